@@ -24,7 +24,7 @@ export async function replyIn(record: ResultRecord, route: Route, maxBodyBytes: 
   if (route.pattern !== undefined) {
     const { item, failure, last } = readNestFrame(decodeReply(reply, maxBodyBytes));
     if (!last) throw new Failure('BAD_REPLY', 'a long call takes one reply, and the Nest handler sent several');
-    reply = failure ? encodeFailure(failure) : { ...encodeBody(item?.value), headers: reply.headers };
+    reply = failure ? encodeFailure(failure, reply.headers) : { ...encodeBody(item?.value), headers: reply.headers };
   }
   if (route.contract) reply = await checkAgainst(route.contract, reply, maxBodyBytes);
   checkReply(reply, maxBodyBytes);

@@ -1,3 +1,6 @@
+import { isRecord } from '../base/options.js';
+import type { Headers } from './message.js';
+
 const STATUS_BY_CODE = {
   TIMEOUT: 504,
   NO_ROUTE: 503,
@@ -42,6 +45,7 @@ export interface ErrorDetails {
   /** Milliseconds after which another try may succeed. */
   retryAfter?: number;
   issues?: FieldIssue[];
+  headers?: Headers;
 }
 
 /** How a call fails. */
@@ -58,6 +62,8 @@ export class BridgeError extends Error {
   declare readonly retryAfter?: number;
   /** The fields that broke a schema. */
   declare readonly issues?: FieldIssue[];
+  /** With `REMOTE`: the headers of the worker's reply. */
+  declare readonly headers?: Headers;
 
   constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
     super(message, details.cause === undefined ? undefined : { cause: details.cause });
@@ -68,9 +74,21 @@ export class BridgeError extends Error {
     this.delivered = details.delivered ?? 'no';
     if (details.remote) this.remote = details.remote;
     if (details.issues) this.issues = details.issues;
+    if (details.headers) this.headers = details.headers;
     if (details.retryAfter !== undefined) this.retryAfter = details.retryAfter;
   }
 }
+
+interface ReplyErrorOptions {
+  status?: number;
+  code?: string;
+  data?: unknown;
+  /** These reach the caller as `error.headers`, and an HTTP client if its route allows them. */
+  headers?: Headers;
+  cause?: unknown;
+}
+
+const REPLY_ERROR_OPTIONS = ['status', 'code', 'data', 'headers', 'cause'];
 
 /**
  * A failure that a handler means its caller to see. The status defaults to 400.
@@ -83,15 +101,22 @@ export class ReplyError extends Error {
   readonly status: number;
   readonly code: string;
   readonly data: unknown;
+  declare readonly headers?: Headers;
 
-  constructor(message: string, options: { status?: number; code?: string; data?: unknown; cause?: unknown } = {}) {
+  constructor(message: string, options: ReplyErrorOptions = {}) {
     super(message, options);
     // `message` passes, so that an inner call's `error.remote` can be given whole.
-    const stray = Object.keys(options).find((name) => !['status', 'code', 'data', 'cause', 'message'].includes(name));
-    if (stray) throw new TypeError(`ReplyError: unknown option "${stray}"; the options are status, code, data, cause`);
+    const stray = Object.keys(options).find((name) => name !== 'message' && !REPLY_ERROR_OPTIONS.includes(name));
+    if (stray) {
+      throw new TypeError(`ReplyError: unknown option "${stray}"; the options are ${REPLY_ERROR_OPTIONS.join(', ')}`);
+    }
     this.status = options.status ?? 400;
     this.code = options.code ?? 'REMOTE';
     this.data = options.data;
+    if (options.headers != null) {
+      if (!isRecord(options.headers)) throw new TypeError('ReplyError: option "headers" must be an object');
+      this.headers = options.headers;
+    }
     if (!Number.isInteger(this.status) || this.status < 400 || this.status > 599) {
       throw new TypeError('ReplyError: option "status" must be a whole number from 400 to 599');
     }

@@ -1,7 +1,8 @@
 import { isRecord } from '../base/options.js';
 import { decodeBody, decompress, encodeBody, JSON_TYPE, sniff, toJson } from './body.js';
 import { Failure, type RemoteFailure } from './errors.js';
-import { type Message, REPLY } from './message.js';
+import { userHeaders } from './headers.js';
+import { type Headers, type Message, REPLY } from './message.js';
 
 export const OUTCOME_UNKNOWN: RemoteFailure = {
   status: 500,
@@ -9,11 +10,11 @@ export const OUTCOME_UNKNOWN: RemoteFailure = {
   message: 'A worker was interrupted while it had this request; it may or may not have run, and was not run again',
 };
 
-export function encodeFailure({ status, code, message, data }: RemoteFailure): Message {
+export function encodeFailure({ status, code, message, data }: RemoteFailure, headers?: Headers): Message {
   return {
     body: Buffer.from(toJson({ error: { status, code, message, data } })),
     contentType: JSON_TYPE,
-    headers: { [REPLY.status]: status },
+    headers: { ...headers, [REPLY.status]: status },
   };
 }
 
@@ -65,9 +66,10 @@ export function toPlainContent(reply: Message, maxBodyBytes: number): Message {
   }
 }
 
-function remoteFailure(remote: RemoteFailure): Failure {
+function remoteFailure(remote: RemoteFailure, headers: Headers): Failure {
   const message = `the worker answered ${remote.status} ${remote.code}: ${remote.message}`;
-  return new Failure('REMOTE', message, { remote, delivered: remote.code === OUTCOME_UNKNOWN.code ? 'maybe' : 'yes' });
+  const delivered = remote.code === OUTCOME_UNKNOWN.code ? 'maybe' : 'yes';
+  return new Failure('REMOTE', message, { remote, headers, delivered });
 }
 
 /** Throws the failure that a reply reports, if it reports one. */
@@ -77,10 +79,11 @@ export function checkReply(reply: Message, maxBodyBytes: number): void {
   if (status < 400) return;
   const body = decodeReply(reply, maxBodyBytes);
   const error = isRecord(body) && isRecord(body.error) && 'message' in body.error ? body.error : { data: body };
-  throw remoteFailure({
+  const remote = {
     status,
     code: typeof error.code === 'string' ? error.code : 'REMOTE',
     message: typeof error.message === 'string' ? error.message : 'The worker reported a failure',
     data: error.data,
-  });
+  };
+  throw remoteFailure(remote, userHeaders(reply.headers));
 }

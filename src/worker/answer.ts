@@ -2,6 +2,7 @@ import type { Logger } from '../base/log.js';
 import { DIRECT_REPLY_TO } from '../transport/transport.js';
 import { checkBodySize, decodeBody } from '../wire/body.js';
 import { Failure, type RemoteFailure, ReplyError } from '../wire/errors.js';
+import { checkHeaderSize, encodeHeaders } from '../wire/headers.js';
 import type { Limits, Message, Unchecked } from '../wire/message.js';
 import { encodeFailure } from '../wire/reply.js';
 import { type Context, JobContext } from './context.js';
@@ -63,7 +64,9 @@ function failureReply(job: Job, thrown: unknown, limits: Limits, logger: Logger)
   let err = thrown;
   if (thrown instanceof ReplyError) {
     try {
-      const message = encodeFailure(thrown);
+      const headers = encodeHeaders(thrown.headers);
+      checkHeaderSize(headers, limits.maxHeaderBytes);
+      const message = encodeFailure(thrown, headers);
       checkBodySize(message.body.length, Math.max(limits.maxBodyBytes, 1024));
       return message;
     } catch (failure) {
