@@ -89,6 +89,7 @@ function toDelivery({ content, fields, properties }: amqplib.Message): Delivery 
 class AmqpChannel implements Channel {
   open = true;
   #error: BrokerError | undefined;
+  #prefetch = 0;
   /** An unroutable message is returned first and acked afterwards; its id waits here in between. */
   readonly #returned = new Set<string | undefined>();
 
@@ -151,7 +152,10 @@ class AmqpChannel implements Channel {
         void this.close();
       }
     };
-    if (prefetch) await this.#ask(() => this.channel.prefetch(prefetch));
+    if (prefetch) {
+      this.#prefetch = prefetch;
+      await this.sync();
+    }
     const { consumerTag } = await this.#ask(() => this.channel.consume(queue, onMessage, { noAck, priority }));
     return async () => void (await this.#ask(() => this.channel.cancel(consumerTag)));
   }
@@ -185,8 +189,8 @@ class AmqpChannel implements Channel {
   }
 
   async sync(): Promise<void> {
-    // The one round trip that needs no permission and changes nothing for consumers that exist.
-    await this.#ask(() => this.channel.prefetch(0));
+    // This round trip needs no permission. It repeats the prefetch, which a consumer that is starting may be about to use.
+    await this.#ask(() => this.channel.prefetch(this.#prefetch));
   }
 
   async close(): Promise<void> {
