@@ -2,6 +2,7 @@ import amqplib from 'amqplib';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { FrameWriter, isPlain, PUBLISH_ROOM } from '../src/transport/amqp-frames.js';
+import { withWideIntegers } from '../src/transport/amqp-tables.js';
 import { WriteBatch } from '../src/transport/amqp-writes.js';
 import { amqpUrl, onRabbit, pair } from './support/fixtures.js';
 
@@ -42,7 +43,11 @@ onRabbit("amqplib's writes", () => {
       if (!isPlain(exchange, routingKey, message)) return;
       const writer = new FrameWriter(Buffer.alloc(PUBLISH_ROOM));
       writer.writePublish(channel.ch, exchange, routingKey, message, mandatory);
-      channel.publish(exchange, routingKey, message.body, { ...message, mandatory });
+      channel.publish(exchange, routingKey, message.body, {
+        ...message,
+        headers: withWideIntegers(message.headers),
+        mandatory,
+      });
       expect(writer.buffer.toString('hex', 0, writer.at)).toBe(Buffer.concat(frames.splice(0)).toString('hex'));
       for (let at = 0; at < writer.at; at += writer.buffer.readUInt32BE(at + 3) + 8) {
         expect(writer.buffer.readUInt32BE(at + 3) + 8).toBeLessThanOrEqual(4096);

@@ -1,4 +1,5 @@
 import type { Headers, Message } from '../wire/message.js';
+import { isInt32 } from './amqp-tables.js';
 
 // The bytes that amqplib would write for a small, plain message, without its dozen buffers on the way.
 
@@ -108,20 +109,11 @@ export class FrameWriter {
     this.#fillLength(start);
   }
 
-  /** In the narrowest signed type. */
   #integer(value: number): void {
-    if (value >= -0x80 && value < 0x80) {
-      this.#text('b');
-      this.#u8(value);
-    } else if (value >= -0x8000 && value < 0x8000) {
-      this.#text('s');
-      this.#u16(value);
-    } else {
-      const long = value < -0x80000000 || value >= 0x80000000;
-      this.#text(long ? 'l' : 'I');
-      if (long) this.#u32(Math.floor(value / 2 ** 32));
-      this.#u32(value);
-    }
+    const long = !isInt32(value);
+    this.#text(long ? 'l' : 'I');
+    if (long) this.#u32(Math.floor(value / 2 ** 32));
+    this.#u32(value);
   }
 
   #open(type: number, channel: number): number {

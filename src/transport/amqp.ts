@@ -3,6 +3,7 @@ import amqplib from 'amqplib';
 import { messageOf } from '../base/log.js';
 import { ignore } from '../base/time.js';
 import type { Message } from '../wire/message.js';
+import { withWideIntegers } from './amqp-tables.js';
 import { type Publish, WriteBatch } from './amqp-writes.js';
 import {
   ACCESS_REFUSED,
@@ -170,7 +171,8 @@ class AmqpChannel implements Channel {
       });
     const writable = this.publishPlain?.(exchange, routingKey, message, onConfirm);
     if (writable !== undefined) return writable;
-    const { body, contentType, replyTo, expiration, priority, persistent, headers } = message;
+    const { body, contentType, replyTo, expiration, priority, persistent } = message;
+    const headers = withWideIntegers(message.headers);
     const options = { contentType, correlationId, replyTo, expiration, priority, persistent, headers };
     try {
       return this.channel.publish(exchange, routingKey, body, { ...options, mandatory: Boolean(confirm) }, onConfirm);

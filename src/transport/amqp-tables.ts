@@ -1,0 +1,18 @@
+import type { Headers } from '../wire/message.js';
+
+// AMQP's field tables, which hold a message's headers.
+
+/** py-amqp 5.1 misreads the 8-bit and 16-bit types, so every integer that fits goes as 32 bits. */
+export const isInt32 = (value: number): boolean => Number.isInteger(value) && value >= -(2 ** 31) && value < 2 ** 31;
+
+/** The headers with a type on each integer for which amqplib would choose a narrower one. */
+export function withWideIntegers(headers: Headers | undefined): Headers | undefined {
+  return headers && (widen(headers) as Headers);
+}
+
+function widen(value: unknown): unknown {
+  if (typeof value === 'number') return isInt32(value) ? { '!': 'int32', value } : value;
+  if (typeof value !== 'object' || value === null || Buffer.isBuffer(value)) return value;
+  if (Array.isArray(value)) return value.map(widen);
+  return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, widen(item)]));
+}
