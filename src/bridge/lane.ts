@@ -132,7 +132,10 @@ export class Lane {
       this.#paused = !channel.publish(this.exchange, call.route.routingKey, request, confirm);
     } catch (cause) {
       this.#unconfirmed.remove(place);
-      const failure = new Failure('INVALID_REQUEST', `the request cannot be sent: ${messageOf(cause)}`, { cause });
+      const failure =
+        cause instanceof Failure
+          ? cause
+          : new Failure('INVALID_REQUEST', `the request cannot be sent: ${messageOf(cause)}`, { cause });
       return void this.owner.listener.failed(call, failure);
     }
     call.copies++;

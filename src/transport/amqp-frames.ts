@@ -1,5 +1,5 @@
 import type { Headers, Message } from '../wire/message.js';
-import { isInt32 } from './amqp-tables.js';
+import { isInt32, tableSize } from './amqp-tables.js';
 
 // The bytes that amqplib would write for a small, plain message, without its dozen buffers on the way.
 
@@ -9,6 +9,7 @@ const MIN_FRAME_MAX = 4096;
 export const PUBLISH_ROOM = 3 * MIN_FRAME_MAX;
 
 const [METHOD_FRAME, HEADER_FRAME, BODY_FRAME, FRAME_END] = [1, 2, 3, 0xce];
+const EMPTY_HEADER_FRAME = 22;
 const [BASIC, PUBLISH] = [60, 40];
 /** So many characters of headers and properties fit one frame, however they are encoded. */
 const MAX_CHARACTERS = 1200;
@@ -36,6 +37,16 @@ export function isPlain(exchange: string, routingKey: string, message: Message):
     isShort(replyTo) &&
     isShort(expiration)
   );
+}
+
+/** The size of the one frame that has to hold a message's properties and headers. */
+export function headerFrameSize(message: Message): number {
+  const { contentType, correlationId, replyTo, expiration, priority, persistent, headers } = message;
+  let size = EMPTY_HEADER_FRAME + tableSize(headers);
+  for (const text of [contentType, correlationId, replyTo, expiration]) {
+    if (text !== undefined) size += 1 + Buffer.byteLength(text);
+  }
+  return size + (priority === undefined ? 0 : 1) + (persistent === undefined ? 0 : 1);
 }
 
 /** Writes frames into a buffer that has room for them. */

@@ -16,3 +16,19 @@ function widen(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(widen);
   return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, widen(item)]));
 }
+
+/** The bytes that a table takes on the wire. */
+export function tableSize(table: Headers | undefined): number {
+  let size = 4;
+  for (const name in table) if (table[name] !== undefined) size += 1 + Buffer.byteLength(name) + fieldSize(table[name]);
+  return size;
+}
+
+/** Includes the byte that names the type. */
+function fieldSize(value: unknown): number {
+  if (typeof value === 'string' || Buffer.isBuffer(value)) return 5 + Buffer.byteLength(value);
+  if (typeof value === 'number') return isInt32(value) ? 5 : 9;
+  if (typeof value === 'boolean') return 2;
+  if (Array.isArray(value)) return value.reduce((size: number, item) => size + fieldSize(item), 5);
+  return value === null ? 1 : 1 + tableSize(value as Headers);
+}

@@ -3,7 +3,7 @@ import type { Channel, ChannelModel } from 'amqplib';
 import type { Message } from '../wire/message.js';
 import { FrameWriter, isPlain, PUBLISH_ROOM } from './amqp-frames.js';
 
-// The only file that leans on amqplib's internals. Where they do not look as expected, amqplib writes for itself.
+// This file leans on amqplib's internals. Where they do not look as expected, amqplib writes for itself.
 
 interface ConnectionInternals {
   stream?: unknown;

@@ -2,8 +2,10 @@ import { unescape as unescapeUtf8 } from 'node:querystring';
 import amqplib from 'amqplib';
 import { messageOf } from '../base/log.js';
 import { ignore } from '../base/time.js';
+import { Failure } from '../wire/errors.js';
 import type { Message } from '../wire/message.js';
-import { withWideIntegers } from './amqp-tables.js';
+import { headerFrameSize } from './amqp-frames.js';
+import { tableSize, withWideIntegers } from './amqp-tables.js';
 import { type Publish, WriteBatch } from './amqp-writes.js';
 import {
   ACCESS_REFUSED,
@@ -16,8 +18,12 @@ import {
   type Delivery,
   type ExchangeType,
   NOT_FOUND,
+  PRECONDITION_FAILED,
   type QueueOptions,
 } from './transport.js';
+
+/** What a frame that declares a queue holds beside the queue's name and arguments. */
+const EMPTY_DECLARE_FRAME = 16;
 
 export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, onClose, onBlocked }) => {
   const address = {
@@ -38,6 +44,7 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
     throw asRefusal(error) ?? error;
   });
   const batch = WriteBatch.over(model);
+  const { frameMax = Infinity } = model.connection as { frameMax?: number };
   model.on('error', ignore); // 'close' follows, with the same error
   model.on('close', (error) => onClose(error ?? new Error('the connection was closed')));
   model.on('blocked', onBlocked);
@@ -48,7 +55,7 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
       // amqplib writes the opening itself, and must not overtake the end of a closed channel whose number it reuses.
       batch?.flush();
       const channel = await (options.confirms ? model.createConfirmChannel() : model.createChannel());
-      return new AmqpChannel(channel as amqplib.ConfirmChannel, batch?.adopt(channel), options);
+      return new AmqpChannel(channel as amqplib.ConfirmChannel, batch?.adopt(channel), frameMax, options);
     },
     close(): Promise<void> {
       batch?.flush();
@@ -97,6 +104,8 @@ class AmqpChannel implements Channel {
   constructor(
     private readonly channel: amqplib.ConfirmChannel,
     private readonly publishPlain: Publish | undefined,
+    /** The broker answers a larger frame by closing the whole connection. */
+    private readonly frameMax: number,
     { onClose, onDrain = ignore }: ChannelOptions,
   ) {
     channel.on('error', (error) => {
@@ -121,6 +130,10 @@ class AmqpChannel implements Channel {
   }
 
   async declareQueue(queue: string, { exclusive = false, arguments: args }: QueueOptions): Promise<void> {
+    if (EMPTY_DECLARE_FRAME + Buffer.byteLength(queue) + tableSize(args) > this.frameMax) {
+      const problem = `the queue's arguments are larger than the connection's frame_max (${this.frameMax})`;
+      throw new BrokerError(PRECONDITION_FAILED, problem);
+    }
     await this.#ask(() => this.channel.assertQueue(queue, { exclusive, durable: !exclusive, arguments: args }));
   }
 
@@ -171,6 +184,9 @@ class AmqpChannel implements Channel {
       });
     const writable = this.publishPlain?.(exchange, routingKey, message, onConfirm);
     if (writable !== undefined) return writable;
+    if (headerFrameSize(message) > this.frameMax) {
+      throw new Failure('TOO_LARGE', `the headers are larger than the connection's frame_max (${this.frameMax})`);
+    }
     const { body, contentType, replyTo, expiration, priority, persistent } = message;
     const headers = withWideIntegers(message.headers);
     const options = { contentType, correlationId, replyTo, expiration, priority, persistent, headers };

@@ -58,7 +58,10 @@ export interface Channel {
   bind(queue: string, exchange: string, routingKey: string): Promise<void>;
   /** Resolves to the function that stops the consumer. `receive` must not throw. */
   consume(queue: string, options: ConsumeOptions, receive: (delivery: Delivery) => void): Promise<() => Promise<void>>;
-  /** False means "sent, now wait for `onDrain`". `confirm` is never called if the channel closes first. */
+  /**
+   * False means "sent, now wait for `onDrain`". `confirm` is never called if the channel closes first.
+   * Throws, having sent nothing, if the message cannot be encoded; a `TOO_LARGE` Failure if its headers exceed a frame.
+   */
   publish(exchange: string, routingKey: string, message: Message, confirm?: (result: Confirmation) => void): boolean;
   ack(tag: number, multiple: boolean): void;
   /** Resolves once the broker has dealt with everything sent before. */

@@ -5,13 +5,12 @@ import type { Channel } from '../transport/transport.js';
 import { EMPTY } from '../wire/body.js';
 import { type Message, REPLY } from '../wire/message.js';
 import type { Job } from './job.js';
+import { type OutgoingReply, publishReply } from './publish-reply.js';
 
 /** How long after the deadline a reply is still tried. */
 const PATIENCE = 60_000;
 
-interface Unconfirmed {
-  replyTo: string;
-  reply: Message;
+interface Unconfirmed extends OutgoingReply {
   resolve(): void;
 }
 
@@ -31,7 +30,7 @@ export class DurableReplies {
 
   /** Resolves on the confirm, or when the caller has long stopped waiting: a broken queue must not stop the worker. */
   async send(job: Job, replyTo: string, reply: Message): Promise<void> {
-    const entry: Unconfirmed = { replyTo, reply: { ...reply, persistent: true }, resolve: ignore };
+    const entry: Unconfirmed = { job, replyTo, reply: { ...reply, persistent: true }, resolve: ignore };
     const confirmed = new Promise<void>((resolve) => {
       entry.resolve = resolve;
     });
@@ -61,8 +60,9 @@ export class DurableReplies {
     // The broker has revealed a limit that this is over. Its caller times out, and the others get through.
     if (entry.reply.body.length > this.link.maxMessageBytes) return void entry.resolve();
     // After a nack the next channel tries again; see Lane for why it is a new one.
-    channel.publish('', entry.replyTo, entry.reply, (result) =>
+    const sent = publishReply(channel, entry, this.link.logger, (result) =>
       result === 'rejected' ? void channel.close() : entry.resolve(),
     );
+    if (!sent) entry.resolve();
   }
 }

@@ -6,6 +6,7 @@ import type { Channel, Delivery } from '../transport/transport.js';
 import { EMPTY } from '../wire/body.js';
 import type { Message } from '../wire/message.js';
 import type { Job } from './job.js';
+import { type OutgoingReply, publishReply } from './publish-reply.js';
 import { declare, type Topology } from './topology.js';
 
 export interface SubscriptionListener {
@@ -28,7 +29,7 @@ export class Subscription {
   #wanted = true;
   #adjusting: Promise<void> = Promise.resolve();
   /** Replies that were finished while no channel was open. */
-  #unsent: [replyTo: string, reply: Message][] = [];
+  #unsent: OutgoingReply[] = [];
 
   constructor(
     private readonly link: Link,
@@ -40,7 +41,7 @@ export class Subscription {
       setup: (channel) => this.#attach(channel),
       onUp: (channel) => {
         this.error = undefined;
-        for (const [replyTo, reply] of this.#unsent.splice(0)) channel.publish('', replyTo, reply);
+        for (const unsent of this.#unsent.splice(0)) publishReply(channel, unsent, link.logger);
         void this.want(this.#wanted);
         listener.changed();
       },
@@ -63,9 +64,9 @@ export class Subscription {
   /** On the request's own channel if possible, so that the broker sees the reply before the ack. */
   send(job: Job, replyTo: string, reply: Message): void {
     const channel = job.acks.channel.open ? job.acks.channel : this.#kept.channel;
-    if (channel?.open) channel.publish('', replyTo, reply);
+    if (channel?.open) publishReply(channel, { job, replyTo, reply }, this.link.logger);
     // The request will be redelivered, so a reply dropped here is made again.
-    else if (this.#unsent.length < this.prefetch) this.#unsent.push([replyTo, reply]);
+    else if (this.#unsent.length < this.prefetch) this.#unsent.push({ job, replyTo, reply });
   }
 
   /** Whatever is still unacked goes back to the queue. */
