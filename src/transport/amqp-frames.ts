@@ -1,7 +1,9 @@
-import type { Headers, Message } from '../wire/message.js';
+import { Failure } from '../wire/errors.js';
+import { ByteString, type Headers, type Message, REQUEST_ID } from '../wire/message.js';
 import { isInt32, tableSize } from './amqp-tables.js';
 
-// The bytes that amqplib would write for a small, plain message, without its dozen buffers on the way.
+// The bytes that amqplib would write for a small, plain message, without its dozen buffers on the way;
+// and the bytes of a message with a binary id, which amqplib cannot write.
 
 /** No broker may set its frame limit below this. */
 const MIN_FRAME_MAX = 4096;
@@ -33,20 +35,26 @@ export function isPlain(exchange: string, routingKey: string, message: Message):
     exchange.length <= SHORT &&
     routingKey.length <= SHORT &&
     isShort(contentType) &&
+    message.binaryId === undefined &&
     isShort(correlationId) &&
     isShort(replyTo) &&
     isShort(expiration)
   );
 }
 
-/** The size of the one frame that has to hold a message's properties and headers. */
-export function headerFrameSize(message: Message): number {
+export const hasBinaryIds = ({ binaryId, headers }: Message): boolean =>
+  binaryId !== undefined || headers?.[REQUEST_ID] instanceof ByteString;
+
+/** A message's properties and headers have to fit one frame. Returns that frame's size. */
+export function checkFrameSize(message: Message, frameMax: number): number {
   const { contentType, correlationId, replyTo, expiration, priority, persistent, headers } = message;
   let size = EMPTY_HEADER_FRAME + tableSize(headers);
-  for (const text of [contentType, correlationId, replyTo, expiration]) {
+  for (const text of [contentType, message.binaryId ?? correlationId, replyTo, expiration]) {
     if (text !== undefined) size += 1 + Buffer.byteLength(text);
   }
-  return size + (priority === undefined ? 0 : 1) + (persistent === undefined ? 0 : 1);
+  size += (priority === undefined ? 0 : 1) + (persistent === undefined ? 0 : 1);
+  if (size <= frameMax) return size;
+  throw new Failure('TOO_LARGE', `the headers are larger than the connection's frame_max (${frameMax})`);
 }
 
 /** Writes frames into a buffer that has room for them. */
@@ -56,6 +64,15 @@ export class FrameWriter {
   constructor(readonly buffer: Buffer) {}
 
   writePublish(channel: number, exchange: string, routingKey: string, message: Message, mandatory: boolean): void {
+    this.writeHead(channel, exchange, routingKey, message, mandatory);
+    if (message.body.length === 0) return;
+    const start = this.#open(BODY_FRAME, channel);
+    this.bytes(message.body);
+    this.#close(start);
+  }
+
+  /** The two frames that come before the body. */
+  writeHead(channel: number, exchange: string, routingKey: string, message: Message, mandatory: boolean): void {
     let start = this.#open(METHOD_FRAME, channel);
     this.#u16(BASIC);
     this.#u16(PUBLISH);
@@ -72,11 +89,6 @@ export class FrameWriter {
     this.#u32(message.body.length);
     this.#properties(message);
     this.#close(start);
-
-    if (message.body.length === 0) return;
-    start = this.#open(BODY_FRAME, channel);
-    this.bytes(message.body);
-    this.#close(start);
   }
 
   bytes(bytes: Buffer): void {
@@ -84,7 +96,8 @@ export class FrameWriter {
     this.at += bytes.length;
   }
 
-  #properties({ contentType, headers, persistent, priority, correlationId, replyTo, expiration }: Message): void {
+  #properties(message: Message): void {
+    const { contentType, headers, persistent, priority, correlationId, binaryId, replyTo, expiration } = message;
     const flag = (value: unknown, bit: number): number => (value === undefined ? 0 : bit);
     const always = 0x2000; // headers
     this.#u16(
@@ -100,7 +113,10 @@ export class FrameWriter {
     this.#table(headers);
     if (persistent !== undefined) this.#u8(persistent ? 2 : 1);
     if (priority !== undefined) this.#u8(priority);
-    this.#shortString(correlationId);
+    if (binaryId) {
+      this.#u8(binaryId.length);
+      this.bytes(binaryId);
+    } else this.#shortString(correlationId);
     this.#shortString(replyTo);
     this.#shortString(expiration);
   }
@@ -109,15 +125,49 @@ export class FrameWriter {
     const start = this.#reserveLength();
     for (const name in headers) {
       const value = headers[name];
+      if (value === undefined) continue;
       this.#shortString(name);
-      if (typeof value === 'string') {
-        this.#text('S');
-        const textStart = this.#reserveLength();
-        this.#text(value);
-        this.#fillLength(textStart);
-      } else this.#integer(value as number);
+      this.#field(value);
     }
     this.#fillLength(start);
+  }
+
+  #field(value: unknown): void {
+    if (typeof value === 'string') {
+      this.#text('S');
+      const start = this.#reserveLength();
+      this.#text(value);
+      this.#fillLength(start);
+    } else if (Number.isSafeInteger(value)) this.#integer(value as number);
+    else this.#rareField(value);
+  }
+
+  /** The types that no plain message has. */
+  #rareField(value: unknown): void {
+    if (value === null) this.#text('V');
+    else if (typeof value === 'boolean') {
+      this.#text('t');
+      this.#u8(Number(value));
+    } else if (typeof value === 'number') {
+      this.#text('d');
+      this.at = this.buffer.writeDoubleBE(value, this.at);
+    } else if (value instanceof ByteString) this.#longBytes('S', value.bytes);
+    else if (Buffer.isBuffer(value)) this.#longBytes('x', value);
+    else if (Array.isArray(value)) {
+      this.#text('A');
+      const start = this.#reserveLength();
+      for (const item of value) this.#field(item);
+      this.#fillLength(start);
+    } else {
+      this.#text('F');
+      this.#table(value as Headers);
+    }
+  }
+
+  #longBytes(type: string, bytes: Buffer): void {
+    this.#text(type);
+    this.#u32(bytes.length);
+    this.bytes(bytes);
   }
 
   #integer(value: number): void {
@@ -154,7 +204,9 @@ export class FrameWriter {
     if (text === undefined) return;
     const lengthAt = this.at++;
     this.#text(text);
-    this.buffer[lengthAt] = this.at - lengthAt - 1;
+    const length = this.at - lengthAt - 1;
+    if (length > 255) throw new RangeError('a name or property is longer than 255 bytes');
+    this.buffer[lengthAt] = length;
   }
 
   /** For short ASCII, a loop is faster than the call into C++. */

@@ -1,7 +1,7 @@
 import { Socket } from 'node:net';
 import type { Channel, ChannelModel } from 'amqplib';
 import type { Message } from '../wire/message.js';
-import { FrameWriter, isPlain, PUBLISH_ROOM } from './amqp-frames.js';
+import { checkFrameSize, FrameWriter, hasBinaryIds, isPlain, PUBLISH_ROOM } from './amqp-frames.js';
 
 // This file leans on amqplib's internals. Where they do not look as expected, amqplib writes for itself.
 
@@ -12,6 +12,9 @@ interface ConnectionInternals {
   sentSinceLastCheck?: boolean;
   /** Replaced by one that throws once the connection starts to close; the same goes for a channel. */
   sendMessage?: unknown;
+  /** Writes a body in as many frames as it needs. */
+  sendContent(channel: number, body: Buffer): boolean;
+  frameMax: number;
 }
 
 interface ChannelInternals extends Channel {
@@ -33,6 +36,8 @@ export type Publish = (
 
 /** Unwritten bytes at which publishers are asked to wait. */
 const HIGH_WATER_MARK = 1024 * 1024;
+/** The frame that starts a publish holds two short strings and little else. */
+const METHOD_ROOM = 1024;
 const SLAB_SIZE = 128 * 1024;
 
 /**
@@ -48,7 +53,7 @@ export class WriteBatch {
   readonly #waiting = new Set<Channel>();
 
   static over(model: ChannelModel): WriteBatch | undefined {
-    const connection = model.connection as ConnectionInternals;
+    const connection = model.connection as unknown as ConnectionInternals;
     const { stream, channels } = connection;
     return stream instanceof Socket && Array.isArray(channels) ? new WriteBatch(stream, connection) : undefined;
   }
@@ -66,18 +71,27 @@ export class WriteBatch {
     const channel = opened as ChannelInternals;
     const buffer = connection.channels?.[channel.ch]?.buffer;
     if (typeof buffer?.write !== 'function') return undefined;
-    buffer.write = (frame) => {
+    const write = (frame: Buffer): boolean => {
       if (frame.length <= PUBLISH_ROOM) this.#room().bytes(frame);
       else this.#cut().push(frame);
       return this.#wrote(frame.length, channel);
     };
+    buffer.write = write;
 
     const confirms = channel.waitForConfirms !== undefined;
     const [channelSends, connectionSends] = [channel.sendMessage, connection.sendMessage];
     if (!channelSends || !connectionSends || (confirms && !channel.pushConfirmCallback)) return undefined;
     return (exchange, routingKey, message, onConfirm) => {
       const open = channel.sendMessage === channelSends && connection.sendMessage === connectionSends;
-      if (!open || !isPlain(exchange, routingKey, message)) return undefined;
+      if (!open) return undefined;
+      if (!isPlain(exchange, routingKey, message)) {
+        if (!hasBinaryIds(message)) return undefined;
+        const head = new FrameWriter(Buffer.alloc(METHOD_ROOM + checkFrameSize(message, connection.frameMax)));
+        head.writeHead(channel.ch, exchange, routingKey, message, onConfirm !== undefined);
+        const writable = write(head.buffer.subarray(0, head.at));
+        if (confirms) channel.pushConfirmCallback?.(onConfirm);
+        return connection.sendContent(channel.ch, message.body) && writable;
+      }
       const slab = this.#room();
       const start = slab.at;
       slab.writePublish(channel.ch, exchange, routingKey, message, onConfirm !== undefined);

@@ -2,9 +2,9 @@ import { unescape as unescapeUtf8 } from 'node:querystring';
 import amqplib from 'amqplib';
 import { messageOf } from '../base/log.js';
 import { ignore } from '../base/time.js';
-import { Failure } from '../wire/errors.js';
 import type { Message } from '../wire/message.js';
-import { headerFrameSize } from './amqp-frames.js';
+import { checkFrameSize } from './amqp-frames.js';
+import { type BinaryProperties, keepBinaryProperties } from './amqp-reads.js';
 import { tableSize, withWideIntegers } from './amqp-tables.js';
 import { type Publish, WriteBatch } from './amqp-writes.js';
 import {
@@ -44,6 +44,8 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
     throw asRefusal(error) ?? error;
   });
   const batch = WriteBatch.over(model);
+  // Bytes that amqplib cannot read, it cannot write either.
+  if (batch) keepBinaryProperties(model);
   const { frameMax = Infinity } = model.connection as { frameMax?: number };
   model.on('error', ignore); // 'close' follows, with the same error
   model.on('close', (error) => onClose(error ?? new Error('the connection was closed')));
@@ -81,7 +83,7 @@ function asBrokerError(error: Error & { code?: unknown }): Error {
 }
 
 function toDelivery({ content, fields, properties }: amqplib.Message): Delivery {
-  return {
+  const delivery = {
     body: content,
     contentType: properties.contentType,
     contentEncoding: properties.contentEncoding,
@@ -92,6 +94,8 @@ function toDelivery({ content, fields, properties }: amqplib.Message): Delivery 
     tag: fields.deliveryTag,
     redelivered: fields.redelivered,
   };
+  const { binary } = properties as { binary?: BinaryProperties };
+  return binary ? { ...delivery, ...binary } : delivery;
 }
 
 class AmqpChannel implements Channel {
@@ -118,7 +122,7 @@ class AmqpChannel implements Channel {
     // Deferred, so that a lost connection is announced before the channels that went with it.
     channel.on('close', () => queueMicrotask(() => onClose?.(this.#error)));
     channel.on('drain', onDrain);
-    channel.on('return', (message) => this.#returned.add(message.properties.correlationId));
+    channel.on('return', (message) => this.#returned.add(toDelivery(message).correlationId));
   }
 
   async #ask<Answer>(operation: () => Promise<Answer>): Promise<Answer> {
@@ -184,9 +188,7 @@ class AmqpChannel implements Channel {
       });
     const writable = this.publishPlain?.(exchange, routingKey, message, onConfirm);
     if (writable !== undefined) return writable;
-    if (headerFrameSize(message) > this.frameMax) {
-      throw new Failure('TOO_LARGE', `the headers are larger than the connection's frame_max (${this.frameMax})`);
-    }
+    checkFrameSize(message, this.frameMax);
     const { body, contentType, replyTo, expiration, priority, persistent } = message;
     const headers = withWideIntegers(message.headers);
     const options = { contentType, correlationId, replyTo, expiration, priority, persistent, headers };

@@ -1,5 +1,5 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
-import type { Message } from '../wire/message.js';
+import type { ByteString, Message } from '../wire/message.js';
 
 // The slice of AMQP that a transport provides. Everything above it, recovery included, is shared by both transports.
 
@@ -46,6 +46,10 @@ export interface ConsumeOptions {
 export interface Delivery extends Message {
   tag: number;
   redelivered: boolean;
+  /** The `X-Request-ID` header, if it is a string that is not UTF-8. */
+  binaryRequestId?: ByteString;
+  /** The reply address is not UTF-8, so it cannot be the name of a queue. */
+  binaryReplyTo?: boolean;
 }
 
 /** An operation that the broker refuses closes the channel. `publish` and `ack` do nothing on a closed one. */

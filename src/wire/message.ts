@@ -7,9 +7,17 @@ export interface Content {
   contentEncoding?: string;
 }
 
+/** A header's string whose bytes are not UTF-8. It goes out as a string, where a Buffer goes as a byte array. */
+export class ByteString {
+  constructor(readonly bytes: Buffer) {}
+}
+
 /** An AMQP message: content, and the properties that we use. */
 export interface Message extends Content {
+  /** An id that is not UTF-8 is given in hexadecimal. */
   correlationId?: string;
+  /** The bytes of an id that is not UTF-8. They are sent in place of `correlationId`. */
+  binaryId?: Buffer;
   replyTo?: string;
   /** Whole milliseconds. */
   expiration?: string;
@@ -17,6 +25,9 @@ export interface Message extends Content {
   persistent?: boolean;
   headers?: Headers;
 }
+
+/** A request header that comes back on the reply. */
+export const REQUEST_ID = 'X-Request-ID';
 
 /** Our request headers. Some workers copy these onto their reply, so no reply header shares a name with one. */
 export const REQUEST = {

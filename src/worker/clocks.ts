@@ -1,6 +1,7 @@
 import { EMPTY } from '../wire/body.js';
 import type { Control } from '../wire/control.js';
 import { REPLY, REQUEST } from '../wire/message.js';
+import { isShortString } from '../wire/target.js';
 import type { Inbox } from './inbox.js';
 import type { Job } from './job.js';
 
@@ -40,9 +41,10 @@ export class Clocks {
 
   /** Sets the job's deadline, or returns false if it must wait for `proceed`. */
   time(job: Job): boolean {
-    const { headers, replyTo } = job.request;
+    const { headers, replyTo, binaryReplyTo } = job.request;
     const deadline = headers?.[REQUEST.deadline];
-    if (typeof deadline !== 'number' || !replyTo || job.ttl === Infinity) return true;
+    if (typeof deadline !== 'number' || !Number.isFinite(deadline) || job.ttl === Infinity) return true;
+    if (binaryReplyTo || !replyTo || !isShortString(replyTo)) return true;
     const now = performance.now();
     // How long the request took to get here, plus the offset between the clocks.
     const lag = Date.now() - (now - job.arrivedAt) - (deadline - job.ttl);

@@ -1,13 +1,11 @@
 import { type Logger, messageOf } from '../base/log.js';
-import type { Channel, Confirmation } from '../transport/transport.js';
+import type { Channel, Confirmation, Delivery } from '../transport/transport.js';
 import { Failure } from '../wire/errors.js';
-import { type Message, REPLY } from '../wire/message.js';
+import { type Message, REPLY, REQUEST_ID } from '../wire/message.js';
 import { encodeFailure } from '../wire/reply.js';
 import { isShortString } from '../wire/target.js';
 import { INTERNAL } from './answer.js';
 import type { Job } from './job.js';
-
-const REQUEST_ID = 'X-Request-ID';
 
 export interface OutgoingReply {
   job: Job;
@@ -25,21 +23,37 @@ export function publishReply(
   logger: Logger,
   confirm?: (result: Confirmation) => void,
 ): boolean {
+  if (job.request.binaryReplyTo) {
+    logUnsent(logger, job, 'its address is not UTF-8, so it names no queue');
+    return false;
+  }
   try {
-    channel.publish('', replyTo, reply, confirm);
+    channel.publish('', replyTo, withBinaryIds(job.request, reply), confirm);
     return true;
   } catch (cause) {
-    const { queue, request } = job;
-    const message = `A reply on ${JSON.stringify(queue)} cannot be sent: ${messageOf(cause)}`;
-    logger.error({ queue, correlationId: request.correlationId }, message);
+    logUnsent(logger, job, messageOf(cause));
     try {
-      channel.publish('', replyTo, failureInPlaceOf(job, reply, cause), confirm);
+      channel.publish('', replyTo, withBinaryIds(job.request, failureInPlaceOf(job, reply, cause)), confirm);
       return true;
     } catch {
       // The address itself is at fault, so the caller cannot be told.
       return false;
     }
   }
+}
+
+function logUnsent(logger: Logger, { queue, request }: Job, reason: string): void {
+  const fields = { queue, correlationId: request.correlationId };
+  logger.error(fields, `A reply on ${JSON.stringify(queue)} cannot be sent: ${reason}`);
+}
+
+/** Ids that are not text go back as the bytes that came. A request id of the handler's own is left alone. */
+function withBinaryIds({ binaryId, binaryRequestId, headers }: Delivery, reply: Message): Message {
+  const given = headers?.[REQUEST_ID];
+  const requestId = Buffer.isBuffer(given) && given.length <= 255 ? given : binaryRequestId;
+  if (!binaryId && !requestId) return reply;
+  const echoes = requestId && (reply.headers?.[REQUEST_ID] ?? given) === given;
+  return { ...reply, binaryId, headers: echoes ? { ...reply.headers, [REQUEST_ID]: requestId } : reply.headers };
 }
 
 function failureInPlaceOf(job: Job, { correlationId, persistent, headers }: Message, cause: unknown): Message {
