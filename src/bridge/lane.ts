@@ -98,6 +98,7 @@ export class Lane {
         confirms: true,
         onClose: (error) => channel === this.#channel && this.#closed(error),
         onDrain: () => this.#proven && this.#resume(),
+        closeIfIdle: () => this.exchange !== '' && this.closeIfIdle(),
       });
       if (directReplies) await channel.consume(DIRECT_REPLY_TO, { noAck: true }, listener.receive);
       if (channel.open) this.#channel = channel;

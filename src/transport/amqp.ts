@@ -7,6 +7,7 @@ import { checkFrameSize } from './amqp-frames.js';
 import { type BinaryProperties, keepBinaryProperties } from './amqp-reads.js';
 import { tableSize, withWideIntegers } from './amqp-tables.js';
 import { type Publish, WriteBatch } from './amqp-writes.js';
+import { ChannelSlots } from './channel-slots.js';
 import {
   ACCESS_REFUSED,
   BrokerError,
@@ -46,7 +47,8 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
   const batch = WriteBatch.over(model);
   // Bytes that amqplib cannot read, it cannot write either.
   if (batch) keepBinaryProperties(model);
-  const { frameMax = Infinity } = model.connection as { frameMax?: number };
+  const { frameMax = Infinity, channelMax = Infinity } = model.connection as { frameMax?: number; channelMax?: number };
+  const slots = new ChannelSlots(channelMax);
   model.on('error', ignore); // 'close' follows, with the same error
   model.on('close', (error) => onClose(error ?? new Error('the connection was closed')));
   model.on('blocked', onBlocked);
@@ -54,10 +56,15 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
 
   return {
     async openChannel(options = {}): Promise<Channel> {
+      const slot = await slots.take(options);
       // amqplib writes the opening itself, and must not overtake the end of a closed channel whose number it reuses.
       batch?.flush();
-      const channel = await (options.confirms ? model.createConfirmChannel() : model.createChannel());
-      return new AmqpChannel(channel as amqplib.ConfirmChannel, batch?.adopt(channel), frameMax, options);
+      const opening = options.confirms ? model.createConfirmChannel() : model.createChannel();
+      opening.catch(() => slots.free(slot));
+      const channel = await opening;
+      channel.once('close', () => slots.free(slot));
+      const onClosing = (): void => slots.closing(slot);
+      return new AmqpChannel(channel as amqplib.ConfirmChannel, batch?.adopt(channel), frameMax, onClosing, options);
     },
     close(): Promise<void> {
       batch?.flush();
@@ -110,6 +117,7 @@ class AmqpChannel implements Channel {
     private readonly publishPlain: Publish | undefined,
     /** The broker answers a larger frame by closing the whole connection. */
     private readonly frameMax: number,
+    private readonly onClosing: () => void,
     { onClose, onDrain = ignore }: ChannelOptions,
   ) {
     channel.on('error', (error) => {
@@ -215,6 +223,7 @@ class AmqpChannel implements Channel {
 
   async close(): Promise<void> {
     this.open = false;
+    this.onClosing();
     await this.#ask(() => this.channel.close()).catch(ignore);
   }
 }

@@ -99,7 +99,7 @@ export class Link extends Emitter<ConnectionEvents> {
   /** Runs an operation that the broker may refuse on a channel of its own, so that the refusal harms nothing else. */
   async withChannel<Result>(operation: (channel: Channel) => Promise<Result>): Promise<Result> {
     if (!this.connection) throw new Error(this.problem);
-    const channel = await this.connection.openChannel();
+    const channel = await this.connection.openChannel({ temporary: true });
     try {
       return await operation(channel);
     } finally {

@@ -26,6 +26,10 @@ export interface ChannelOptions {
   /** Has an error when the broker closed this channel alone, or cancelled its consumer. */
   onClose?(error?: BrokerError): void;
   onDrain?(): void;
+  /** The channel is closed after one operation, so others may wait for it when the connection has none left. */
+  temporary?: boolean;
+  /** Called when the connection has no channel left. */
+  closeIfIdle?(): void;
 }
 
 export type Confirmation = 'routed' | 'unroutable' | 'rejected';
@@ -79,6 +83,7 @@ export const DIRECT_REPLY_TO = 'amq.rabbitmq.reply-to';
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
 export const PRECONDITION_FAILED = 406;
+export const NOT_ALLOWED = 530;
 
 /** The broker said no. `code` is the AMQP reply code. */
 export class BrokerError extends Error {

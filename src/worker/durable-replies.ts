@@ -1,7 +1,7 @@
 import { ignore, MAX_DELAY } from '../base/time.js';
 import { KeptChannel } from '../transport/kept-channel.js';
 import type { Link } from '../transport/link.js';
-import type { Channel } from '../transport/transport.js';
+import { BrokerError, type Channel } from '../transport/transport.js';
 import { EMPTY } from '../wire/body.js';
 import { type Message, REPLY } from '../wire/message.js';
 import type { Job } from './job.js';
@@ -25,6 +25,7 @@ export class DurableReplies {
   readonly #unconfirmed = new Set<Unconfirmed>();
   #kept: KeptChannel | undefined;
   #closed = false;
+  #lastProblem: string | undefined;
 
   constructor(private readonly link: Link) {}
 
@@ -39,6 +40,7 @@ export class DurableReplies {
       this.#kept ??= new KeptChannel(this.link, {
         confirms: true,
         setup: async () => {},
+        onDown: (error) => this.#warn(error),
         onUp: (channel) => {
           for (const each of this.#unconfirmed) this.#publish(channel, each);
         },
@@ -54,6 +56,12 @@ export class DurableReplies {
   close(): void {
     this.#closed = true;
     this.#kept?.release();
+  }
+
+  #warn(error: Error | undefined): void {
+    if (!(error instanceof BrokerError) || error.message === this.#lastProblem) return;
+    this.#lastProblem = error.message;
+    this.link.logger.warn({}, `Cannot send the replies to long calls: ${error.message}`);
   }
 
   #publish(channel: Channel, entry: Unconfirmed): void {
