@@ -1,15 +1,14 @@
 import { unescape as unescapeUtf8 } from 'node:querystring';
 import amqplib from 'amqplib';
-import { messageOf } from '../base/log.js';
 import { ignore } from '../base/time.js';
 import type { Message } from '../wire/message.js';
 import { checkFrameSize } from './amqp-frames.js';
+import { handshake } from './amqp-handshake.js';
 import { type BinaryProperties, keepBinaryProperties } from './amqp-reads.js';
 import { tableSize, withWideIntegers } from './amqp-tables.js';
 import { type Publish, WriteBatch } from './amqp-writes.js';
 import { ChannelSlots } from './channel-slots.js';
 import {
-  ACCESS_REFUSED,
   BrokerError,
   type Channel,
   type ChannelOptions,
@@ -41,9 +40,7 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
     }),
   };
   const socket = { ...tls, signal, noDelay: true, clientProperties: { connection_name: name } };
-  const model = await amqplib.connect(address, socket).catch((error: unknown) => {
-    throw asRefusal(error) ?? error;
-  });
+  const model = await handshake(address, socket);
   const batch = WriteBatch.over(model);
   // Bytes that amqplib cannot read, it cannot write either.
   if (batch) keepBinaryProperties(model);
@@ -72,18 +69,6 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
     },
   };
 };
-
-/** A handshake failure that trying again will not mend. */
-function asRefusal(error: unknown): BrokerError | undefined {
-  const message = messageOf(error);
-  const code = String((error as NodeJS.ErrnoException).code);
-  let reason: string | undefined;
-  if (/ACCESS.REFUSED/.test(message)) reason = 'the login was refused; check the user name and password';
-  else if (message.includes('Expected ConnectionOpenOk')) {
-    reason = 'the vhost was refused; check that it exists and that the user has permissions on it';
-  } else if (/CERT|UNABLE_TO_VERIFY|^ERR_(TLS|SSL)_/.test(code)) reason = `TLS failed (${code}); check the tls option`;
-  return reason ? new BrokerError(ACCESS_REFUSED, reason) : undefined;
-}
 
 function asBrokerError(error: Error & { code?: unknown }): Error {
   return typeof error.code === 'number' ? new BrokerError(error.code, error.message) : error;

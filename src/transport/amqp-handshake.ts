@@ -1,0 +1,77 @@
+import net from 'node:net';
+import tls from 'node:tls';
+import amqplib from 'amqplib';
+import { messageOf } from '../base/log.js';
+import { ACCESS_REFUSED, BrokerError } from './transport.js';
+
+const METHOD_FRAME = 1;
+const CONNECTION_CLOSE = 0x000a_0032;
+const INTERNAL_ERROR = 541;
+
+/** Connects. Rejects with a BrokerError only for a failure that trying again will not mend. */
+export async function handshake(address: amqplib.Options.Connect, options: object): Promise<amqplib.ChannelModel> {
+  const [connecting, socket] = withSocket(address.protocol === 'amqps' ? tls : net, () =>
+    amqplib.connect(address, options),
+  );
+  // amqplib drops the reason that the broker gives for closing, so the bytes of the handshake are kept.
+  const received: Buffer[] = [];
+  const read = socket?.read;
+  if (socket && read) {
+    socket.read = (size) => {
+      const chunk = read.call(socket, size);
+      if (chunk) received.push(chunk);
+      return chunk;
+    };
+  }
+  try {
+    return await connecting;
+  } catch (error) {
+    const reason = temporaryReason(Buffer.concat(received));
+    throw reason ? new Error(reason) : (asRefusal(error) ?? error);
+  } finally {
+    if (socket && read) socket.read = read;
+  }
+}
+
+/**
+ * amqplib reveals its socket only after a handshake that succeeds. It opens the socket synchronously, so no other code
+ * runs while the module's `connect` is replaced.
+ */
+function withSocket<Result>(module: object, open: () => Result): [Result, net.Socket | undefined] {
+  const { connect } = module as typeof net;
+  let socket: net.Socket | undefined;
+  Reflect.set(module, 'connect', (...args: Parameters<typeof connect>): net.Socket => {
+    socket = connect(...args);
+    return socket;
+  });
+  try {
+    const result = open();
+    return [result, socket];
+  } finally {
+    Reflect.set(module, 'connect', connect);
+  }
+}
+
+/** The broker's own text names the user, so it is not quoted. */
+function temporaryReason(frames: Buffer): string | undefined {
+  for (let at = 0; at + 14 <= frames.length; at += frames.readUInt32BE(at + 3) + 8) {
+    if (frames[at] !== METHOD_FRAME || frames.readUInt32BE(at + 7) !== CONNECTION_CLOSE) continue;
+    const text = frames.toString('utf8', at + 14, at + 14 + frames.readUInt8(at + 13));
+    const limit = /connection limit \((\d+)\) is reached$/.exec(text)?.[1];
+    if (limit) return `the broker's connection limit (${limit}) is reached`;
+    if (frames.readUInt16BE(at + 11) !== INTERNAL_ERROR) return undefined;
+    return text.endsWith('is down') ? 'the vhost is down' : 'the broker had an internal error';
+  }
+  return undefined;
+}
+
+function asRefusal(error: unknown): BrokerError | undefined {
+  const message = messageOf(error);
+  const code = String((error as NodeJS.ErrnoException).code);
+  let reason: string | undefined;
+  if (/ACCESS.REFUSED/.test(message)) reason = 'the login was refused; check the user name and password';
+  else if (message.includes('Expected ConnectionOpenOk')) {
+    reason = 'the vhost was refused; check that it exists and that the user has permissions on it';
+  } else if (/CERT|UNABLE_TO_VERIFY|^ERR_(TLS|SSL)_/.test(code)) reason = `TLS failed (${code}); check the tls option`;
+  return reason ? new BrokerError(ACCESS_REFUSED, reason) : undefined;
+}
