@@ -1,6 +1,7 @@
 import { destination, type Logger, pino } from 'pino';
 import { loadConfig } from '../gateway/config.js';
 import { startGateway } from '../gateway/gateway.js';
+import { unusedTlsWarning } from '../transport/settings.js';
 import { type Command, type Flags, UsageError } from './command.js';
 
 const options = { config: { type: 'string', short: 'c' } } as const;
@@ -53,7 +54,9 @@ ${OPTIONS_HELP}`,
   options,
   maxPositionals: 0,
   async run(flags) {
-    const { routes } = loadConfig(configName(flags), process.env);
+    const { routes, url, tls } = loadConfig(configName(flags), process.env);
+    const warning = unusedTlsWarning({ url, tls });
+    if (warning) console.error('Warning: %s', warning);
     console.log(`The config is valid, with ${routes.length} ${routes.length === 1 ? 'route' : 'routes'}:`);
     for (const { method, path, target, timeout, auth } of routes) {
       const notes = [timeout && `${timeout} ms`, auth && 'token required'].filter(Boolean);

@@ -3,7 +3,7 @@ import { type Logger, messageOf } from '../base/log.js';
 import { backoff, ignore, MAX_DELAY, within } from '../base/time.js';
 import { connectAmqp } from './amqp.js';
 import { connectMemory } from './memory.js';
-import { type ConnectionOptions, parseUrls, withoutCredentials } from './settings.js';
+import { type ConnectionOptions, parseUrls, unusedTlsWarning, withoutCredentials } from './settings.js';
 import { BrokerError, type Channel, type Connection } from './transport.js';
 
 /** What bridges and workers tell about their connection. URLs come without credentials. */
@@ -48,6 +48,8 @@ export class Link extends Emitter<ConnectionEvents> {
   ) {
     super(logger);
     this.#urls = parseUrls(options.url);
+    const warning = unusedTlsWarning(options);
+    if (warning) logger.warn({}, warning);
   }
 
   /** Why nothing can be sent now, if that is so. */

@@ -61,4 +61,11 @@ function toUrl(text: string): URL | undefined {
   return /^amqps?:$/.test(url.protocol) && url.hostname && !misread ? url : undefined;
 }
 
+/** The warning for a `tls` option that a URL leaves unused. */
+export function unusedTlsWarning({ url, tls }: Pick<ConnectionOptions, 'url' | 'tls'>): string | undefined {
+  const plain = tls ? parseUrls(url).filter(({ protocol }) => protocol === 'amqp:') : [];
+  if (plain.length === 0) return undefined;
+  return `The tls option has no effect on ${plain.map(withoutCredentials).join(', ')}, so the connection is not encrypted; use amqps://`;
+}
+
 export const withoutCredentials = (url: URL): string => `${url.protocol}//${url.host}${url.pathname}`;
