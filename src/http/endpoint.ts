@@ -16,6 +16,7 @@ import {
   RESPONSE_HEADERS,
 } from './allowed-headers.js';
 import { fingerprintOf, fingerprintOfMessage } from './fingerprint.js';
+import { PathParameterCheck } from './path-parameters.js';
 import { hasBody, readBody, recoverBody } from './request-body.js';
 import { sendContent, sendError } from './response.js';
 import type { RpcOptions } from './rpc.js';
@@ -42,6 +43,7 @@ export class Endpoint implements Reading<Answer> {
   readonly #requestHeaders: Set<string>;
   readonly #responseHeaders: Set<string>;
   readonly #callOptions: CallOptions;
+  readonly #pathParameters: PathParameterCheck;
 
   constructor(
     readonly calls: Calls,
@@ -50,6 +52,7 @@ export class Endpoint implements Reading<Answer> {
     private readonly validate?: (message: unknown) => FieldIssue[],
   ) {
     this.route = checkTarget('rpc', target);
+    this.#pathParameters = new PathParameterCheck(calls.logger, this.route.label);
     const { timeout, priority, persistent, idempotent, requireWorker, fallback } = options;
     const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });
     this.#callOptions = Object.fromEntries(given.filter(([, value]) => value !== undefined));
@@ -79,6 +82,9 @@ export class Endpoint implements Reading<Answer> {
     const headers = pickRequestHeaders(given, this.#requestHeaders);
     const subject = this.subjectOf(req);
     const body = request ? await request(req) : (content ?? { ...query, ...params });
+    if (hasBody(given) && this.#pathParameters.applies(method, params)) {
+      await this.#pathParameters.check(method, params, content ?? req.body, body);
+    }
     if (this.validate) checkFields(this.validate(content ? decodeBody(content, maxBodyBytes) : body), content);
     if (keyed) fingerprint ??= fingerprintOfMessage(req, body);
     const http = JSON.stringify({ method, path, params, query, subject });

@@ -1,0 +1,72 @@
+import type { Logger } from '../base/log.js';
+import { encodeBody } from '../wire/body.js';
+import { Failure } from '../wire/errors.js';
+import type { Content } from '../wire/message.js';
+import { fieldsOf } from './body-fields.js';
+
+/** A wildcard is a list of segments in Express 5. An optional parameter can be `undefined` in Express 4. */
+type Params = Record<string, unknown>;
+
+const STRICT_METHODS = ['GET', 'HEAD', 'DELETE'];
+/** A warning is not worth a second pass over an upload. */
+const MAX_BYTES_FOR_WARNING = 64 * 1024;
+
+/** Keeps a body from naming another resource than the path, which is what a middleware or a proxy has checked. */
+export class PathParameterCheck {
+  #warned = false;
+
+  constructor(
+    private readonly logger: Logger,
+    private readonly target: string,
+  ) {}
+
+  applies(method: string, params: Params | undefined): boolean {
+    return (!this.#warned || STRICT_METHODS.includes(method)) && Object.keys(params ?? {}).length > 0;
+  }
+
+  /**
+   * `body` is what the client sent, and `message` is what the worker would get. They differ on a route with `request`,
+   * where a contradiction counts only if it is in both.
+   */
+  async check(method: string, params: Params, body: unknown, message: unknown): Promise<void> {
+    const strict = STRICT_METHODS.includes(method);
+    const maxBytes = strict ? Infinity : MAX_BYTES_FOR_WARNING;
+    let names = await contradicted(params, Object.keys(params), body, maxBytes);
+    if (names.length > 0 && message !== body) names = await contradicted(params, names, message, maxBytes);
+    if (names.length === 0) return;
+    const problem = `the body contradicts the path parameter ${JSON.stringify(names[0])}`;
+    if (strict) throw new Failure('INVALID_REQUEST', problem);
+    if (this.#warned) return;
+    this.#warned = true;
+    this.logger.warn(
+      { target: this.target, method, parameter: names[0] },
+      `In a ${method} request for ${JSON.stringify(this.target)}, ${problem}. The worker gets the body's value; the path's is in ctx.http.params.`,
+    );
+  }
+}
+
+async function contradicted(params: Params, names: string[], body: unknown, maxBytes: number): Promise<string[]> {
+  let content: Content;
+  try {
+    content = encodeBody(body);
+  } catch {
+    // What cannot be encoded cannot reach a worker.
+    return [];
+  }
+  if (content.body.length > maxBytes) return [];
+  const fields = await fieldsOf(content, names);
+  return names.filter(
+    (name) =>
+      params[name] !== undefined && fields.some(([field, value]) => field === name && !agrees(params[name], value)),
+  );
+}
+
+const isScalar = (value: unknown): boolean => typeof value !== 'object';
+
+function agrees(param: unknown, value: unknown): boolean {
+  const text = Array.isArray(param) ? param.join('/') : String(param);
+  if (!Array.isArray(value)) return isScalar(value) && String(value) === text;
+  if (value.length === 0 || !value.every(isScalar)) return false;
+  // A list is a form's repeated field, or the segments of a wildcard.
+  return value.every((item) => String(item) === text) || (Array.isArray(param) && value.join('/') === text);
+}
