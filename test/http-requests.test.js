@@ -1,6 +1,9 @@
+import { parse } from 'node:querystring';
 import { gzipSync } from 'node:zlib';
+import { rpc } from 'stashbridge/express';
 import { describe, expect, test } from 'vitest';
-import { EXPRESSES, expressHost, HOSTS, send } from './support/http.js';
+import { pair, serve } from './support/fixtures.js';
+import { EXPRESSES, gatewayHost, HOSTS, send } from './support/http.js';
 
 const JSON_TYPE = 'application/json';
 const FORM = 'application/x-www-form-urlencoded';
@@ -73,3 +76,31 @@ test.each(HOSTS.slice(0, -1))(
     expect((await ask((req) => ({ ...req.params, ...req.body }))).status).toBe(400);
   },
 );
+
+describe('a long query', () => {
+  const queryOf = (count) => Array.from({ length: count }, (_, n) => `v=${n}`).join('&');
+  const count = ({ v }) => Object.keys(v).length;
+
+  test('is whole in the gateway', async () => {
+    const { url } = await gatewayHost(count);
+    expect((await send(`${url}/users/7?${queryOf(1200)}`)).body).toBe('1200');
+    expect((await send(`${url}/users/7?${'&'.repeat(1200)}v=1&v=2`)).body).toBe('2');
+  });
+
+  test.each(EXPRESSES)('is whole or refused on %s', async (_name, express) => {
+    const { bridge, queue } = await pair('memory://', count);
+    const appWith = (parser) => serve(express().set('query parser', parser).get('/', rpc(bridge, queue)));
+    for (const parser of ['simple', 'extended', (text) => parse(text)]) {
+      const url = await appWith(parser);
+      expect((await send(`${url}/?${queryOf(1000)}`)).body).toBe('1000');
+      for (const query of [queryOf(1001), queryOf(1200), `${'&'.repeat(1200)}v=1`]) {
+        expect(await send(`${url}/?${query}`)).toMatchObject({
+          status: 400,
+          body: expect.stringContaining('1000 values'),
+        });
+      }
+    }
+    const unlimited = await appWith((text) => parse(text, '&', '=', { maxKeys: 0 }));
+    expect((await send(`${unlimited}/?${queryOf(1200)}`)).body).toBe('1200');
+  });
+});

@@ -81,7 +81,8 @@ export function route(mounts: Mount[]): Serve {
 
   return (req, res) => {
     const mark = req.url?.indexOf('?') ?? -1;
-    (req as Request).query = mark === -1 ? {} : parseQuery((req.url as string).slice(mark + 1));
+    (req as Request).query =
+      mark === -1 ? {} : parseQuery((req.url as string).slice(mark + 1), '&', '=', { maxKeys: 0 });
     router(req as Request, res as Response, () => unmatched(req as Request, res as Response));
   };
 }

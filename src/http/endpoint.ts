@@ -17,6 +17,7 @@ import {
 } from './allowed-headers.js';
 import { fingerprintOf, fingerprintOfMessage } from './fingerprint.js';
 import { PathParameterCheck } from './path-parameters.js';
+import { checkQueryIsWhole } from './query.js';
 import { hasBody, readBody, recoverBody } from './request-body.js';
 import { sendContent, sendError } from './response.js';
 import type { RpcOptions } from './rpc.js';
@@ -69,6 +70,8 @@ export class Endpoint implements Reading<Answer> {
     const maxBodyBytes = Math.min(this.options.maxBodyBytes ?? Infinity, this.calls.settings.maxBodyBytes);
     // Each is read once: in an Express app, a property of `req` costs as much as a step of the call.
     const { headers: given, method, params, query, readableEnded } = req;
+    const url = req.originalUrl ?? req.url;
+    checkQueryIsWhole(req, url, query);
     let content: Content | undefined;
     // With `request`, a body that a parser has read is that function's business.
     if (hasBody(given) && !(request && readableEnded)) {
@@ -78,7 +81,7 @@ export class Endpoint implements Reading<Answer> {
     let fingerprint = keyed ? fingerprintOf(req, content, hasBody(given)) : undefined;
     if (request && content) req.body = decodeBody(content, maxBodyBytes);
 
-    const path = pathOf(req.originalUrl ?? req.url);
+    const path = pathOf(url);
     const headers = pickRequestHeaders(given, this.#requestHeaders);
     const subject = this.subjectOf(req);
     const body = request ? await request(req) : (content ?? { ...query, ...params });
