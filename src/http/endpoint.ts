@@ -17,6 +17,7 @@ import {
 } from './allowed-headers.js';
 import { fingerprintOf, fingerprintOfMessage } from './fingerprint.js';
 import { PathParameterCheck } from './path-parameters.js';
+import { wantsEvents } from './preferences.js';
 import { checkQueryIsWhole } from './query.js';
 import { hasBody, readBody, recoverBody } from './request-body.js';
 import { sendContent, sendError } from './response.js';
@@ -99,6 +100,11 @@ export class Endpoint implements Reading<Answer> {
       options: headers ? { headers, ...this.#callOptions } : this.#callOptions,
       headers: own,
     };
+  }
+
+  /** A route with `respond` never streams: items would go out past a function that may be there to hide something. */
+  streams(req: Request): boolean {
+    return !this.options.respond && wantsEvents(req);
   }
 
   /** A promise or another object would make every client look the same. */

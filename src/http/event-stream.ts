@@ -1,4 +1,4 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { ServerResponse } from 'node:http';
 import { Stream } from '../bridge/stream.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Endpoint, Outgoing } from './endpoint.js';
@@ -9,10 +9,6 @@ const HEADERS_AFTER = 1000;
 
 class Progress {
   constructor(readonly value: unknown) {}
-}
-
-export function wantsEvents({ headers: { accept } }: IncomingMessage): boolean {
-  return accept !== undefined && accept.length >= 17 && /text\/event-stream(?!\s*;\s*q=0(\.0*)?\s*(,|$))/i.test(accept);
 }
 
 /** Answers with server-sent events. Throws a failure that comes before the response has begun. */

@@ -48,13 +48,18 @@ export class LongRoute {
     const { respondAsync, wait = 0 } = preferencesOf(req);
     const after = (typeof async === 'object' ? async?.after : undefined) ?? Infinity;
     const patience = async && respondAsync ? Math.min(wait, after) : after;
+    const isLong = key !== undefined || patience < Infinity;
 
-    const started = await this.#start(outgoing, req, key, key !== undefined || patience < Infinity).catch(
-      (failure: unknown) => {
-        this.count('refused');
-        throw failure;
-      },
-    );
+    let started: LongCall | ResultRecord | undefined;
+    try {
+      started = await this.#start(outgoing, req, key, isLong);
+    } catch (failure) {
+      this.count('refused');
+      // A stream has no fallback.
+      if (!(failure instanceof Failure) || (!isLong && this.endpoint.streams(req))) throw failure;
+      await this.#send(this.endpoint.toError(failure), req, res);
+      return true;
+    }
     if (!started) return false;
     if (started instanceof LongCall) await this.#follow(started, patience, key !== undefined, req, res);
     else await this.#repeat(started, outgoing, req, res);

@@ -22,3 +22,7 @@ export function idempotencyKeyOf(req: IncomingMessage, required: boolean): strin
   if (/^[ -~]{1,255}$/.test(key)) return key;
   throw new ReplyError('The Idempotency-Key must be 1 to 255 printable ASCII characters.', { code: 'INVALID_REQUEST' });
 }
+
+export function wantsEvents({ headers: { accept } }: IncomingMessage): boolean {
+  return accept !== undefined && accept.length >= 17 && /text\/event-stream(?!\s*;\s*q=0(\.0*)?\s*(,|$))/i.test(accept);
+}

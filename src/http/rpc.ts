@@ -23,7 +23,7 @@ import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
 import { headerNames } from './allowed-headers.js';
 import { Endpoint } from './endpoint.js';
-import { sendEvents, wantsEvents } from './event-stream.js';
+import { sendEvents } from './event-stream.js';
 import { longRouteOf } from './results.js';
 
 export interface RpcOptions<Body = unknown, Result = Unchecked>
@@ -111,8 +111,7 @@ export function serveEndpoint(endpoint: Endpoint): RequestHandler {
       const outgoing = await endpoint.read(req);
       if (res.destroyed) return;
       if (longRoute && (await longRoute.serve(outgoing, req, res))) return;
-      // Items would go out past a `respond` that may be there to hide something.
-      if (wantsEvents(req) && !endpoint.options.respond) return await sendEvents(endpoint, outgoing, res);
+      if (endpoint.streams(req)) return await sendEvents(endpoint, outgoing, res);
       const oneReply = new OneReply(calls, endpoint);
       oneReply.headers = outgoing.headers;
       const answer = oneReply.send(target, outgoing.body, outgoing.options);
