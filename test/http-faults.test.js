@@ -1,5 +1,7 @@
-import { createMemoryStore } from 'stashbridge/express';
+import { setImmediate as turn } from 'node:timers/promises';
+import { createMemoryStore, health, metrics, results, rpc } from 'stashbridge/express';
 import { describe, expect, test } from 'vitest';
+import { never, pair, serve } from './support/fixtures.js';
 import { EXPRESSES, expressHost, gatewayHost, HOSTS, send } from './support/http.js';
 import { freePort } from './support/processes.js';
 
@@ -27,5 +29,80 @@ describe('a long route with a fallback', () => {
 
   test('gives it while Redis is down, on the gateway', async () => {
     await expectFallback(await gatewayHost(() => 'ran', options, { store: `redis://127.0.0.1:${await freePort()}` }));
+  });
+});
+
+describe.each(EXPRESSES)('when a timeout middleware answers first, on %s', (_name, express) => {
+  const EVENTS = { accept: 'text/event-stream' };
+
+  /** The middleware answers when the store or the handler stalls, and ends its answer after the route has had its turn. */
+  async function app(endsAtOnce) {
+    const errors = [];
+    let current;
+    function timeOut() {
+      const res = current;
+      current = undefined;
+      if (!res) return;
+      res.status(598).write('too ');
+      if (endsAtOnce) res.end('slow');
+      else setTimeout(() => res.end('slow'), 30);
+    }
+    const store = createMemoryStore();
+    let broken = false;
+    for (const name of ['create', 'read']) {
+      const original = store[name];
+      store[name] = async (...args) => {
+        timeOut();
+        if (broken) throw new Error('stalled');
+        return original(...args);
+      };
+    }
+    const { bridge, queue } = await pair('memory://', ({ kind }) => {
+      timeOut();
+      if (kind === 'fails') throw new Error('failed');
+      return kind === 'slow' ? never() : 'done';
+    });
+    const registry = { metrics: async () => timeOut() ?? 'text', contentType: 'text/plain' };
+    const url = await serve(
+      express()
+        .use((req, res, next) => {
+          res.on('error', (error) => errors.push(error));
+          if (req.headers['x-stall']) current = res;
+          if (req.path === '/health') timeOut();
+          next();
+        })
+        .use(results(bridge, { store }))
+        .get('/metrics', metrics({ registry }))
+        .get('/health', health(bridge))
+        .get('/:kind', rpc(bridge, queue, LONG))
+        .use((error, _req, _res, _next) => errors.push(error)),
+    );
+    async function expectNothing(path, headers, method) {
+      const response = await send(url + path, { method, headers: { ...headers, 'x-stall': '1' } });
+      await turn();
+      expect([path, response.status, response.body, errors]).toEqual([path, 598, 'too slow', []]);
+    }
+    const breakStore = () => {
+      broken = true;
+    };
+    return { url, expectNothing, breakStore };
+  }
+
+  test.each([true, false])('nothing happens (its answer ends at once: %s)', async (endsAtOnce) => {
+    const { url, expectNothing, breakStore } = await app(endsAtOnce);
+    const locationOf = async (path, headers) =>
+      (await send(url + path, { headers: { ...ASYNC, ...headers } })).headers.location;
+    const [running, done] = [await locationOf('/slow', KEY), await locationOf('/quick')];
+    await send(`${url}/quick`, { headers: { 'idempotency-key': 'done' } });
+    for (const path of [running, done, `/results/${'0'.repeat(36)}`, '/metrics', '/health']) await expectNothing(path);
+    for (const path of ['/quick', '/fails']) for (const headers of [{}, EVENTS]) await expectNothing(path, headers);
+    await expectNothing('/quick', { 'idempotency-key': 'done' });
+    await expectNothing('/slow', KEY);
+    await expectNothing('/other', KEY);
+    await expectNothing('/slow', ASYNC);
+    for (const path of [running, done]) await expectNothing(path, {}, 'DELETE');
+    breakStore();
+    await expectNothing(running);
+    await expectNothing('/quick', ASYNC);
   });
 });

@@ -39,6 +39,8 @@ export interface Answer {
   value: unknown;
 }
 
+const givenToRespond = new WeakSet<Response>();
+
 /** One route's translations: an HTTP request to a call, and a reply or an error to an HTTP response. */
 export class Endpoint implements Reading<Answer> {
   readonly route: Route;
@@ -131,6 +133,7 @@ export class Endpoint implements Reading<Answer> {
     copyReplyHeaders(reply.headers, res, this.#responseHeaders);
     if (!this.options.respond) return sendContent(res, statusOf(reply), reply);
     res.statusCode = statusOf(reply);
+    givenToRespond.add(res);
     return this.options.respond(value, res, req);
   }
 
@@ -138,6 +141,8 @@ export class Endpoint implements Reading<Answer> {
     const error = thrown instanceof Failure ? this.toError(thrown) : thrown;
     if (error instanceof BridgeError && error.code === 'ABORTED' && res.destroyed) return;
     const ours = error instanceof BridgeError || error instanceof ReplyError;
+    // Something else has answered. Express would react to an error by cutting the connection under that answer.
+    if (ours && res.headersSent && !givenToRespond.has(res)) return;
     if (!ours || this.options.errors === 'next' || res.headersSent) {
       // Express takes a falsy value, or the word 'route', to mean that all is well.
       next(

@@ -17,6 +17,8 @@ export async function sendEvents(endpoint: Endpoint, outgoing: Outgoing, res: Se
   stream.headers = outgoing.headers;
   const keepAlive = endpoint.options.keepAlive ?? 15_000;
   let timer = setTimeout(ping, Math.min(keepAlive, HEADERS_AFTER));
+  // An app may send the stream's headers itself, before the route.
+  let begun = res.headersSent;
   let wake: (() => void) | undefined;
   res.on('drain', () => wake?.());
   res.on('close', () => {
@@ -24,8 +26,16 @@ export async function sendEvents(endpoint: Endpoint, outgoing: Outgoing, res: Se
     wake?.();
   });
 
+  /** Something else in the app, such as a timeout middleware, has answered or has ended the response. */
+  const isTaken = (): boolean => res.writableEnded || (res.headersSent && !begun);
+
   function write(text: string): void {
-    if (!res.headersSent) {
+    if (isTaken()) {
+      stream.abort('the response has ended');
+      return;
+    }
+    if (!begun) {
+      begun = true;
       // no-transform and the last header keep proxies and compression from holding events back.
       res.writeHead(200, {
         'content-type': 'text/event-stream',
@@ -47,7 +57,7 @@ export async function sendEvents(endpoint: Endpoint, outgoing: Outgoing, res: Se
     const onProgress = (value: unknown): void => stream.insert(new Progress(value));
     const options = { ...outgoing.options, fallback: undefined, onProgress };
     for await (const item of stream.items(endpoint.target, outgoing.body, options)) {
-      if (res.destroyed) return;
+      if (res.destroyed || isTaken()) return;
       if (item instanceof Progress) send('progress', item.value);
       else send('', item);
       if (res.writableNeedDrain)
@@ -57,10 +67,10 @@ export async function sendEvents(endpoint: Endpoint, outgoing: Outgoing, res: Se
     }
     send('end', null);
   } catch (error) {
-    if (!res.headersSent || !(error instanceof BridgeError)) throw error;
+    if (!begun || !(error instanceof BridgeError)) throw error;
     send('error', withTitle(problemOf(error)));
   } finally {
     clearTimeout(timer);
   }
-  res.end();
+  if (!isTaken()) res.end();
 }

@@ -11,7 +11,7 @@ import type { Message } from '../wire/message.js';
 import type { Answer, Endpoint, Outgoing } from './endpoint.js';
 import { hash } from './fingerprint.js';
 import { idempotencyKeyOf, preferencesOf } from './preferences.js';
-import { sendJson } from './response.js';
+import { isOver, sendJson, setHeaders } from './response.js';
 
 /** What the long routes of one bridge share. */
 export interface Results {
@@ -68,7 +68,7 @@ export class LongRoute {
 
   sendPending({ id, progress }: Pick<ResultRecord, 'id' | 'progress'>, req: Request, res: Response): void {
     const location = this.results.locationOf(id, req);
-    res.setHeader('location', location).setHeader('retry-after', 1).setHeader('cache-control', 'no-store');
+    setHeaders(res, { location, 'retry-after': 1, 'cache-control': 'no-store' });
     sendJson(res, 202, { id, status: 'pending', location, progress: progress && JSON.parse(progress) });
   }
 
@@ -108,7 +108,7 @@ export class LongRoute {
     const { longCalls } = this.results;
     const { call } = long;
     const ending = longCalls.ending(long);
-    const left = new Promise((resolve) => (res.destroyed ? resolve(undefined) : res.on('close', resolve)));
+    const left = new Promise((resolve) => (isOver(res) ? resolve(undefined) : res.on('close', resolve)));
     const over = Promise.race([ending, left]);
     await (patience === Infinity ? over : patience > 0 && within(patience, over));
     // A 202 is a promise, so it waits for the broker's.
@@ -116,7 +116,7 @@ export class LongRoute {
 
     // A reply can overtake the confirm. It is in the store by then, and a client that asked for a 202 still gets one.
     const pollable = call.ended ? patience === 0 && call.answered : answerable;
-    if (pollable && !res.destroyed) {
+    if (pollable && !isOver(res)) {
       if (preferencesOf(req).respondAsync) res.setHeader('preference-applied', 'respond-async');
       this.count('accepted');
       this.sendPending({ id: long.id }, req, res);
@@ -130,8 +130,8 @@ export class LongRoute {
       );
     }
     // Without a key or a location, nobody can ever ask for the outcome.
-    if (!keyed) void longCalls.abandon(long, res.destroyed || !answerable);
-    if (res.destroyed) longCalls.detach(long);
+    if (!keyed) void longCalls.abandon(long, isOver(res) || !answerable);
+    if (isOver(res)) longCalls.detach(long);
     else await this.#send(await ending, req, res);
   }
 
@@ -145,15 +145,15 @@ export class LongRoute {
     }
     if (!record.outcome && Date.now() < record.deadline + LINGER) {
       this.count('conflict');
-      res.setHeader('retry-after', 1);
-      if (this.endpoint.options.async) res.setHeader('location', this.results.locationOf(record.id, req));
+      setHeaders(res, { 'retry-after': 1 });
+      if (this.endpoint.options.async) setHeaders(res, { location: this.results.locationOf(record.id, req) });
       throw new ReplyError('The first request with this Idempotency-Key is still running.', {
         status: 409,
         code: 'IN_PROGRESS',
       });
     }
     this.count('replayed');
-    res.setHeader('idempotent-replayed', 'true');
+    setHeaders(res, { 'idempotent-replayed': 'true' });
     await this.sendOutcome(record, true, req, res);
   }
 

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Registry } from 'prom-client';
-import { sendJson } from './response.js';
+import { sendJson, setHeaders } from './response.js';
 
 type Endpoint = (req: IncomingMessage, res: ServerResponse, next: (error?: unknown) => void) => void;
 
@@ -16,7 +16,7 @@ export function metrics(source: { registry: Registry }): Endpoint {
   return function stashbridgeMetrics(_req, res, next): void {
     registry
       .metrics()
-      .then((text) => res.setHeader('content-type', registry.contentType).end(text))
+      .then((text) => res.headersSent || res.setHeader('content-type', registry.contentType).end(text))
       .catch(next);
   };
 }
@@ -31,6 +31,7 @@ export function health(source: { health(): { ready: boolean } }): Endpoint {
   if (typeof source?.health !== 'function') throw new TypeError('health: the argument must be a bridge or a worker');
   return function stashbridgeHealth(_req, res): void {
     const snapshot = source.health();
-    sendJson(res.setHeader('cache-control', 'no-store'), snapshot.ready ? 200 : 503, snapshot);
+    setHeaders(res, { 'cache-control': 'no-store' });
+    sendJson(res, snapshot.ready ? 200 : 503, snapshot);
   };
 }

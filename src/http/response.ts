@@ -32,12 +32,20 @@ export function problemOf(error: BridgeError): Problem {
   return { status, code, detail: `The request was refused: ${reason}`, errors: issues };
 }
 
+/** Whether the client has left, or something else in the app, such as a timeout middleware, has answered it. */
+export const isOver = (res: ServerResponse): boolean => res.headersSent || res.destroyed;
+
+/** Like every function here that writes, this leaves alone a response that something else has begun. */
+export function setHeaders(res: ServerResponse, headers: Record<string, string | number>): void {
+  if (!res.headersSent) for (const [name, value] of Object.entries(headers)) res.setHeader(name, value);
+}
+
 export function sendError(res: ServerResponse, error: BridgeError | ReplyError): void {
   if (error instanceof ReplyError) {
     sendProblem(res, { status: error.status, code: error.code, detail: error.message, data: error.data });
     return;
   }
-  if (error.retryAfter !== undefined) res.setHeader('retry-after', Math.ceil(error.retryAfter / 1000));
+  if (error.retryAfter !== undefined) setHeaders(res, { 'retry-after': Math.ceil(error.retryAfter / 1000) });
   sendProblem(res, problemOf(error));
 }
 
@@ -50,12 +58,14 @@ export function withTitle(problem: Problem): Problem {
 }
 
 export function sendJson(res: ServerResponse, status: number, value: unknown, contentType = JSON_TYPE): void {
+  if (res.headersSent) return;
   res.statusCode = status;
   res.setHeader('content-type', contentType).end(JSON.stringify(value));
 }
 
 /** A reply's bytes as they came; an empty success is 204. */
 export function sendContent(res: ServerResponse, status: number, { body, contentType = BYTES_TYPE }: Content): void {
+  if (res.headersSent) return;
   res.statusCode = status === 200 && body.length === 0 ? 204 : status;
   if (body.length > 0) {
     // Our text is UTF-8, which a browser does not assume.

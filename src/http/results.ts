@@ -13,7 +13,7 @@ import { BridgeError, Failure, ReplyError } from '../wire/errors.js';
 import { type Endpoint, pathOf } from './endpoint.js';
 import { LongRoute, type Results } from './long-route.js';
 import { preferencesOf } from './preferences.js';
-import { sendError, sendProblem } from './response.js';
+import { isOver, sendError, sendProblem } from './response.js';
 
 export interface ResultsOptions {
   /** Default: a memory store, which closes with the bridge. */
@@ -141,6 +141,7 @@ async function cancel(longCalls: LongCalls, route: LongRoute, record: ResultReco
   else if (record.outcome?.kind !== 'cancelled') {
     throw new ReplyError('The call has ended already.', { status: 409, code: 'ALREADY_ENDED' });
   }
+  if (res.headersSent) return;
   res.statusCode = 204;
   res.end();
 }
@@ -151,7 +152,7 @@ async function awaitOutcome(
   wait: number,
   res: Response,
 ): Promise<ResultRecord | undefined> {
-  if (wait === 0) return record;
+  if (wait === 0 || isOver(res)) return record;
   let stop: (() => void) | undefined;
   let completed: ResultRecord | undefined;
   const changed = new Promise((resolve) => {
