@@ -1,3 +1,4 @@
+import { connect } from 'node:net';
 import { setImmediate as turn } from 'node:timers/promises';
 import { createMemoryStore, health, metrics, results, rpc } from 'stashbridge/express';
 import { describe, expect, test } from 'vitest';
@@ -104,5 +105,40 @@ describe.each(EXPRESSES)('when a timeout middleware answers first, on %s', (_nam
     breakStore();
     await expectNothing(running);
     await expectNothing('/quick', ASYNC);
+  });
+});
+
+describe('a client that pipelines requests', () => {
+  function pipeline(url, paths, headers = '') {
+    const socket = connect(new URL(url).port, '127.0.0.1').on('error', () => {});
+    socket.write(paths.map((path) => `GET ${path} HTTP/1.1\r\nHost: a\r\n${headers}\r\n`).join(''));
+    return socket;
+  }
+  const THREE = ['/users/1', '/users/2', '/users/3'];
+
+  describe.each(HOSTS)('on %s', (_name, host) => {
+    test.each([
+      ['calls', {}, ''],
+      ['streams', {}, 'Accept: text/event-stream\r\n'],
+      ['long calls', LONG, 'Prefer: respond-async, wait=60\r\n'],
+    ])('aborts all its %s by leaving', async (_kind, options, headers) => {
+      const signals = [];
+      const { url } = await host((_body, ctx) => never(signals.push(ctx.signal)), { ...options, timeout: 100_000 });
+      const socket = pipeline(url, THREE, headers);
+      await expect.poll(() => signals.length).toBe(3);
+      socket.destroy();
+      await expect.poll(() => signals.map(({ aborted }) => aborted)).toEqual([true, true, true]);
+    });
+  });
+
+  test('has each one logged once, and does not hold up a shutdown', async () => {
+    let runs = 0;
+    const gateway = await gatewayHost(() => never(runs++), { timeout: '1h' }, { shutdown: { grace: '1h' } });
+    const socket = pipeline(gateway.url, ['/nothing', ...THREE, '/openapi.json']).resume();
+    await expect.poll(() => runs).toBe(3);
+    socket.destroy();
+    await gateway.close();
+    const logged = gateway.lines.filter(({ msg }) => msg === 'request').map(({ path, status }) => `${path} ${status}`);
+    expect(logged.sort()).toEqual(['/nothing 404', '/openapi.json 499', ...THREE.map((path) => `${path} 499`)]);
   });
 });

@@ -5,6 +5,7 @@ import type { Logger } from 'pino';
 import { v4 as uuid } from 'uuid';
 import { within } from '../base/time.js';
 import { pathOf } from '../http/endpoint.js';
+import { closeWithConnection, wasDropped } from '../http/pipelining.js';
 import type { Config } from './config.js';
 import type { Address } from './values.js';
 
@@ -45,8 +46,9 @@ export class Listener {
       res.setHeader('x-request-id', requestId);
       owed.count++;
       this.#active++;
-      res.on('close', () => {
-        const status = res.headersSent ? res.statusCode : 499;
+      closeWithConnection(req, res);
+      res.once('close', () => {
+        const status = res.headersSent && !wasDropped(res) ? res.statusCode : 499;
         const ms = Math.round((performance.now() - startedAt) * 10) / 10;
         const level = quietPaths.includes(path) ? 'debug' : status >= 500 ? 'warn' : 'info';
         log[level]({ requestId, method: req.method, path, status, ms, error: failures.get(res) }, 'request');

@@ -12,6 +12,7 @@ import { measureResults } from '../telemetry/result-metrics.js';
 import { BridgeError, Failure, ReplyError } from '../wire/errors.js';
 import { type Endpoint, pathOf } from './endpoint.js';
 import { LongRoute, type Results } from './long-route.js';
+import { closeWithConnection } from './pipelining.js';
 import { preferencesOf } from './preferences.js';
 import { isOver, sendError, sendProblem } from './response.js';
 
@@ -110,6 +111,7 @@ async function serveResult(
   next: NextFunction,
 ): Promise<void> {
   let route: LongRoute | undefined;
+  closeWithConnection(req, res);
   try {
     await longCalls.checkStore(MAX_WAIT);
     let record = await longCalls.read(id);

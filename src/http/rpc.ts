@@ -24,6 +24,7 @@ import type { Target } from '../wire/target.js';
 import { headerNames } from './allowed-headers.js';
 import { Endpoint } from './endpoint.js';
 import { sendEvents } from './event-stream.js';
+import { closeWithConnection } from './pipelining.js';
 import { longRouteOf } from './results.js';
 
 export interface RpcOptions<Body = unknown, Result = Unchecked>
@@ -123,6 +124,7 @@ export function serveEndpoint(endpoint: Endpoint): RequestHandler {
   }
 
   return function stashbridgeRpc(req, res, next): Promise<void> {
+    closeWithConnection(req, res);
     return traceHttp(req, res, () => serve(req, res, next));
   };
 }
