@@ -3,8 +3,14 @@ import { createRemoteJWKSet, errors, type JWTVerifyGetKey, jwtVerify } from 'jos
 import type { Problem } from '../http/response.js';
 import type { ConfigFile } from './config-schema.js';
 
-/** Resolves to the token's subject, or to the problem to answer with. */
-export type Authenticate = (authorization: string | undefined) => Promise<string | Problem>;
+/** A subject is unique only within its issuer. The issuer is empty for a token that names none. */
+export interface Identity {
+  subject: string;
+  issuer: string;
+}
+
+/** Resolves to whose token it is, or to the problem to answer with. */
+export type Authenticate = (authorization: string | undefined) => Promise<Identity | Problem>;
 
 type AuthConfig = NonNullable<ConfigFile['auth']>;
 
@@ -20,8 +26,9 @@ export function createAuthenticate(config: AuthConfig): Authenticate {
     const token = /^Bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
     if (!token) return refuse('A bearer token is required.');
     try {
-      const { sub } = (await jwtVerify(token, getKey, options)).payload;
-      return typeof sub === 'string' && sub !== '' ? sub : refuse('The token has no "sub" claim.');
+      const { sub, iss } = (await jwtVerify(token, getKey, options)).payload;
+      if (typeof sub !== 'string' || sub === '') return refuse('The token has no "sub" claim.');
+      return { subject: sub, issuer: typeof iss === 'string' ? iss : '' };
     } catch (error) {
       if (error instanceof KeysUnavailable) {
         return {

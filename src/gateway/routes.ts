@@ -10,7 +10,7 @@ import { sendUnknown, serveResults } from '../http/results.js';
 import { serveEndpoint } from '../http/rpc.js';
 import type { ResultStore } from '../results/store.js';
 import { BridgeError, ReplyError } from '../wire/errors.js';
-import type { Authenticate } from './auth.js';
+import type { Authenticate, Identity } from './auth.js';
 import { type Config, longRoutesOf, type RouteConfig } from './config.js';
 import { failures, type Serve } from './listener.js';
 import { parsePath, toRouterPath } from './paths.js';
@@ -22,16 +22,17 @@ export interface Mount {
 }
 
 /** Kept beside the request rather than in it, where nothing that a client sends can reach. */
-const subjects = new WeakMap<object, string>();
-const subject = (req: Request): string | undefined => subjects.get(req);
+const identities = new WeakMap<object, Identity>();
+const subject = (req: Request): string | undefined => identities.get(req)?.subject;
+const issuer = (req: Request): string | undefined => identities.get(req)?.issuer;
 
 /** Unless a token is `required`, a request without one goes on as nobody's. */
 function guard(authenticate: Authenticate, required = true): RequestHandler {
   return async (req, res, next) => {
     if (!required && req.headers.authorization === undefined) return next();
     const verdict = await authenticate(req.headers.authorization);
-    if (typeof verdict === 'string') {
-      subjects.set(req, verdict);
+    if (!('status' in verdict)) {
+      identities.set(req, verdict);
       return next();
     }
     if (verdict.status === 401) res.setHeader('www-authenticate', 'Bearer');
@@ -48,6 +49,7 @@ export function mountOf(route: RouteConfig, config: Config, bridge: Caller): Mou
     target,
     { ...options, name: `${method} ${parsePath(path)?.shape}`, subject: auth ? subject : undefined, errors: 'next' },
     schema?.validate,
+    auth ? issuer : undefined,
   );
   const guards = auth && config.authenticate ? [guard(config.authenticate)] : [];
   return { method, path, handlers: [...guards, serveEndpoint(endpoint)] };

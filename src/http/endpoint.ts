@@ -54,6 +54,8 @@ export class Endpoint implements Reading<Answer> {
     readonly target: unknown,
     readonly options: RpcOptions,
     private readonly validate?: (message: unknown) => FieldIssue[],
+    /** Who vouches for the subject, where that is known. */
+    readonly issuerOf?: (req: Request) => string | undefined,
   ) {
     this.route = checkTarget('rpc', target);
     this.#pathParameters = new PathParameterCheck(calls.logger, this.route.label);

@@ -4,7 +4,7 @@ import { fallBack } from '../bridge/one-reply.js';
 import { LongCall } from '../results/long-call.js';
 import { ACCEPT_TIMEOUT, type LongCalls } from '../results/long-calls.js';
 import { cameLate, replyIn, timedOut } from '../results/outcome.js';
-import type { ResultRecord } from '../results/store.js';
+import { isFromIssuer, type ResultRecord } from '../results/store.js';
 import type { LongCallEvent } from '../telemetry/result-metrics.js';
 import { BridgeError, Failure, ReplyError } from '../wire/errors.js';
 import type { Message } from '../wire/message.js';
@@ -33,8 +33,9 @@ export class LongRoute {
     private readonly name: string,
   ) {}
 
-  ownerOf(req: Request): string {
-    return hash(this.endpoint.subjectOf(req) ?? null);
+  isOwner(req: Request, record: ResultRecord): boolean {
+    const { owner, issuer } = this.#callerOf(req);
+    return record.owner === owner && isFromIssuer(record, issuer);
   }
 
   count(event: LongCallEvent): void {
@@ -83,6 +84,14 @@ export class LongRoute {
     await this.#send(ending, asFirst, res);
   }
 
+  #callerOf(req: Request): Pick<ResultRecord, 'owner' | 'issuer'> {
+    const issuer = this.endpoint.issuerOf?.(req);
+    return {
+      owner: hash(this.endpoint.subjectOf(req) ?? null),
+      issuer: issuer === undefined ? undefined : hash(issuer),
+    };
+  }
+
   async #start(
     outgoing: Outgoing,
     req: Request,
@@ -94,12 +103,12 @@ export class LongRoute {
     const deadline = Date.now() + timeout;
     await longCalls.checkStore(timeout);
     if (!isLong) return undefined;
-    const owner = this.ownerOf(req);
+    const { owner, issuer } = this.#callerOf(req);
     const keyed = key !== undefined && { key: hash(owner, key), fingerprint: outgoing.fingerprint };
     const request = options.respond && { params: { ...req.params }, query: { ...req.query } };
     return longCalls.start(
       { target, ...outgoing },
-      { route: this.name, owner, deadline, retention, request, ...keyed },
+      { route: this.name, owner, issuer, deadline, retention, request, ...keyed },
     );
   }
 

@@ -117,7 +117,7 @@ async function serveResult(
     let record = await longCalls.read(id);
     route = record && routes.get(record.route);
     // Someone else's result looks exactly like none.
-    if (!record || !route || route.ownerOf(req) !== record.owner) return sendUnknown(res);
+    if (!record || !route?.isOwner(req, record)) return sendUnknown(res);
     if (req.method === 'DELETE') return await cancel(longCalls, route, record, res);
 
     if (isRunning(record)) record = await awaitOutcome(longCalls, record, preferencesOf(req).wait ?? 0, res);

@@ -11,7 +11,7 @@ import type { Route } from '../wire/target.js';
 import { LongCall } from './long-call.js';
 import { cameLate, replyIn, timedOut } from './outcome.js';
 import { OutcomeQueue } from './outcome-queue.js';
-import { type Accepted, type Records, type ResultRecord, StoreFull } from './store.js';
+import { type Accepted, isFromIssuer, type Records, type ResultRecord, StoreFull } from './store.js';
 import { Watchers } from './watchers.js';
 
 export interface LongRequest {
@@ -60,16 +60,34 @@ export class LongCalls {
 
   /** Records the call and sends it; or, if its key is taken, resolves to the record that has it. */
   async start(request: LongRequest, accepted: Accepted): Promise<LongCall | ResultRecord> {
+    const { key, issuer, deadline } = accepted;
+    if (!key || !issuer) return this.#start(request, accepted);
+    // A key is stored without its issuer, so that a retry is recognised by gateways that know of no issuers too.
+    // Only when the same subject of another issuer has taken it is the issuer added.
+    const issuersKey = `${key}.${issuer}`;
+    const earlier = await this.#recordWith(issuersKey, deadline);
+    if (earlier) return earlier;
+    const started = await this.#start(request, accepted);
+    if (started instanceof LongCall || isFromIssuer(started, issuer)) return started;
+    return this.#start(request, { ...accepted, key: issuersKey });
+  }
+
+  async #recordWith(key: string, deadline: number): Promise<ResultRecord | undefined> {
+    const finding = this.store.holderOf(key).then((id) => (id ? this.store.read(id) : undefined));
+    if (await within(Math.max(1, deadline - Date.now()), finding.catch(ignore))) return finding.catch(storeFailed);
+    return storeFailed(new Error('it did not answer in time'));
+  }
+
+  async #start(request: LongRequest, accepted: Accepted): Promise<LongCall | ResultRecord> {
     const left = (): number => Math.max(1, accepted.deadline - Date.now());
     // A repeat needs no broker.
-    const first = accepted.key && !this.#queue.up && (await this.store.holderOf(accepted.key).catch(storeFailed));
-    const record = first && (await this.read(first));
+    const record = accepted.key && !this.#queue.up && (await this.#recordWith(accepted.key, accepted.deadline));
     if (record) return record;
     const replyTo = await this.#queue.address(Math.min(left(), ACCEPT_TIMEOUT));
     const id = uuid();
     const holder = await this.#create(id, accepted, left());
     // The holder can be gone by now, if it failed without being delivered.
-    if (holder) return (await this.read(holder)) ?? this.start(request, accepted);
+    if (holder) return (await this.read(holder)) ?? this.#start(request, accepted);
 
     const long = new LongCall(id, replyTo, request.headers);
     const options = { ...request.options, timeout: left(), persistent: true, onProgress: ignore };

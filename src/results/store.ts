@@ -8,6 +8,8 @@ export interface Accepted {
   route: string;
   /** A hash of the caller's subject. */
   owner: string;
+  /** A hash of the issuer of the caller's token. Gateways that do not know this field go by `owner` alone. */
+  issuer?: string;
   /** Unix milliseconds. */
   deadline: number;
   /** How long the record is kept after its outcome, or after its deadline if there is none. */
@@ -57,6 +59,10 @@ export interface Records extends ResultStore {
 
 /** The store refuses new work, rather than forget what it has promised. */
 export class StoreFull extends Error {}
+
+/** A record that names no issuer belongs to its subject, whoever issued the token. */
+export const isFromIssuer = (record: Accepted, issuer: string | undefined): boolean =>
+  record.issuer === undefined || issuer === undefined || record.issuer === issuer;
 
 export const lifetimeOf = ({ deadline, retention }: Accepted): number =>
   Math.ceil(Math.max(deadline - Date.now(), 0) + retention);
