@@ -1,12 +1,14 @@
 import type { IncomingMessage } from 'node:http';
 import { ReplyError } from '../wire/errors.js';
+import { parseHeaderList } from './header-list.js';
 
 /** What a `Prefer` header (RFC 7240) asks for. `wait` is in milliseconds. */
 export function preferencesOf(req: IncomingMessage): { respondAsync: boolean; wait: number | undefined } {
-  const header = String(req.headers.prefer ?? '').replace(/"(\d+)"|"(?:[^"\\]|\\.)*"/g, '$1');
-  const seconds = /(?:^|,)\s*wait\s*=\s*(\d+(?:\.\d+)?)\s*(?:[;,]|$)/i.exec(header)?.[1];
+  const { prefer } = req.headers;
+  const preferences = prefer ? parseHeaderList(String(prefer)).map(([preference]) => preference) : [];
+  const seconds = preferences.find(([name, value]) => name === 'wait' && /^\d+(\.\d+)?$/.test(value))?.[1];
   return {
-    respondAsync: /(?:^|,)\s*respond-async\s*(?:[;,=]|$)/i.test(header),
+    respondAsync: preferences.some(([name]) => name === 'respond-async'),
     wait: seconds === undefined ? undefined : Number(seconds) * 1000,
   };
 }
@@ -23,6 +25,16 @@ export function idempotencyKeyOf(req: IncomingMessage, required: boolean): strin
   throw new ReplyError('The Idempotency-Key must be 1 to 255 printable ASCII characters.', { code: 'INVALID_REQUEST' });
 }
 
+/** Whether `Accept` names server-sent events, and ranks nothing above them. */
 export function wantsEvents({ headers: { accept } }: IncomingMessage): boolean {
-  return accept !== undefined && accept.length >= 17 && /text\/event-stream(?!\s*;\s*q=0(\.0*)?\s*(,|$))/i.test(accept);
+  if (accept === undefined || !/text\/event-stream/i.test(accept)) return false;
+  let events = 0;
+  let others = 0;
+  for (const [[type], ...parameters] of parseHeaderList(accept)) {
+    const given = Number.parseFloat(parameters.find(([name]) => name === 'q')?.[1] ?? '');
+    const quality = Number.isNaN(given) ? 1 : Math.min(given, 1);
+    if (type === 'text/event-stream') events = Math.max(events, quality);
+    else if (type) others = Math.max(others, quality);
+  }
+  return events > 0 && events >= others;
 }

@@ -1,0 +1,22 @@
+import { reply } from 'stashbridge';
+import { describe, expect, test } from 'vitest';
+import { HOSTS, send } from './support/http.js';
+
+describe.each(HOSTS)('on %s', (_name, host) => {
+  test('events are sent only if Accept ranks nothing above them', async () => {
+    const { url } = await host(() => ({}));
+    for (const [accept, type] of [
+      ['Text/Event-Stream; charset=utf-8', 'text/event-stream'],
+      ['application/json, text/event-stream', 'text/event-stream'],
+      ['*/*;q=0.1, text/event-stream;q=0.2', 'text/event-stream'],
+      ['application/json, text/event-stream;q=0.1', 'application/json'],
+      ['text/event-stream;q=0.9, */*', 'application/json'],
+      ['text/event-stream;charset=utf-8;Q=0.000', 'application/json'],
+      ['application/json;note="a,text/event-stream"', 'application/json'],
+      ['text/event-streams', 'application/json'],
+      ['text/*', 'application/json'],
+    ]) {
+      expect((await send(`${url}/users/7`, { headers: { accept } })).headers['content-type'], accept).toBe(type);
+    }
+  });
+});
