@@ -117,7 +117,7 @@ describe('bearer tokens', () => {
       const response = await get(token);
       expect([await summary(response), response.headers.get('www-authenticate')]).toEqual([
         '401 UNAUTHORIZED',
-        'Bearer',
+        'Bearer realm="stashbridge"',
       ]);
     }
     expect(handler).not.toHaveBeenCalled();

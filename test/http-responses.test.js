@@ -20,3 +20,12 @@ describe.each(HOSTS)('on %s', (_name, host) => {
     }
   });
 });
+
+test.each(HOSTS)('204, 205 and 304 have no content, on %s', async (_name, host) => {
+  const { url } = await host(({ id }) => reply('text', { status: Number(id), headers: { etag: '"1"' } }));
+  for (const status of [204, 205, 304]) {
+    const response = await send(`${url}/users/${status}`);
+    expect(response).toMatchObject({ status, body: '', headers: { etag: '"1"' } });
+    expect([response.headers['content-type'], response.headers['content-length'] ?? '0']).toEqual([undefined, '0']);
+  }
+});

@@ -35,7 +35,7 @@ function guard(authenticate: Authenticate, required = true): RequestHandler {
       identities.set(req, verdict);
       return next();
     }
-    if (verdict.status === 401) res.setHeader('www-authenticate', 'Bearer');
+    if (verdict.status === 401) res.setHeader('www-authenticate', 'Bearer realm="stashbridge"');
     failures.set(res, verdict.detail);
     sendProblem(res, verdict);
   };

@@ -12,6 +12,9 @@ export interface Problem {
   [member: string]: unknown;
 }
 
+/** HTTP allows these statuses no content. */
+const BODILESS = [204, 205, 304];
+
 /** An error's own message can name queues and hosts, which are not the client's business. */
 const DETAILS: Partial<Record<ErrorCode, string>> = {
   TIMEOUT: 'The service did not answer in time.',
@@ -67,6 +70,10 @@ export function sendJson(res: ServerResponse, status: number, value: unknown, co
 export function sendContent(res: ServerResponse, status: number, { body, contentType = BYTES_TYPE }: Content): void {
   if (res.headersSent) return;
   res.statusCode = status === 200 && body.length === 0 ? 204 : status;
+  if (BODILESS.includes(status)) {
+    res.end();
+    return;
+  }
   if (body.length > 0) {
     // Our text is UTF-8, which a browser does not assume.
     if (contentType === JSON_TYPE) res.setHeader('content-type', JSON_TYPE);
