@@ -1,4 +1,5 @@
 import { type IncomingHttpHeaders, type ServerResponse, validateHeaderValue } from 'node:http';
+import vary from 'vary';
 import { listOf, rule } from '../base/options.js';
 import { isReservedHeader } from '../wire/headers.js';
 import type { Headers } from '../wire/message.js';
@@ -58,6 +59,11 @@ export function copyReplyHeaders(headers: Headers | undefined, res: ServerRespon
   for (const name in headers) if (allowed.has(name.toLowerCase())) setIfValid(res, name, headers[name]);
 }
 
+/** Adds to what other middleware has put in `Vary`. */
+export function addVary(res: ServerResponse, names: string[]): void {
+  if (names.length > 0 && !res.headersSent) vary(res, names);
+}
+
 /** A value that HTTP cannot carry, such as one with a line break, is left out rather than failing the response. */
 export function setIfValid(res: ServerResponse, name: string, value: unknown): void {
   const values = [value]
@@ -66,7 +72,15 @@ export function setIfValid(res: ServerResponse, name: string, value: unknown): v
     .map(String);
   try {
     for (const item of values) validateHeaderValue(name, item);
-    if (values.length > 0) res.setHeader(name, values.length === 1 ? (values[0] as string) : values);
+    if (name.toLowerCase() === 'vary')
+      addVary(
+        res,
+        values
+          .join()
+          .split(/[\s,]+/)
+          .filter(Boolean),
+      );
+    else if (values.length > 0) res.setHeader(name, values.length === 1 ? (values[0] as string) : values);
   } catch {
     // Left out.
   }

@@ -44,6 +44,8 @@ const givenToRespond = new WeakSet<Response>();
 /** One route's translations: an HTTP request to a call, and a reply or an error to an HTTP response. */
 export class Endpoint implements Reading<Answer> {
   readonly route: Route;
+  /** The request headers that choose between this route's kinds of response. */
+  readonly vary: string[];
   readonly #requestHeaders: Set<string>;
   readonly #responseHeaders: Set<string>;
   readonly #callOptions: CallOptions;
@@ -58,6 +60,7 @@ export class Endpoint implements Reading<Answer> {
     readonly issuerOf?: (req: Request) => string | undefined,
   ) {
     this.route = checkTarget('rpc', target);
+    this.vary = [...(options.respond ? [] : ['Accept']), ...(options.async ? ['Prefer'] : [])];
     this.#pathParameters = new PathParameterCheck(calls.logger, this.route.label);
     const { timeout, priority, persistent, idempotent, requireWorker, fallback } = options;
     const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });

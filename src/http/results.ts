@@ -10,6 +10,7 @@ import { createMemoryStore } from '../results/memory-store.js';
 import type { Records, ResultRecord, ResultStore } from '../results/store.js';
 import { measureResults } from '../telemetry/result-metrics.js';
 import { BridgeError, Failure, ReplyError } from '../wire/errors.js';
+import { addVary } from './allowed-headers.js';
 import { type Endpoint, pathOf } from './endpoint.js';
 import { LongRoute, type Results } from './long-route.js';
 import { closeWithConnection } from './pipelining.js';
@@ -120,6 +121,7 @@ async function serveResult(
     if (!record || !route?.isOwner(req, record)) return sendUnknown(res);
     if (req.method === 'DELETE') return await cancel(longCalls, route, record, res);
 
+    addVary(res, [...route.endpoint.vary, 'Prefer']);
     if (isRunning(record)) record = await awaitOutcome(longCalls, record, preferencesOf(req).wait ?? 0, res);
     if (!record) return sendUnknown(res);
     if (isRunning(record)) return route.sendPending(record, req, res);

@@ -21,7 +21,7 @@ import { traceHttp } from '../telemetry/tracing.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';
 import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
-import { headerNames } from './allowed-headers.js';
+import { addVary, headerNames } from './allowed-headers.js';
 import { Endpoint } from './endpoint.js';
 import { sendEvents } from './event-stream.js';
 import { closeWithConnection } from './pipelining.js';
@@ -109,6 +109,7 @@ export function serveEndpoint(endpoint: Endpoint): RequestHandler {
   // Never rejects, because Express 4 would not notice.
   async function serve(req: Request, res: Response, next: NextFunction): Promise<void> {
     try {
+      addVary(res, endpoint.vary);
       const outgoing = await endpoint.read(req);
       if (res.destroyed) return;
       if (longRoute && (await longRoute.serve(outgoing, req, res))) return;
