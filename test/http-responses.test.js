@@ -51,3 +51,48 @@ describe('Vary', () => {
     expect((await send(`${url}/users/7`)).headers.vary).toBe('Origin, Accept, accept-language');
   });
 });
+
+describe.each(HOSTS)('header values, on %s', (_name, host) => {
+  const ENCODED = [
+    [
+      'content-disposition',
+      'attachment; filename="résumé 城.html"',
+      `attachment; filename="resume _.html"; filename*=UTF-8''r%C3%A9sum%C3%A9%20%E5%9F%8E.html`,
+    ],
+    ['content-disposition', 'inline; filename=é.pdf', `inline; filename=e.pdf; filename*=UTF-8''%C3%A9.pdf`],
+    ['content-disposition', `attachment; filename*=UTF-8''城`, `attachment; filename*=UTF-8''%E5%9F%8E; filename=_`],
+    ['content-disposition', 'attachment;filename="a b"', 'attachment;filename="a b"'],
+    ['location', '/café/城?a=%20', '/caf%C3%A9/%E5%9F%8E?a=%20'],
+    ['location', '/café', '/caf%C3%A9'],
+    ['location', Buffer.from('/café').toString('latin1'), '/caf%C3%A9'],
+    ['location', Buffer.from('/café'), '/caf%C3%A9'],
+    [
+      'link',
+      '</城>; rel="next"; title="é, <b>", </b>; rel=prev',
+      `</%E5%9F%8E>; rel="next"; title*=UTF-8''%C3%A9%2C%20%3Cb%3E, </b>; rel=prev`,
+    ],
+    ['etag', '"é"', '"é"'],
+  ];
+
+  test('text beyond ASCII is encoded', async () => {
+    const { url, warnings } = await host(({ id }) => reply('ok', { headers: { [ENCODED[id][0]]: ENCODED[id][1] } }));
+    for (const [index, [name, , sent]] of ENCODED.entries())
+      expect((await send(`${url}/users/${index}`)).headers[name]).toBe(sent);
+    expect(warnings()).toEqual([]);
+  });
+
+  test('a header that is left out is logged, without its value', async () => {
+    const headers = {
+      etag: 'secret城',
+      location: '/secreté\r\na: b',
+      link: { secret: 1 },
+      'content-disposition': 'secret城',
+      vary: 'secret@',
+    };
+    const { url, warnings } = await host(() => reply('ok', { headers }));
+    const response = await send(`${url}/users/7`);
+    expect(response.body).toBe('ok');
+    expect(warnings().map((line) => JSON.parse(line).header)).toEqual(Object.keys(headers));
+    expect(JSON.stringify([warnings(), response])).not.toContain('secret');
+  });
+});

@@ -1,8 +1,10 @@
-import { type IncomingHttpHeaders, type ServerResponse, validateHeaderValue } from 'node:http';
+import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
 import vary from 'vary';
+import type { Logger } from '../base/log.js';
 import { listOf, rule } from '../base/options.js';
 import { isReservedHeader } from '../wire/headers.js';
 import type { Headers } from '../wire/message.js';
+import { encodeHeaderValue } from './header-values.js';
 
 export const REQUEST_HEADERS = [
   'accept-language',
@@ -55,33 +57,37 @@ export function pickRequestHeaders(headers: IncomingHttpHeaders, allowed: Set<st
   return picked;
 }
 
-export function copyReplyHeaders(headers: Headers | undefined, res: ServerResponse, allowed: Set<string>): void {
-  for (const name in headers) if (allowed.has(name.toLowerCase())) setIfValid(res, name, headers[name]);
-}
-
 /** Adds to what other middleware has put in `Vary`. */
 export function addVary(res: ServerResponse, names: string[]): void {
   if (names.length > 0 && !res.headersSent) vary(res, names);
 }
 
-/** A value that HTTP cannot carry, such as one with a line break, is left out rather than failing the response. */
-export function setIfValid(res: ServerResponse, name: string, value: unknown): void {
-  const values = [value]
-    .flat()
-    .filter((item) => typeof item !== 'object' && item !== undefined)
-    .map(String);
-  try {
-    for (const item of values) validateHeaderValue(name, item);
-    if (name.toLowerCase() === 'vary')
-      addVary(
-        res,
-        values
-          .join()
-          .split(/[\s,]+/)
-          .filter(Boolean),
+/** Puts a worker's headers on one route's responses. */
+export class ReplyHeaders {
+  constructor(
+    private readonly allowed: Set<string>,
+    private readonly logger: Logger,
+    private readonly target: string,
+  ) {}
+
+  copy(headers: Headers | undefined, res: ServerResponse): void {
+    for (const name in headers) if (this.allowed.has(name.toLowerCase())) this.set(res, name, headers[name]);
+  }
+
+  /** A value that HTTP cannot carry, such as one with a line break, is left out rather than failing the response. */
+  set(res: ServerResponse, name: string, value: unknown): void {
+    const header = name.toLowerCase();
+    try {
+      const given = [value].flat().filter((item) => item !== undefined && item !== null);
+      const values = given.map((item) => encodeHeaderValue(header, item));
+      if (header === 'vary') addVary(res, values.join().match(/[^\s,]+/g) ?? []);
+      else if (values.length > 0) res.setHeader(name, values.length === 1 ? (values[0] as string) : values);
+    } catch {
+      // The error is not logged, because it can quote the value.
+      this.logger.warn(
+        { target: this.target, header },
+        `The ${header} header of a reply from ${JSON.stringify(this.target)} was left out: HTTP cannot carry its value`,
       );
-    else if (values.length > 0) res.setHeader(name, values.length === 1 ? (values[0] as string) : values);
-  } catch {
-    // Left out.
+    }
   }
 }

@@ -8,13 +8,7 @@ import { BridgeError, breaksSchema, type Delivered, Failure, type FieldIssue, Re
 import { type Content, type Headers, type Message, REQUEST } from '../wire/message.js';
 import { decodeReply, statusOf, toPlainContent } from '../wire/reply.js';
 import { checkTarget, type Route } from '../wire/target.js';
-import {
-  allowList,
-  copyReplyHeaders,
-  pickRequestHeaders,
-  REQUEST_HEADERS,
-  RESPONSE_HEADERS,
-} from './allowed-headers.js';
+import { allowList, pickRequestHeaders, REQUEST_HEADERS, RESPONSE_HEADERS, ReplyHeaders } from './allowed-headers.js';
 import { fingerprintOf, fingerprintOfMessage } from './fingerprint.js';
 import { PathParameterCheck } from './path-parameters.js';
 import { wantsEvents } from './preferences.js';
@@ -47,7 +41,7 @@ export class Endpoint implements Reading<Answer> {
   /** The request headers that choose between this route's kinds of response. */
   readonly vary: string[];
   readonly #requestHeaders: Set<string>;
-  readonly #responseHeaders: Set<string>;
+  readonly #replyHeaders: ReplyHeaders;
   readonly #callOptions: CallOptions;
   readonly #pathParameters: PathParameterCheck;
 
@@ -66,7 +60,8 @@ export class Endpoint implements Reading<Answer> {
     const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });
     this.#callOptions = Object.fromEntries(given.filter(([, value]) => value !== undefined));
     this.#requestHeaders = allowList(REQUEST_HEADERS, options.requestHeaders);
-    this.#responseHeaders = allowList(RESPONSE_HEADERS, options.responseHeaders);
+    const responseHeaders = allowList(RESPONSE_HEADERS, options.responseHeaders);
+    this.#replyHeaders = new ReplyHeaders(responseHeaders, calls.logger, this.route.label);
   }
 
   get timeout(): number {
@@ -135,8 +130,8 @@ export class Endpoint implements Reading<Answer> {
   /** Returns what `respond` returned, which may be a promise. */
   send({ reply, value }: Answer, req: Request, res: Response): unknown {
     if (res.headersSent) return undefined;
-    copyReplyHeaders(reply.headers, res, this.#responseHeaders);
-    if (!this.options.respond) return sendContent(res, statusOf(reply), reply);
+    this.#replyHeaders.copy(reply.headers, res);
+    if (!this.options.respond) return sendContent(res, statusOf(reply), reply, this.#replyHeaders);
     res.statusCode = statusOf(reply);
     givenToRespond.add(res);
     return this.options.respond(value, res, req);

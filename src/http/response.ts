@@ -2,7 +2,7 @@ import { type ServerResponse, STATUS_CODES } from 'node:http';
 import { BYTES_TYPE, JSON_TYPE, TEXT_TYPE } from '../wire/body.js';
 import { type BridgeError, type ErrorCode, ReplyError } from '../wire/errors.js';
 import type { Content } from '../wire/message.js';
-import { setIfValid } from './allowed-headers.js';
+import type { ReplyHeaders } from './allowed-headers.js';
 
 /** An RFC 9457 problem, less the members that follow from its status. */
 export interface Problem {
@@ -67,7 +67,12 @@ export function sendJson(res: ServerResponse, status: number, value: unknown, co
 }
 
 /** A reply's bytes as they came; an empty success is 204. */
-export function sendContent(res: ServerResponse, status: number, { body, contentType = BYTES_TYPE }: Content): void {
+export function sendContent(
+  res: ServerResponse,
+  status: number,
+  { body, contentType = BYTES_TYPE }: Content,
+  headers: ReplyHeaders,
+): void {
   if (res.headersSent) return;
   res.statusCode = status === 200 && body.length === 0 ? 204 : status;
   if (BODILESS.includes(status)) {
@@ -77,7 +82,7 @@ export function sendContent(res: ServerResponse, status: number, { body, content
   if (body.length > 0) {
     // Our text is UTF-8, which a browser does not assume.
     if (contentType === JSON_TYPE) res.setHeader('content-type', JSON_TYPE);
-    else setIfValid(res, 'content-type', contentType === TEXT_TYPE ? 'text/plain; charset=utf-8' : contentType);
+    else headers.set(res, 'content-type', contentType === TEXT_TYPE ? 'text/plain; charset=utf-8' : contentType);
   }
   res.end(body);
 }
