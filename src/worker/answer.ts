@@ -26,14 +26,13 @@ export async function answer(job: Job, handler: Handler, limits: Limits, logger:
     const result = await handler(body, new JobContext(job, limits));
     if (result instanceof Error) throw result;
     if (isStream(result)) return await answerWithItems(job, result, limits);
-    // An aborted handler may return half a result, and the request is going to another worker.
-    return job.stopped === 'closed' ? undefined : encodeResult(result, limits, speaksBareJson(job.request, body));
+    return job.cutShort() ? undefined : encodeResult(result, limits, speaksBareJson(job.request, body));
   } catch (thrown) {
     // The likely cause is the abort itself, and the caller must see its own timeout rather than a 500.
     // A long call's client can still ask, by its key, for a refusal that came late.
-    if (!job.wanted() && !(job.stopped === 'expired' && thrown instanceof ReplyError && job.accepts('durable')))
-      return undefined;
-    return failureReply(job, thrown, limits, logger);
+    if (job.wanted()) return failureReply(job, thrown, limits, logger);
+    const lateRefusal = job.stopped === 'expired' && thrown instanceof ReplyError && !job.cutShort();
+    return lateRefusal && job.accepts('durable') ? failureReply(job, thrown, limits, logger) : undefined;
   }
 }
 

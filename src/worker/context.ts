@@ -62,11 +62,16 @@ export class JobContext implements Context {
   }
 
   get signal(): AbortSignal {
+    this.#job.watched = true;
     return this.#job.signal;
   }
 
   get remaining(): () => number {
-    return () => this.#job.remaining();
+    return () => {
+      const left = this.#job.remaining();
+      if (left === 0) this.#job.watched = true;
+      return left;
+    };
   }
 
   get headers(): Headers {

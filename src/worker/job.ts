@@ -31,6 +31,8 @@ export class Job {
   readonly arrivedAt = performance.now();
   stopped: StopReason | undefined;
   finished = false;
+  /** The handler has taken its signal, or has been told that no time is left, so it may have stopped early. */
+  watched = false;
   /** The label of the handler's target. */
   target: string;
   /** How many items of a stream the caller has made room for. */
@@ -79,6 +81,11 @@ export class Job {
   wanted(): boolean {
     if (this.remaining() === 0) this.stop('expired');
     return this.stopped === undefined;
+  }
+
+  /** Whether what the handler gave may be only a part of its answer, or a complaint about the abort itself. */
+  cutShort(): boolean {
+    return this.stopped === 'closed' || (this.watched && !this.wanted());
   }
 
   /** Resolves on more credit or a stop, and after `ms` at the latest. */

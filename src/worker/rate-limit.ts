@@ -34,8 +34,9 @@ export function rateLimited(handler: Handler, { limit, interval }: RateLimit): H
 
   return (body, ctx) =>
     new Promise((resolve, reject) => {
-      const { signal } = ctx;
       const job = JobContext.jobOf(ctx);
+      // Reading `ctx.signal` would count as the handler watching it.
+      const { signal } = job;
       const leave = (): void => {
         waiting.delete(job);
         if (waiting.size === 0) clearTimeout(timer);
