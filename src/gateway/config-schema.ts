@@ -100,6 +100,14 @@ const auth = section({
   audience: optional(strings(listOf(textRule)), 'The accepted aud claims.'),
 });
 
+const tls = section({
+  ca: optional(text, 'PEM, or the path of a PEM file.'),
+  cert: optional(text, 'PEM, or the path of a PEM file.'),
+  key: optional(text, 'PEM, or the path of a PEM file.'),
+  passphrase: optional(text, 'For an encrypted key.'),
+  servername: optional(text, "The name to expect in the server's certificate."),
+});
+
 export const configSchema = section({
   $schema: z.string().optional(),
   url: optional(strings(urls), 'The broker, or a list of cluster nodes. Default: AMQP_URL, else amqp://localhost.'),
@@ -132,16 +140,7 @@ export const configSchema = section({
   ),
   heartbeat: optional(seconds(callerRules.heartbeat), 'Seconds. Default 5.'),
   connectTimeout: optional(duration(), 'For one attempt to connect. Default 5s.'),
-  tls: optional(
-    section({
-      ca: optional(text, 'PEM, or the path of a PEM file.'),
-      cert: optional(text, 'PEM, or the path of a PEM file.'),
-      key: optional(text, 'PEM, or the path of a PEM file.'),
-      passphrase: optional(text, 'For an encrypted key.'),
-      servername: optional(text, "The name to expect in the broker's certificate."),
-    }),
-    'For amqps:// URLs.',
-  ),
+  tls: optional(tls, 'For amqps:// URLs.'),
   store: optional(
     value(`memory, or ${redisUrl.expected}`, name, (input) =>
       /^memory(:\/\/)?$/.test(String(input)) ? 'memory' : redisUrl.test(input) ? String(input) : undefined,
@@ -156,6 +155,7 @@ export const configSchema = section({
       ),
       retention: optional(duration(), 'How long an outcome and its key are kept. Default 1d.'),
       prefix: optional(text, 'For Redis keys. Default stashbridge:'),
+      tls: optional(tls, 'For a rediss:// store.'),
       maxRecords: optional(number(limit), 'For the memory store. Default 100000.'),
       maxBytes: optional(size(limit), 'For the memory store. Default 256MiB.'),
     }),

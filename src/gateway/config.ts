@@ -27,7 +27,7 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
       file.report(path, issue.input === undefined ? `missing; ${issue.message}` : issue.message);
   }
   file.check();
-  const { auth, tls, routes, ...rest } = parsed.data as ConfigFile;
+  const { auth, tls, results, routes, ...rest } = parsed.data as ConfigFile;
 
   function at<Result>(path: KeyPath, load: () => Result): Result | undefined {
     try {
@@ -48,11 +48,21 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
     }
   };
 
-  const [ca, cert, key] = (['ca', 'cert', 'key'] as const).map((part) => at(['tls', part], () => pem(tls?.[part])));
-  if (tls) at(['tls'], () => createSecureContext({ ca, cert, key, passphrase: tls.passphrase }));
+  function readTls(path: KeyPath, section: ConfigFile['tls']): ConfigFile['tls'] {
+    if (!section) return undefined;
+    const [ca, cert, key] = (['ca', 'cert', 'key'] as const).map((part) =>
+      at([...path, part], () => pem(section[part])),
+    );
+    at(path, () => createSecureContext({ ca, cert, key, passphrase: section.passphrase }));
+    return { ...section, ca, cert, key };
+  }
+
+  if (results?.tls && rest.store?.startsWith('redis:'))
+    file.report(['results', 'tls'], 'expected a rediss:// store; redis:// is not encrypted');
   const config: Config = {
     ...rest,
-    tls: tls && { ...tls, ca, cert, key },
+    tls: readTls(['tls'], tls),
+    results: results && { ...results, tls: readTls(['results', 'tls'], results.tls) },
     authenticate: auth && at(['auth'], () => createAuthenticate({ ...auth, publicKey: pem(auth.publicKey) })),
     routes: routes.map(({ schema, ...route }, index) => ({
       ...route,

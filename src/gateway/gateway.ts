@@ -27,10 +27,10 @@ export interface Gateway {
 const get = (path: string, handler: RequestHandler): Mount => ({ method: 'GET', path, handlers: [handler] });
 
 function openStore({ store = 'memory', results }: Config, logger: Logger): ResultStore {
-  const { prefix, maxRecords, maxBytes } = results ?? {};
+  const { prefix, tls, maxRecords, maxBytes } = results ?? {};
   return store === 'memory'
     ? createMemoryStore({ maxRecords, maxBytes })
-    : createRedisStore({ url: store, prefix, logger });
+    : createRedisStore({ url: store, prefix, tls, logger });
 }
 
 /** Listens at once, whether or not the broker is up; /readyz tells when it is. */

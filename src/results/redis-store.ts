@@ -1,9 +1,10 @@
-import { Redis } from 'ioredis';
+import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { v4 as uuid } from 'uuid';
-import { type Logger, loggerRule, messageOf, toLogger } from '../base/log.js';
-import { checkOptions, rule, text } from '../base/options.js';
-import { backoff } from '../base/time.js';
+import { type Logger, loggerRule, toLogger } from '../base/log.js';
+import { checkOptions, record, rule, text } from '../base/options.js';
+import { ignore } from '../base/time.js';
 import { EMPTY } from '../wire/body.js';
+import { RedisConnection, type RedisSettings } from './redis-connection.js';
 import {
   type Accepted,
   lifetimeOf,
@@ -19,15 +20,25 @@ export interface RedisStoreOptions {
   url: string;
   /** What every key starts with. Default `'stashbridge:'`. */
   prefix?: string;
+  /** For `rediss://`: `ca`, `cert`, `key` and the rest of `tls.connect`'s options. */
+  tls?: TlsOptions;
   logger?: Logger | false;
 }
 
 export const redisUrl = rule(
-  'a redis:// or rediss:// URL',
-  (url) => typeof url === 'string' && /^rediss?:\/\/./.test(url) && URL.canParse(url),
+  'a redis:// or rediss:// URL, with any / ? # % in the password percent-encoded',
+  (url) => typeof url === 'string' && /^rediss?:\/\/./.test(url) && isWellFormed(url),
 );
 
-const TIMEOUT = 2000;
+function isWellFormed(url: string): boolean {
+  try {
+    const { username, password } = new URL(url);
+    decodeURIComponent(`${username}:${password}`);
+    return true;
+  } catch {
+    return false;
+  }
+}
 
 // In every script KEYS[1] is the record, ARGV[1] the prefix and ARGV[2] the id.
 const CREATE = `
@@ -46,8 +57,9 @@ const LOAD = `
   local key = accepted.key and ARGV[1] .. 'key:' .. accepted.key`;
 const IF_PENDING = `${LOAD}
   if redis.call('HEXISTS', KEYS[1], 'outcome') == 1 then return 0 end`;
+// A script that fails keeps its earlier writes, so a user who may not publish must not make it fail.
 const ANNOUNCE = `
-  redis.call('PUBLISH', ARGV[1] .. 'changes', ARGV[2])
+  redis.pcall('PUBLISH', ARGV[1] .. 'changes', ARGV[2])
   return 1`;
 const REPORT = `${IF_PENDING}
   redis.call('HSET', KEYS[1], 'progress', ARGV[3])`;
@@ -67,72 +79,41 @@ const REMOVE = `${LOAD}
  * app.use(results(bridge, { store: createRedisStore({ url: 'redis://127.0.0.1:6379' }) }));
  */
 export function createRedisStore(options: RedisStoreOptions): ResultStore {
-  checkOptions('createRedisStore', options, { url: redisUrl, prefix: text, logger: loggerRule });
+  checkOptions('createRedisStore', options, { url: redisUrl, prefix: text, tls: record, logger: loggerRule });
   if (!options.url) throw new TypeError(`createRedisStore: option "url" must be ${redisUrl.expected}`);
-  return new RedisStore(options.url, options.prefix ?? 'stashbridge:', toLogger(options.logger));
+  const { url, prefix, tls, logger } = options;
+  if (tls && !url.startsWith('rediss:')) throw new TypeError('createRedisStore: option "tls" needs a rediss:// URL');
+  return new RedisStore({ url, prefix: prefix ?? 'stashbridge:', tls, logger: toLogger(logger) });
 }
 
 class RedisStore implements Records {
   readonly lasting = true;
-  readonly #commands: Redis;
-  readonly #changes: Redis;
-  readonly #listeners = new Set<(id?: string) => void>();
-  readonly #firstAttempt: Promise<unknown>;
-  readonly #pinger: NodeJS.Timeout;
+  readonly #redis: RedisConnection;
+  readonly #prefix: string;
   #identity = uuid();
 
-  constructor(
-    url: string,
-    private readonly prefix: string,
-    logger: Logger,
-  ) {
-    // A command fails at once while Redis is away, and is never run later behind its caller's back.
-    this.#commands = new Redis(url, {
-      enableOfflineQueue: false,
-      autoResendUnfulfilledCommands: false,
-      autoResubscribe: false,
-      maxRetriesPerRequest: 0,
-      connectTimeout: TIMEOUT,
-      socketTimeout: TIMEOUT,
-      disconnectTimeout: 100,
-      retryStrategy: (attempt) => backoff(attempt),
-    });
-    this.#changes = this.#commands.duplicate();
-    this.#firstAttempt = new Promise((resolve) => this.#commands.once('ready', resolve).once('close', resolve));
-
-    let warned = false;
-    const warn = (error: unknown): void => {
-      if (!warned) logger.warn({}, `Cannot use the result store at ${new URL(url).host}: ${messageOf(error)}`);
-      warned = true;
-    };
-    const announce = (id?: string): void => {
-      for (const listener of this.#listeners) listener(id);
-    };
-    this.#commands.on('error', warn).on('ready', () => {
-      warned = false;
+  constructor(settings: RedisSettings) {
+    this.#prefix = settings.prefix;
+    this.#redis = new RedisConnection(settings, () => {
       // A Redis that has restarted empty learns again which queue its outcomes come on.
-      this.identity().then(() => announce(), warn);
+      this.identity().catch(ignore);
+      this.#redis.changes.announce();
     });
-    this.#changes
-      .on('error', warn)
-      .on('message', (_channel, id) => announce(id))
-      .on('ready', () => this.#changes.subscribe(`${prefix}changes`).then(() => announce(), warn));
-    // A subscriber never speaks, so it would not notice a silent link.
-    this.#pinger = setInterval(
-      () => this.#changes.status === 'ready' && this.#changes.ping().catch(warn),
-      5000,
-    ).unref();
   }
 
   get up(): boolean {
-    return this.#commands.status === 'ready';
+    return this.#redis.up;
+  }
+
+  get readOnly(): boolean {
+    return this.#redis.readOnly;
   }
 
   async identity(): Promise<string> {
-    await this.#firstAttempt;
-    const key = `${this.prefix}identity`;
-    await this.#commands.set(key, this.#identity, 'NX');
-    this.#identity = (await this.#commands.get(key)) ?? this.#identity;
+    await this.#redis.tried;
+    const key = `${this.#prefix}identity`;
+    await this.#redis.run((client) => client.set(key, this.#identity, 'NX'));
+    this.#identity = (await this.#redis.run((client) => client.get(key))) ?? this.#identity;
     return this.#identity;
   }
 
@@ -149,12 +130,12 @@ class RedisStore implements Records {
   }
 
   async holderOf(key: string): Promise<string | undefined> {
-    return (await this.#commands.get(`${this.prefix}key:${key}`)) ?? undefined;
+    return (await this.#redis.run((client) => client.get(`${this.#prefix}key:${key}`))) ?? undefined;
   }
 
   async read(id: string): Promise<ResultRecord | undefined> {
-    const { version, accepted, progress, outcome, body } = await this.#commands.hgetallBuffer(
-      `${this.prefix}result:${id}`,
+    const { version, accepted, progress, outcome, body } = await this.#redis.run((client) =>
+      client.hgetallBuffer(`${this.#prefix}result:${id}`),
     );
     if (!version) return undefined;
     if (Number(version) !== RECORD_VERSION)
@@ -173,25 +154,31 @@ class RedisStore implements Records {
 
   async complete(id: string, outcome: Outcome): Promise<boolean> {
     const { body, ...rest } = outcome.kind === 'reply' ? outcome.reply : { body: EMPTY };
-    return (await this.#run(COMPLETE, id, JSON.stringify({ kind: outcome.kind, ...rest }), body)) === 1;
+    return this.#change(COMPLETE, id, JSON.stringify({ kind: outcome.kind, ...rest }), body);
   }
 
   async remove(id: string): Promise<void> {
-    await this.#run(REMOVE, id);
+    await this.#change(REMOVE, id);
   }
 
   onChange(listener: (id?: string) => void): () => void {
-    this.#listeners.add(listener);
-    return () => this.#listeners.delete(listener);
+    return this.#redis.changes.listen(listener);
   }
 
   async close(): Promise<void> {
-    clearInterval(this.#pinger);
-    this.#commands.disconnect();
-    this.#changes.disconnect();
+    this.#redis.close();
+  }
+
+  /** Runs a script that announces its change, and resolves to whether it made one. */
+  async #change(script: string, id: string, ...args: (string | Buffer)[]): Promise<boolean> {
+    const changed = (await this.#run(script, id, ...args)) === 1;
+    if (changed && !this.#redis.changes.live) this.#redis.changes.announce(id);
+    return changed;
   }
 
   #run(script: string, id: string, ...args: (string | number | Buffer)[]): Promise<unknown> {
-    return this.#commands.eval(script, 1, `${this.prefix}result:${id}`, this.prefix, id, ...args);
+    return this.#redis.run((client) =>
+      client.eval(script, 1, `${this.#prefix}result:${id}`, this.#prefix, id, ...args),
+    );
   }
 }

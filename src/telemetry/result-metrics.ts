@@ -4,15 +4,21 @@ import { perRegistry } from './series.js';
 
 export type LongCallEvent = 'accepted' | 'served' | 'cancelled' | 'replayed' | 'conflict' | 'mismatch' | 'refused';
 
+interface StoreState {
+  up: boolean;
+  /** It can be reached, but takes no new record. */
+  readOnly?: boolean;
+}
+
 const metricsIn = perRegistry('stashbridge_long_calls_total', (registry) => {
   const registers = [registry];
-  const stores = new Map<Calls, { up: boolean }>();
+  const stores = new Map<Calls, StoreState>();
   new Gauge({
     name: 'stashbridge_store_up',
-    help: '1 while the result store can be reached.',
+    help: '1 while the result store can be reached and written to.',
     registers,
     collect(): void {
-      this.set(Number(stores.size > 0 && [...stores.values()].every((store) => store.up)));
+      this.set(Number(stores.size > 0 && [...stores.values()].every((store) => store.up && !store.readOnly)));
     },
   });
   const events = new Counter({
@@ -27,7 +33,7 @@ const metricsIn = perRegistry('stashbridge_long_calls_total', (registry) => {
 /** Returns the function that counts an event. Targets come from routes, so their number is fixed. */
 export function measureResults(
   calls: Calls,
-  store: { up: boolean },
+  store: StoreState,
   registry: Registry,
 ): (target: string, event: LongCallEvent) => void {
   const { stores, events } = metricsIn(registry);
