@@ -128,9 +128,23 @@ describe('bearer tokens', () => {
   });
 
   test('get 503 while the JWKS cannot be fetched', async () => {
-    const { url } = await gateway(never, { auth: { jwks: `http://127.0.0.1:${await freePort()}` } });
+    const { url, lines } = await gateway(never, { auth: { jwks: `http://127.0.0.1:${await freePort()}` } });
     const headers = { authorization: `Bearer ${await sign({}, privateKey)}` };
     expect(await summary(await fetch(`${url}/things/7`, { headers }))).toBe('503 UNAVAILABLE');
+    expect(lines.map(({ msg }) => msg)).toContainEqual(expect.stringMatching(/Cannot fetch the JWKS.*ECONNREFUSED/));
+  });
+
+  test('without a kid are tried against each key of a JWKS', async () => {
+    const keys = [
+      generateKeyPairSync('ec', { namedCurve: 'P-256' }),
+      generateKeyPairSync('ec', { namedCurve: 'P-256' }),
+    ];
+    const set = JSON.stringify({ keys: keys.map((each) => each.publicKey.export({ format: 'jwk' })) });
+    const { url } = await gateway(() => 'ok', { auth: { jwks: await serve((_req, res) => res.end(set)) } });
+    for (const each of keys) {
+      const token = await new SignJWT({ sub: 'ada' }).setProtectedHeader({ alg: 'ES256' }).sign(each.privateKey);
+      expect((await fetch(`${url}/things/7`, { headers: { authorization: `Bearer ${token}` } })).status).toBe(200);
+    }
   });
 });
 

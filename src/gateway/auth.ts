@@ -1,7 +1,9 @@
 import { createPublicKey, createSecretKey } from 'node:crypto';
-import { createRemoteJWKSet, errors, type JWTVerifyGetKey, jwtVerify } from 'jose';
+import { errors, type JWTVerifyGetKey, jwtVerify } from 'jose';
+import type { Logger } from '../base/log.js';
 import type { Problem } from '../http/response.js';
 import type { ConfigFile } from './config-schema.js';
+import { KeysUnavailable, RemoteKeySet } from './jwks.js';
 
 /** A subject is unique only within its issuer. The issuer is empty for a token that names none. */
 export interface Identity {
@@ -10,23 +12,21 @@ export interface Identity {
 }
 
 /** Resolves to whose token it is, or to the problem to answer with. */
-export type Authenticate = (authorization: string | undefined) => Promise<Identity | Problem>;
+export type Authenticate = (authorization: string | undefined, logger: Logger) => Promise<Identity | Problem>;
 
 type AuthConfig = NonNullable<ConfigFile['auth']>;
 
-class KeysUnavailable extends Error {}
-
 /** Throws if the settings cannot work. */
 export function createAuthenticate(config: AuthConfig): Authenticate {
-  const getKey = keySource(config);
+  const keys = keySource(config);
   const options = { issuer: config.issuer, audience: config.audience, clockTolerance: 5 };
   const refuse = (detail: string): Problem => ({ status: 401, code: 'UNAUTHORIZED', detail });
 
-  return async (authorization) => {
+  return async (authorization, logger) => {
     const token = /^Bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
     if (!token) return refuse('A bearer token is required.');
     try {
-      const { sub, iss } = (await jwtVerify(token, getKey, options)).payload;
+      const { sub, iss } = (await jwtVerify(token, keys(logger), options)).payload;
       if (typeof sub !== 'string' || sub === '') return refuse('The token has no "sub" claim.');
       return { subject: sub, issuer: typeof iss === 'string' ? iss : '' };
     } catch (error) {
@@ -47,25 +47,18 @@ export function createAuthenticate(config: AuthConfig): Authenticate {
 }
 
 /** jose accepts only the algorithms that fit a key's type, so a public key can never serve as an HMAC secret. */
-function keySource({ secret, publicKey, jwks }: AuthConfig): JWTVerifyGetKey {
+function keySource({ secret, publicKey, jwks }: AuthConfig): (logger: Logger) => JWTVerifyGetKey {
   if ([secret, publicKey, jwks].filter(Boolean).length !== 1)
     throw new Error('expected exactly one of secret, publicKey and jwks');
-  if (jwks) return remoteKeys(jwks);
+  if (jwks) {
+    const keySet = new RemoteKeySet(jwks);
+    return (logger) => (header, token) => keySet.keyFor(header, token, logger);
+  }
   if (secret && Buffer.byteLength(secret) < 32) throw new Error('expected a secret of at least 32 bytes');
   try {
     const key = secret ? createSecretKey(Buffer.from(secret)) : createPublicKey(publicKey as string);
-    return () => key;
+    return () => () => key;
   } catch {
     throw new Error('expected publicKey to be a PEM public key or certificate');
   }
-}
-
-function remoteKeys(url: string): JWTVerifyGetKey {
-  if (!URL.canParse(url) || !/^https?:/.test(url)) throw new Error('expected jwks to be an https:// or http:// URL');
-  const keys = createRemoteJWKSet(new URL(url));
-  const tokenFaults = [errors.JWKSNoMatchingKey, errors.JWKSMultipleMatchingKeys, errors.JOSENotSupported];
-  return (header, token) =>
-    keys(header, token).catch((error: unknown) => {
-      throw tokenFaults.some((fault) => error instanceof fault) ? error : new KeysUnavailable();
-    });
 }

@@ -1,6 +1,6 @@
 import { parse as parseQuery } from 'node:querystring';
 import { type ErrorRequestHandler, type Request, type RequestHandler, type Response, Router } from 'express';
-import { messageOf } from '../base/log.js';
+import { type Logger, messageOf } from '../base/log.js';
 import { Bridge } from '../bridge/bridge.js';
 import type { Caller } from '../bridge/types.js';
 import type { Bridge as PublicBridge } from '../create.js';
@@ -27,10 +27,10 @@ const subject = (req: Request): string | undefined => identities.get(req)?.subje
 const issuer = (req: Request): string | undefined => identities.get(req)?.issuer;
 
 /** Unless a token is `required`, a request without one goes on as nobody's. */
-function guard(authenticate: Authenticate, required = true): RequestHandler {
+function guard(authenticate: Authenticate, logger: Logger, required = true): RequestHandler {
   return async (req, res, next) => {
     if (!required && req.headers.authorization === undefined) return next();
-    const verdict = await authenticate(req.headers.authorization);
+    const verdict = await authenticate(req.headers.authorization, logger);
     if (!('status' in verdict)) {
       identities.set(req, verdict);
       return next();
@@ -51,14 +51,16 @@ export function mountOf(route: RouteConfig, config: Config, bridge: Caller): Mou
     schema?.validate,
     auth ? issuer : undefined,
   );
-  const guards = auth && config.authenticate ? [guard(config.authenticate)] : [];
+  const guards = auth && config.authenticate ? [guard(config.authenticate, calls.logger)] : [];
   return { method, path, handlers: [...guards, serveEndpoint(endpoint)] };
 }
 
 export function resultMounts(config: Config, bridge: PublicBridge, store: ResultStore): Mount[] {
   const { path, token } = longRoutesOf(config);
   const serve = serveResults(bridge, { store, path: config.results?.path, retention: config.results?.retention }, true);
-  const guards = config.authenticate && token !== 'none' ? [guard(config.authenticate, token === 'required')] : [];
+  const { logger } = Bridge.callsOf('gateway', bridge);
+  const guards =
+    config.authenticate && token !== 'none' ? [guard(config.authenticate, logger, token === 'required')] : [];
   return ['GET', 'DELETE'].map((method) => ({
     method,
     path,
