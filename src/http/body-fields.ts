@@ -39,8 +39,8 @@ function named(fields: Field[], names: string[]): Field[] {
 }
 
 function formFields(text: string, contentType: string): Field[] {
-  const decodeURIComponent = /iso-8859-1/i.test(contentType) ? decodeLatin1 : undefined;
-  return Object.entries(parseForm(text, '&', '=', { maxKeys: 0, decodeURIComponent }));
+  const decode = /iso-8859-1/i.test(contentType) ? decodeLatin1 : undefined;
+  return Object.entries(parseForm(text, '&', '=', { maxKeys: 0, decodeURIComponent: decode }));
 }
 
 const decodeLatin1 = (text: string): string =>
