@@ -5,7 +5,7 @@ import { Bridge } from '../bridge/bridge.js';
 import type { Caller } from '../bridge/types.js';
 import type { Bridge as PublicBridge } from '../create.js';
 import { Endpoint } from '../http/endpoint.js';
-import { sendError, sendProblem } from '../http/response.js';
+import { sendError, sendProblem, setHeaders } from '../http/response.js';
 import { sendUnknown, serveResults } from '../http/results.js';
 import { serveEndpoint } from '../http/rpc.js';
 import type { ResultStore } from '../results/store.js';
@@ -104,8 +104,11 @@ const failed: ErrorRequestHandler = (error: unknown, _req, res, _next) => {
     error instanceof BridgeError && error.status < 500 ? (error.remote ?? error).code : messageOf(error),
   );
   if (res.headersSent) res.destroy();
-  else if (error instanceof BridgeError || error instanceof ReplyError) sendError(res, error);
-  else if (error instanceof URIError)
+  else if (error instanceof BridgeError || error instanceof ReplyError) {
+    // The endpoint has left only the headers that its route allows.
+    setHeaders(res, (error.headers ?? {}) as Record<string, string>);
+    sendError(res, error);
+  } else if (error instanceof URIError)
     sendProblem(res, { status: 400, code: 'INVALID_REQUEST', detail: 'The path is not valid percent-encoding.' });
   else sendProblem(res, { status: 500, code: 'INTERNAL', detail: 'The gateway failed; its log has the cause.' });
 };

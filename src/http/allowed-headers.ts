@@ -1,4 +1,4 @@
-import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
+import { type IncomingHttpHeaders, OutgoingMessage, type ServerResponse } from 'node:http';
 import vary from 'vary';
 import type { Logger } from '../base/log.js';
 import { listOf, rule } from '../base/options.js';
@@ -72,6 +72,16 @@ export class ReplyHeaders {
 
   copy(headers: Headers | undefined, res: ServerResponse): void {
     for (const name in headers) if (this.allowed.has(name.toLowerCase())) this.set(res, name, headers[name]);
+  }
+
+  /** The headers that `copy` would set, for an error handler to set. `Vary` includes what the response has already. */
+  pick(headers: Headers, res: ServerResponse): Record<string, string | string[]> {
+    const picked = new OutgoingMessage();
+    if (res.hasHeader('vary')) picked.setHeader('vary', res.getHeader('vary') as string);
+    const given = Object.keys(headers).filter((name) => this.allowed.has(name.toLowerCase()));
+    for (const name of given) this.set(picked as ServerResponse, name, headers[name]);
+    if (!given.some((name) => name.toLowerCase() === 'vary')) picked.removeHeader('vary');
+    return { ...picked.getHeaders() } as Record<string, string | string[]>;
   }
 
   /** A value that HTTP cannot carry, such as one with a line break, is left out rather than failing the response. */

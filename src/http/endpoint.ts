@@ -144,11 +144,17 @@ export class Endpoint implements Reading<Answer> {
     // Something else has answered. Express would react to an error by cutting the connection under that answer.
     if (ours && res.headersSent && !givenToRespond.has(res)) return;
     if (!ours || this.options.errors === 'next' || res.headersSent) {
+      // Express's last error handler sends all of `error.headers`, and throws on a value that HTTP cannot carry.
+      if (error instanceof BridgeError && error.headers)
+        Object.assign(error, { headers: this.#replyHeaders.pick(error.headers, res) });
       // Express takes a falsy value, or the word 'route', to mean that all is well.
       next(
         error instanceof Error ? error : new Error('rpc: a value that is not an Error was thrown', { cause: error }),
       );
-    } else sendError(res, error);
+    } else {
+      this.#replyHeaders.copy(error.headers, res);
+      sendError(res, error);
+    }
   }
 
   toError({ code, message, details }: Failure, delivered: Delivered = 'no'): BridgeError {
