@@ -2,7 +2,7 @@ import type { ServerResponse } from 'node:http';
 import { Stream } from '../bridge/stream.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Endpoint, Outgoing } from './endpoint.js';
-import { problemOf, withTitle } from './response.js';
+import { bytesAsBase64, problemOf, withTitle } from './response.js';
 
 /** Until the first event or this long, a failure can still have a status of its own. */
 const HEADERS_AFTER = 1000;
@@ -51,7 +51,7 @@ export async function sendEvents(endpoint: Endpoint, outgoing: Outgoing, res: Se
   }
   /** Data is always JSON, which has no line breaks for a worker's text to forge an event with. */
   const send = (event: string, data: unknown): void =>
-    write(`${event && `event: ${event}\n`}data: ${JSON.stringify(data ?? null)}\n\n`);
+    write(`${event && `event: ${event}\n`}data: ${JSON.stringify(bytesAsBase64(data) ?? null)}\n\n`);
 
   try {
     const onProgress = (value: unknown): void => stream.insert(new Progress(value));

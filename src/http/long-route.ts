@@ -11,7 +11,7 @@ import type { Message } from '../wire/message.js';
 import type { Answer, Endpoint, Outgoing } from './endpoint.js';
 import { hash } from './fingerprint.js';
 import { idempotencyKeyOf, preferencesOf } from './preferences.js';
-import { isOver, sendJson, setHeaders } from './response.js';
+import { bytesAsBase64, isOver, sendJson, setHeaders } from './response.js';
 
 /** What the long routes of one bridge share. */
 export interface Results {
@@ -24,6 +24,14 @@ export interface Results {
 
 /** For this long after the deadline a handler may well be finishing, so a retry is told to wait rather than that it failed. */
 const LINGER = 10_000;
+
+/** A store keeps a report of bytes in the form that `Buffer#toJSON` gives. */
+function toProgress(json: string): unknown {
+  const value = JSON.parse(json);
+  return json.startsWith('{"type":"Buffer","data":[') && Object.keys(value).length === 2
+    ? Buffer.from(value.data)
+    : value;
+}
 
 /** A route with `async` or `idempotency`: how its calls start, and how their records become responses. */
 export class LongRoute {
@@ -70,7 +78,7 @@ export class LongRoute {
   sendPending({ id, progress }: Pick<ResultRecord, 'id' | 'progress'>, req: Request, res: Response): void {
     const location = this.results.locationOf(id, req);
     setHeaders(res, { location, 'retry-after': 1, 'cache-control': 'no-store' });
-    sendJson(res, 202, { id, status: 'pending', location, progress: progress && JSON.parse(progress) });
+    sendJson(res, 202, { id, status: 'pending', location, progress: progress && bytesAsBase64(toProgress(progress)) });
   }
 
   /** What the direct call would have answered. With `evenLate`, a reply that missed the deadline counts. */

@@ -27,9 +27,13 @@ const DETAILS: Partial<Record<ErrorCode, string>> = {
   BAD_REPLY: 'The service gave an answer that cannot be used.',
 };
 
+/** JSON has no bytes, and would spell a Buffer as a list of numbers in a form that only Node knows. */
+export const bytesAsBase64 = (value: unknown): unknown =>
+  Buffer.isBuffer(value) ? { base64: value.toString('base64') } : value;
+
 export function problemOf(error: BridgeError): Problem {
   const { status, code, remote, delivered, issues } = error;
-  if (remote) return { status, code: remote.code, detail: remote.message, data: remote.data };
+  if (remote) return { status, code: remote.code, detail: remote.message, data: bytesAsBase64(remote.data) };
   if (status >= 500) return { status, code, detail: DETAILS[code] ?? '', delivered };
   const reason = error.message.replace(`Call to ${JSON.stringify(error.target)} failed: `, '');
   return { status, code, detail: `The request was refused: ${reason}`, errors: issues };
