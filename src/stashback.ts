@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { shield, stderrLogger } from './base/log.js';
 import { ignore } from './base/time.js';
 import { ExpiringMap } from './stash/expiring-map.js';
@@ -31,6 +32,8 @@ interface Stashed {
   key: unknown;
   callback: Callback;
   options: StashbackOptions;
+  /** stashback has a timer for each key, so a callback expires in the async context that stashed it. */
+  context: AsyncResource;
 }
 
 const hooks = {
@@ -46,10 +49,10 @@ const toName = (key: unknown): string | symbol => (typeof key === 'symbol' ? key
 function stashback(overrides?: StashbackOptions): Stashback {
   const defaults: StashbackOptions = { ...hooks, ...overrides };
   let expired = 0;
-  const vault = new ExpiringMap<Stashed, string | symbol>(({ key, callback, options }) => {
+  const vault = new ExpiringMap<Stashed, string | symbol>(({ key, callback, options, context }) => {
     expired++;
     shield(stderrLogger, 'An expired callback', () =>
-      (options.onExpiry ?? hooks.onExpiry).call(options, key, callback),
+      context.runInAsyncScope(options.onExpiry ?? hooks.onExpiry, options, key, callback),
     );
   });
 
@@ -65,7 +68,7 @@ function stashback(overrides?: StashbackOptions): Stashback {
       if (vault.has(toName(key))) return (options.onDuplicateKey ?? hooks.onDuplicateKey).call(options, key, next);
       // Like setTimeout, read a numeric string as its number and any other nonsense as 1 ms.
       const timeout = options.timeout ? Math.max(1, Math.trunc(Number(options.timeout)) || 1) : Infinity;
-      vault.add(toName(key), { key, callback, options }, timeout);
+      vault.add(toName(key), { key, callback, options, context: new AsyncResource('stashback') }, timeout);
       next(null);
       return undefined;
     },

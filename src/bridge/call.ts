@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { v4 as uuid } from 'uuid';
 import { messageOf } from '../base/log.js';
 import { checkOptions } from '../base/options.js';
@@ -44,6 +45,7 @@ export class Call {
   readonly startedAt = performance.now();
   route = INVALID_ROUTE;
   options = NO_OPTIONS;
+  onProgress: CallOptions['onProgress'];
   timeout = 0;
   readonly request: Message & { headers: Headers } = {
     body: EMPTY,
@@ -107,6 +109,8 @@ export class Call {
       this.options = options;
     }
     const { timeout, headers, priority, persistent, contentType, onProgress, ctx } = this.options;
+    // Reports arrive on the connection, outside the caller's async context.
+    if (onProgress) this.onProgress = AsyncResource.bind(onProgress, 'stashbridge', this.options);
     const { pattern } = this.route;
     const content =
       pattern === undefined

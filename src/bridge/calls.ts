@@ -100,7 +100,7 @@ export class Calls extends Emitter<CallEvents> {
       if (!this.control.answerClock(reply) && !redelivered) this.emit('lateReply', { correlationId });
     } else if (reply.headers?.[REPLY.kind] === 'progress') {
       call.started = true;
-      const report = (): unknown => call.options.onProgress?.(decodeReply(reply, this.settings.maxBodyBytes));
+      const report = (): unknown => call.onProgress?.(decodeReply(reply, this.settings.maxBodyBytes));
       if (!redelivered) shield(this.logger, 'onProgress', report);
     } else {
       call.answered = true;

@@ -1,3 +1,4 @@
+import { inNeutralContext } from '../base/async-context.js';
 import { Place } from '../base/list.js';
 import { MAX_DELAY } from '../base/time.js';
 
@@ -91,7 +92,7 @@ export class ExpiringMap<Value, Key = string> {
   }
 
   #arm(line: Line<Value>, delay: number): void {
-    line.timer = setTimeout(() => this.#sweep(line), Math.min(Math.ceil(delay), MAX_DELAY));
+    line.timer = inNeutralContext(() => setTimeout(() => this.#sweep(line), Math.min(Math.ceil(delay), MAX_DELAY)));
     if (this.options?.unref) line.timer.unref();
   }
 

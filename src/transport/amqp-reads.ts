@@ -37,7 +37,7 @@ export function keepBinaryProperties(model: ChannelModel): void {
     const bytes = unparsed.bytes as Buffer;
     const isHeader = bytes.length > FLAGS_AT && bytes[0] === HEADER_FRAME && bytes.length >= bytes.readUInt32BE(3) + 8;
     const frame = recvFrame.call(connection);
-    const fields = isHeader && frame && frame.fields;
+    const fields = isHeader && frame ? frame.fields : undefined;
     if (
       fields &&
       (isDamaged(fields.correlationId) || isDamaged(fields.replyTo) || isDamaged(fields.headers?.[REQUEST_ID]))

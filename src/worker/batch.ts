@@ -1,3 +1,4 @@
+import { captureContext } from '../base/async-context.js';
 import { delay, integer, type Rules } from '../base/options.js';
 import type { Unchecked } from '../wire/message.js';
 import type { Handler } from './answer.js';
@@ -28,6 +29,8 @@ interface Entry {
 
 /** An ordinary handler, whose requests wait for each other and then run together. */
 export function batched(handler: BatchHandler, size: number, wait: number): Handler {
+  // A batch belongs to none of its requests, so it must not run in the async context of one.
+  const inContext = captureContext();
   let entries: Entry[] = [];
   let timer: NodeJS.Timeout | undefined;
 
@@ -55,8 +58,8 @@ export function batched(handler: BatchHandler, size: number, wait: number): Hand
 
   return (body, ctx) =>
     new Promise((resolve, reject) => {
-      if (entries.push({ body, ctx, resolve, reject }) >= size) void run();
+      if (entries.push({ body, ctx, resolve, reject }) >= size) void inContext(run);
       // The worker's connection keeps the process alive; once that is closed, a waiting batch must not.
-      else if (entries.length === 1) timer = setTimeout(run, wait).unref();
+      else if (entries.length === 1) timer = setTimeout(inContext, wait, run).unref();
     });
 }

@@ -1,3 +1,4 @@
+import { captureContext, type InContext } from '../base/async-context.js';
 import type { Place } from '../base/list.js';
 import { MAX_DELAY, within } from '../base/time.js';
 import type { Acks } from '../transport/acks.js';
@@ -40,6 +41,8 @@ export class Job {
   /** Among those that are running. */
   slot: Place<Job> | undefined;
   #controller: AbortController | undefined;
+  /** Abort listeners run in the async context that first took the signal, whoever causes the abort. */
+  #inContext: InContext | undefined;
   #timer: NodeJS.Timeout | undefined;
 
   #onNews: (() => void) | undefined;
@@ -111,6 +114,7 @@ export class Job {
   get signal(): AbortSignal {
     if (!this.#controller) {
       this.#controller = new AbortController();
+      this.#inContext = captureContext();
       if (this.stopped) this.#abort(this.stopped);
       else if (!this.finished) this.#watchDeadline();
     }
@@ -131,9 +135,8 @@ export class Job {
   }
 
   #abort(reason: StopReason): void {
-    this.#controller?.abort(
-      new DOMException(STOP_MESSAGES[reason], reason === 'expired' ? 'TimeoutError' : 'AbortError'),
-    );
+    const name = reason === 'expired' ? 'TimeoutError' : 'AbortError';
+    this.#inContext?.(() => this.#controller?.abort(new DOMException(STOP_MESSAGES[reason], name)));
   }
 
   #watchDeadline(): void {

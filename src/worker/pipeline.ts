@@ -1,3 +1,5 @@
+import { isGeneratorObject } from 'node:util/types';
+import { bindGenerator, captureContext } from '../base/async-context.js';
 import { type Contract, validate } from '../wire/contract.js';
 import { breaksSchema, type ErrorCode, type FieldIssue, ReplyError } from '../wire/errors.js';
 import type { Unchecked } from '../wire/message.js';
@@ -18,7 +20,9 @@ export function pipeline(
   middleware: Middleware[],
   rateLimit: RateLimit | undefined,
 ): Handler {
-  const limited = rateLimit ? rateLimited(handler, rateLimit) : handler;
+  const bound: Handler = (body, ctx) =>
+    middleware.length > 0 ? keepingContext(handler, body, ctx) : handler(body, ctx);
+  const limited = rateLimit ? rateLimited(bound, rateLimit) : bound;
   const inner = route.contract ? underContract(limited, route.contract) : limited;
 
   function run(index: number, body: unknown, ctx: Context): unknown {
@@ -35,6 +39,14 @@ export function pipeline(
     JobContext.jobOf(ctx).target = route.label;
     return run(0, body, ctx);
   };
+}
+
+/** A generator is read after the middleware has returned, and would miss the async context that it set up. */
+async function keepingContext(handler: Handler, body: unknown, ctx: Context): Promise<unknown> {
+  const result = await handler(body, ctx);
+  const items = result instanceof HandlerReply ? result.body : result;
+  if (isStream(items) && isGeneratorObject(items)) bindGenerator(items as unknown as AsyncGenerator, captureContext());
+  return result;
 }
 
 function breach(status: number, code: ErrorCode, what: string, issues: FieldIssue[]): ReplyError {

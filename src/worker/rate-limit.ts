@@ -1,3 +1,4 @@
+import { captureContext } from '../base/async-context.js';
 import { MAX_DELAY } from '../base/time.js';
 import type { Handler } from './answer.js';
 import { JobContext } from './context.js';
@@ -44,9 +45,10 @@ export function rateLimited(handler: Handler, { limit, interval }: RateLimit): H
       };
       if (signal.aborted) return leave();
       signal.addEventListener('abort', leave);
+      const inContext = captureContext();
       waiting.set(job, () => {
         signal.removeEventListener('abort', leave);
-        resolve((async () => handler(body, ctx))());
+        resolve(inContext(async () => handler(body, ctx)));
       });
       release();
     });

@@ -1,3 +1,4 @@
+import { captureContext, type InContext } from '../base/async-context.js';
 import type { Emitter } from '../base/events.js';
 import { List } from '../base/list.js';
 import type { Link } from '../transport/link.js';
@@ -36,6 +37,8 @@ export interface Workplace {
   readonly cancellations: Cancellations;
   readonly events: Emitter<WorkerEvents>;
   surround: Surround;
+  /** The async context in which the worker was started. */
+  inContext: InContext;
   /** A subscription came or went, or a runner fell idle. */
   changed(): void;
   /** Resolves once the worker can hear cancellations and ask for the time, or is known not to. */
@@ -121,7 +124,8 @@ export class Runner implements Desk {
       if (!job.wanted()) this.#conclude(job, undefined, 0);
       else if (job.request.redelivered && !this.plan.runRedelivered)
         this.#conclude(job, encodeFailure(OUTCOME_UNKNOWN), 0);
-      else this.#run(job);
+      // Each request gets a new copy of the worker's context, so that not even `enterWith` reaches another one.
+      else this.place.inContext(captureContext)(() => this.#run(job));
     }
     if (this.idle) this.place.changed();
   }

@@ -1,3 +1,4 @@
+import { captureContext, inNeutralContext } from '../base/async-context.js';
 import { Emitter } from '../base/events.js';
 import { toLogger } from '../base/log.js';
 import { checkOptions, delay } from '../base/options.js';
@@ -69,6 +70,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
       changed,
       listening,
       surround: (_job, run) => run(),
+      inContext: inNeutralContext,
     };
     link.on('connect', changed).on('connectFailed', changed).forwardTo(this);
   }
@@ -95,6 +97,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     const { link } = this.#place;
     if (!this.#linkStarted && !this.#closing) void link.start();
     const first = !this.#linkStarted;
+    if (first) this.#place.inContext = captureContext();
     this.#linkStarted = true;
     const refused = (): Runner | undefined =>
       this.#runners.find((runner) => runner.subscription.error instanceof BrokerError);
