@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Message } from '../wire/message.js';
-import { MemoryQueue } from './memory-queue.js';
+import type { QueueArguments } from './memory-arguments.js';
+import { hasDiedIn } from './memory-dead-letter.js';
+import { MemoryQueue, type QueueOwner } from './memory-queue.js';
 import { BrokerError, type Confirmation, type ExchangeType, NOT_FOUND, PRECONDITION_FAILED } from './transport.js';
 
 interface Exchange {
@@ -11,7 +13,7 @@ interface Exchange {
 const buses = new Map<string, MemoryBus>();
 
 /** The embedded broker: queues, exchanges and routing. It refuses what RabbitMQ refuses, with the same codes. */
-export class MemoryBus {
+export class MemoryBus implements QueueOwner {
   /** The function that drops each open connection. */
   readonly connections = new Set<() => void>();
   readonly #queues = new Map<string, MemoryQueue>();
@@ -27,13 +29,15 @@ export class MemoryBus {
   }
 
   queue(name: string): MemoryQueue {
-    return this.#queues.get(name) ?? notFound('queue', name);
+    return this.#find(name) ?? notFound('queue', name);
   }
 
-  declareQueue(name: string, args: Record<string, unknown>): void {
-    const queue = this.#queues.get(name);
-    if (!queue) this.#queues.set(name, new MemoryQueue(args));
-    else if (!isDeepStrictEqual(queue.args, args)) differs('queue', name);
+  declareQueue(name: string, given: QueueArguments): void {
+    const args = { ...given, 'x-queue-type': given['x-queue-type'] ?? 'classic' };
+    const queue = this.#find(name);
+    if (!queue) this.#queues.set(name, new MemoryQueue(name, args, this));
+    else if (isDeepStrictEqual(queue.args, args)) queue.renew();
+    else differs('queue', name);
   }
 
   deleteQueue(name: string): void {
@@ -42,7 +46,7 @@ export class MemoryBus {
     for (const exchange of this.#exchanges.values()) {
       exchange.bindings = exchange.bindings.filter((binding) => binding.queue !== name);
     }
-    for (const consumer of queue?.consumers ?? []) consumer.cancelled();
+    queue?.delete();
   }
 
   declareExchange(name: string, type: ExchangeType): void {
@@ -60,18 +64,39 @@ export class MemoryBus {
   }
 
   publish(exchange: string, routingKey: string, message: Message): Confirmation {
-    const names = exchange === '' ? [routingKey] : this.#route(exchange, routingKey);
     let result: Confirmation = 'unroutable';
-    for (const name of names) {
-      // Each queue gets its own copy, as if the message had crossed a socket.
-      const accepted = this.#queues.get(name)?.offer({ ...message, body: Buffer.from(message.body) });
+    for (const name of this.#route(exchange, routingKey)) {
+      const accepted = this.#offer(name, exchange, routingKey, message);
       if (accepted === false) result = 'rejected';
       else if (accepted && result === 'unroutable') result = 'routed';
     }
     return result;
   }
 
-  #route(exchange: string, routingKey: string): Set<string> {
+  /** A dead letter whose exchange is missing is dropped. */
+  deadLetter(exchange: string, routingKey: string, message: Message): void {
+    // Deferred, because it may lead back to a queue that is in the middle of a change.
+    queueMicrotask(() => {
+      if (exchange !== '' && !this.#exchanges.has(exchange)) return;
+      for (const name of this.#route(exchange, routingKey)) {
+        if (!hasDiedIn(message, name)) this.#offer(name, exchange, routingKey, message);
+      }
+    });
+  }
+
+  #offer(queue: string, exchange: string, routingKey: string, message: Message): boolean | undefined {
+    // Each queue gets its own copy, as if the message had crossed a socket.
+    const copy = { ...message, body: Buffer.from(message.body) };
+    return this.#find(queue)?.offer({ message: copy, exchange, routingKey });
+  }
+
+  #find(name: string): MemoryQueue | undefined {
+    if (this.#queues.get(name)?.expired) this.deleteQueue(name);
+    return this.#queues.get(name);
+  }
+
+  #route(exchange: string, routingKey: string): Iterable<string> {
+    if (exchange === '') return [routingKey];
     const { type, bindings } = this.#exchanges.get(exchange) ?? notFound('exchange', exchange);
     const matches = (key: string): boolean =>
       type === 'topic' ? matchesTopic(wordsOf(key), wordsOf(routingKey)) : type === 'fanout' || key === routingKey;

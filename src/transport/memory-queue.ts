@@ -1,91 +1,195 @@
+import { MAX_DELAY } from '../base/time.js';
 import type { Message } from '../wire/message.js';
+import { type QueueArguments, type QueueSettings, settingsOf } from './memory-arguments.js';
+import { type DeathReason, type Published, toDeadLetter } from './memory-dead-letter.js';
 
-export interface Queued {
-  message: Message;
+export interface Queued extends Published {
   expiresAt: number;
   priority: number;
   /** Order of arrival, which a message keeps when it is put back. */
   place: number;
-  redelivered: boolean;
+  /** How often it has been put back. */
+  returns: number;
 }
 
 export interface Consumer {
+  readonly priority: number;
   hasRoom(): boolean;
+  /** Takes the message at once, and must not call back into the queue. */
   deliver(queued: Queued): void;
   /** The queue was deleted. */
   cancelled(): void;
 }
 
-/** One queue of the embedded bus, with RabbitMQ's priorities, TTLs and length limit. */
+export interface QueueOwner {
+  deadLetter(exchange: string, routingKey: string, message: Message): void;
+}
+
+/** One queue of the embedded bus. As on RabbitMQ, its limits count only the messages that wait for a consumer. */
 export class MemoryQueue {
-  readonly consumers = new Set<Consumer>();
+  readonly #settings: QueueSettings;
+  /** In the order of their next turn. */
+  readonly #consumers = new Set<Consumer>();
   /** In order of delivery, from `#head` on. */
   #ready: Queued[] = [];
   #head = 0;
+  #bytes = 0;
   #arrivals = 0;
-  #scheduled = false;
+  #deleted = false;
+  #usedAt = 0;
+  #headTimer: NodeJS.Timeout | undefined;
 
-  constructor(readonly args: Record<string, unknown>) {}
+  constructor(
+    private readonly name: string,
+    readonly args: QueueArguments,
+    private readonly owner: QueueOwner,
+  ) {
+    this.#settings = settingsOf(args);
+    this.renew();
+  }
+
+  get consumerCount(): number {
+    return this.#consumers.size;
+  }
+
+  addConsumer(consumer: Consumer): void {
+    this.#consumers.add(consumer);
+    this.renew();
+    this.dispatch();
+  }
+
+  removeConsumer(consumer: Consumer): void {
+    this.#consumers.delete(consumer);
+    this.renew();
+    this.dispatch();
+  }
+
+  /** Starts the wait for `x-expires` afresh. It runs only while there is no consumer. */
+  renew(): void {
+    this.#usedAt = performance.now();
+  }
+
+  /** The bus asks at each use. A timer would outlive a closed bridge, and show in an app's fake timers. */
+  get expired(): boolean {
+    return this.#consumers.size === 0 && performance.now() - this.#usedAt >= this.#settings.expires;
+  }
+
+  delete(): void {
+    this.#deleted = true;
+    clearTimeout(this.#headTimer);
+    for (const consumer of this.#consumers) consumer.cancelled();
+  }
 
   /** False when the queue is full and refuses the message. */
-  offer(message: Message): boolean {
-    this.#dropExpired();
-    if (this.#ready.length - this.#head >= Number(this.args['x-max-length'] ?? Infinity)) {
-      if (this.args['x-overflow'] === 'reject-publish') return false;
-      this.#shift();
+  offer(published: Published): boolean {
+    const { message, exchange, routingKey } = published;
+    const { overflow, messageTtl, maxPriority } = this.#settings;
+    this.#deliverReady();
+    if (overflow !== 'drop-head' && this.#isOverLimit(1, message.body.length)) {
+      if (overflow === 'reject-publish-dlx') this.#drop(published, 'maxlen');
+      return false;
     }
-    this.put({
+    const queued = {
       message,
-      expiresAt: performance.now() + Number(message.expiration ?? Infinity),
-      priority: Math.min(message.priority ?? 0, Number(this.args['x-max-priority'] ?? 0)),
+      exchange,
+      routingKey,
+      expiresAt: performance.now() + Math.min(Number(message.expiration ?? Infinity), messageTtl),
+      priority: Math.min(message.priority ?? 0, maxPriority),
       place: this.#arrivals++,
-      redelivered: false,
-    });
+      returns: 0,
+    };
+    // A consumer that is free gets even a message whose TTL is 0.
+    const consumer = this.#takeTurn();
+    if (consumer) consumer.deliver(queued);
+    else {
+      this.#insert(queued);
+      this.dispatch();
+    }
     return true;
   }
 
-  put(queued: Queued): void {
+  /** Takes back a message that was not acked. It waits for the next `dispatch`. */
+  putBack(queued: Queued): void {
+    const { quorum, deliveryLimit } = this.#settings;
+    const returns = queued.returns + 1;
+    const { message } = queued;
+    const counted = quorum ? { ...message, headers: { ...message.headers, 'x-delivery-count': returns } } : message;
+    if (returns > deliveryLimit) this.#drop(queued, 'delivery_limit');
+    else this.#insert({ ...queued, message: counted, returns });
+  }
+
+  /** Gives consumers what they have room for, and drops what has expired or is over the limits. */
+  dispatch(): void {
+    if (this.#deleted) return;
+    this.#deliverReady();
+    while (this.#settings.overflow === 'drop-head' && this.#first && this.#isOverLimit(0, 0)) {
+      this.#drop(this.#shift(), 'maxlen');
+    }
+    this.#watchFirst();
+  }
+
+  get #first(): Queued | undefined {
+    return this.#ready[this.#head];
+  }
+
+  #deliverReady(): void {
+    for (let first = this.#first; first; first = this.#first) {
+      if (first.expiresAt <= performance.now()) this.#drop(this.#shift(), 'expired');
+      else {
+        const consumer = this.#takeTurn();
+        if (!consumer) return;
+        consumer.deliver(this.#shift());
+      }
+    }
+  }
+
+  /** Messages expire only at the head. Without a dead-letter exchange nobody can see when, so no timer is needed. */
+  #watchFirst(): void {
+    if (this.#settings.deadLetterExchange === undefined) return;
+    clearTimeout(this.#headTimer);
+    const wait = (this.#first?.expiresAt ?? Infinity) - performance.now();
+    if (wait < Infinity) this.#headTimer = setTimeout(() => this.dispatch(), Math.min(wait, MAX_DELAY)).unref();
+  }
+
+  /** Of the consumers with room, those with the highest priority take turns. */
+  #takeTurn(): Consumer | undefined {
+    let chosen: Consumer | undefined;
+    for (const consumer of this.#consumers) {
+      if (consumer.hasRoom() && (!chosen || consumer.priority > chosen.priority)) chosen = consumer;
+      if (this.#settings.singleActiveConsumer) return chosen;
+    }
+    if (chosen && this.#consumers.size > 1) {
+      this.#consumers.delete(chosen);
+      this.#consumers.add(chosen);
+    }
+    return chosen;
+  }
+
+  #isOverLimit(moreMessages: number, moreBytes: number): boolean {
+    const { maxLength, maxBytes } = this.#settings;
+    return this.#ready.length - this.#head + moreMessages > maxLength || this.#bytes + moreBytes > maxBytes;
+  }
+
+  #drop(published: Published, reason: DeathReason): void {
+    const { deadLetterExchange, deadLetterRoutingKey = published.routingKey } = this.#settings;
+    if (deadLetterExchange === undefined || this.#deleted) return;
+    this.owner.deadLetter(deadLetterExchange, deadLetterRoutingKey, toDeadLetter(published, this.name, reason));
+  }
+
+  #insert(queued: Queued): void {
     let index = this.#ready.length;
     for (; index > this.#head; index--) {
       const ahead = this.#ready[index - 1] as Queued;
       if (ahead.priority === queued.priority ? ahead.place < queued.place : ahead.priority > queued.priority) break;
     }
     this.#ready.splice(index, 0, queued);
-    this.wake();
+    this.#bytes += queued.message.body.length;
   }
 
-  /** Delivery is never synchronous, and lets timers run in between, as with a real broker. */
-  wake(): void {
-    if (this.#scheduled) return;
-    this.#scheduled = true;
-    setImmediate(() => {
-      this.#scheduled = false;
-      for (let count = this.#ready.length - this.#head; count > 0 && this.#deliverOne(); count--);
-    });
-  }
-
-  #deliverOne(): boolean {
-    this.#dropExpired();
-    if (this.#head === this.#ready.length) return false;
-    for (const consumer of this.consumers) {
-      if (!consumer.hasRoom()) continue;
-      // To the back of the line: round robin.
-      this.consumers.delete(consumer);
-      this.consumers.add(consumer);
-      consumer.deliver(this.#shift() as Queued);
-      return true;
-    }
-    return false;
-  }
-
-  #dropExpired(): void {
-    const now = performance.now();
-    while ((this.#ready[this.#head]?.expiresAt ?? Infinity) <= now) this.#shift();
-  }
-
-  #shift(): Queued | undefined {
-    const queued = this.#ready[this.#head];
-    if (queued && ++this.#head * 2 >= this.#ready.length) {
+  #shift(): Queued {
+    const queued = this.#first as Queued;
+    this.#bytes -= queued.message.body.length;
+    if (++this.#head * 2 >= this.#ready.length) {
       this.#ready = this.#ready.slice(this.#head);
       this.#head = 0;
     }

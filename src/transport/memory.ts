@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Message } from '../wire/message.js';
+import { type BusQueueOptions, differencesFromRabbit } from './memory-arguments.js';
 import { MemoryBus } from './memory-bus.js';
 import type { Consumer, MemoryQueue, Queued } from './memory-queue.js';
 import {
@@ -13,7 +14,6 @@ import {
   DIRECT_REPLY_TO,
   type ExchangeType,
   NOT_FOUND,
-  type QueueOptions,
 } from './transport.js';
 
 export const connectMemory: Connect = async (url, { signal, onClose }) => {
@@ -49,6 +49,8 @@ class MemoryChannel implements Channel {
   #error: BrokerError | undefined;
   #lastTag = 0;
   #directQueue: string | undefined;
+  /** Deliveries that have left their queue and not yet reached their consumer. */
+  #inTransit: (() => void)[] = [];
   readonly #consumers = new Map<Consumer, MemoryQueue>();
   readonly #unacked = new Map<number, { queued: Queued; queue: MemoryQueue; load: { count: number } }>();
 
@@ -68,15 +70,20 @@ class MemoryChannel implements Channel {
     }
   }
 
-  declareQueue(queue: string, options: QueueOptions): Promise<void> {
+  declareQueue(queue: string, options: BusQueueOptions): Promise<void> {
     return this.#ask(() => {
       this.bus.declareQueue(queue, options.arguments ?? {});
+      for (const difference of differencesFromRabbit(options.arguments ?? {})) options.warn?.(difference);
       if (options.exclusive) this.exclusiveQueues.add(queue);
     });
   }
 
   countConsumers(queue: string): Promise<number> {
-    return this.#ask(() => this.bus.queue(queue).consumers.size);
+    return this.#ask(() => {
+      const found = this.bus.queue(queue);
+      found.renew();
+      return found.consumerCount;
+    });
   }
 
   deleteQueue(queue: string): Promise<void> {
@@ -96,24 +103,36 @@ class MemoryChannel implements Channel {
       const queue = this.bus.queue(name === DIRECT_REPLY_TO ? this.#declareDirectQueue() : name);
       const load = { count: 0 };
       const consumer: Consumer = {
-        hasRoom: () => load.count < (options.prefetch || Infinity),
+        priority: options.priority ?? 0,
+        hasRoom: () => this.open && load.count < (options.prefetch || Infinity),
         deliver: (queued) => {
           const tag = ++this.#lastTag;
           if (!options.noAck) {
             load.count++;
             this.#unacked.set(tag, { queued, queue, load });
           }
-          receive({ ...queued.message, tag, redelivered: queued.redelivered });
+          this.#carry(() => receive({ ...queued.message, tag, redelivered: queued.returns > 0 }));
         },
         cancelled: () => this.end(new BrokerError(NOT_FOUND, `queue ${JSON.stringify(name)} was deleted`)),
       };
       this.#consumers.set(consumer, queue);
-      queue.consumers.add(consumer);
-      queue.wake();
+      queue.addConsumer(consumer);
       return async () => {
         this.#consumers.delete(consumer);
-        queue.consumers.delete(consumer);
+        queue.removeConsumer(consumer);
+        // As on RabbitMQ, what was sent before the cancellation arrives before its confirmation.
+        if (this.#inTransit.length > 0) await new Promise((resolve) => setImmediate(resolve));
       };
+    });
+  }
+
+  /** Delivery is never synchronous, and lets timers run in between, as with a real broker. */
+  #carry(arrive: () => void): void {
+    if (this.#inTransit.push(arrive) > 1) return;
+    setImmediate(() => {
+      const arrivals = this.#inTransit;
+      this.#inTransit = [];
+      for (const each of arrivals) if (this.open) each();
     });
   }
 
@@ -141,7 +160,7 @@ class MemoryChannel implements Channel {
       if (each > tag || !held) return;
       this.#unacked.delete(each);
       held.load.count--;
-      held.queue.wake();
+      held.queue.dispatch();
     }
   }
 
@@ -157,9 +176,11 @@ class MemoryChannel implements Channel {
     if (!this.open) return;
     this.open = false;
     this.#error = error;
-    for (const [consumer, queue] of this.#consumers) queue.consumers.delete(consumer);
-    for (const { queued, queue } of this.#unacked.values()) queue.put({ ...queued, redelivered: true });
+    const held = [...this.#unacked.values()];
     this.#unacked.clear();
+    for (const { queued, queue } of held) queue.putBack(queued);
+    for (const [consumer, queue] of this.#consumers) queue.removeConsumer(consumer);
+    for (const queue of new Set(held.map((each) => each.queue))) queue.dispatch();
     if (this.#directQueue) this.bus.deleteQueue(this.#directQueue);
     queueMicrotask(() => this.onClose(error));
   }

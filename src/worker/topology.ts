@@ -1,4 +1,5 @@
 import type { Link } from '../transport/link.js';
+import type { BusQueueOptions } from '../transport/memory-arguments.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError, PRECONDITION_FAILED } from '../transport/transport.js';
 import { nameRule, type Route } from '../wire/target.js';
 import type { Binding, HandlerOptions } from './options.js';
@@ -9,6 +10,8 @@ export interface Topology {
   declare: boolean;
   arguments: Record<string, unknown>;
   bindings: Binding[];
+  /** The warnings that have been logged. A queue is declared again after each reconnect. */
+  warned: Set<string>;
 }
 
 export function topologyOf({ exchange, routingKey }: Route, options: HandlerOptions): Topology {
@@ -31,6 +34,7 @@ export function topologyOf({ exchange, routingKey }: Route, options: HandlerOpti
       ...options.queueArguments,
     },
     bindings: [...own, ...(options.bindings ?? [])],
+    warned: new Set(),
   };
 }
 
@@ -38,11 +42,17 @@ export async function declare(link: Link, channel: Channel, topology: Topology):
   if (!topology.declare) return;
   const { queue } = topology;
   const hasSettings = Object.keys(topology.arguments).length > 0;
-  await ensure(link, hasSettings, (spare) => spare.declareQueue(queue, { arguments: topology.arguments }));
+  const options: BusQueueOptions = { arguments: topology.arguments, warn: (text) => warnOnce(link, topology, text) };
+  await ensure(link, hasSettings, (spare) => spare.declareQueue(queue, options));
   for (const { exchange, routingKey, type } of topology.bindings) {
     await ensure(link, type != null, (spare) => spare.declareExchange(exchange, type ?? 'topic'));
     await channel.bind(queue, exchange, routingKey ?? '');
   }
+}
+
+function warnOnce(link: Link, { queue, warned }: Topology, text: string): void {
+  if (!warned.has(text)) link.logger.warn({ queue }, `Queue ${JSON.stringify(queue)}: ${text}`);
+  warned.add(text);
 }
 
 /**

@@ -1,0 +1,48 @@
+import { isRecord } from '../base/options.js';
+import type { Message } from '../wire/message.js';
+
+export type DeathReason = 'expired' | 'maxlen' | 'delivery_limit';
+
+/** A message, and where it was published to. */
+export interface Published {
+  message: Message;
+  exchange: string;
+  routingKey: string;
+}
+
+function deathsOf({ headers }: Message): Record<string, unknown>[] {
+  const deaths = headers?.['x-death'];
+  return Array.isArray(deaths) ? deaths.filter(isRecord) : [];
+}
+
+/** The message as RabbitMQ dead-letters it: without its expiration, and with its history in the headers. */
+export function toDeadLetter(
+  { message, exchange, routingKey }: Published,
+  queue: string,
+  reason: DeathReason,
+): Message {
+  const { expiration, ...rest } = message;
+  const deaths = deathsOf(message);
+  const earlier = deaths.find((death) => death.queue === queue && death.reason === reason);
+  const death = {
+    count: Number(earlier?.count ?? 0) + 1,
+    reason,
+    queue,
+    time: { '!': 'timestamp', value: Math.floor(Date.now() / 1000) },
+    exchange,
+    'routing-keys': [routingKey],
+    ...(expiration !== undefined && { 'original-expiration': expiration }),
+  };
+  const headers = {
+    'x-first-death-exchange': exchange,
+    'x-first-death-queue': queue,
+    'x-first-death-reason': reason,
+    ...message.headers,
+    'x-death': [death, ...deaths.filter((each) => each !== earlier)],
+  };
+  return { ...rest, headers };
+}
+
+/** RabbitMQ drops a dead letter that would come back to a queue in which it has died. */
+export const hasDiedIn = (message: Message, queue: string): boolean =>
+  deathsOf(message).some((death) => death.queue === queue);
