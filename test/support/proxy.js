@@ -2,8 +2,11 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { createServer as createTlsServer } from 'node:tls';
 
-/** A loopback TCP proxy in front of a server, which can cut, stall and refuse connections. */
-export async function startProxy(upstreamUrl, { tls, unref } = {}) {
+/**
+ * A loopback TCP proxy in front of a server, which can cut, stall and refuse connections.
+ * `rewrite` makes a transform stream for what each client sends.
+ */
+export async function startProxy(upstreamUrl, { tls, unref, rewrite } = {}) {
   const upstream = new URL(upstreamUrl);
   const links = new Set();
   let refusing = false;
@@ -12,14 +15,15 @@ export async function startProxy(upstreamUrl, { tls, unref } = {}) {
   const server = (tls ? createTlsServer : createServer)({ ...tls, noDelay: true }, (client) => {
     if (refusing) return client.destroy();
     const broker = connect({ host: upstream.hostname, port: upstream.port, noDelay: true });
-    const link = { client, broker, stalled: false };
+    const sent = rewrite ? client.pipe(rewrite()) : client;
+    const link = { client, sent, broker, stalled: false };
     links.add(link);
     if (unref) for (const socket of [client, broker]) socket.unref();
     for (const [from, to] of [
       [client, broker],
       [broker, client],
     ]) {
-      from.pipe(to).on('error', () => {});
+      (from === client ? sent : from).pipe(to).on('error', () => {});
       from.on('close', () => {
         // A stalled link passes on nothing, not even that the other end has gone.
         if (link.stalled) return;
@@ -44,7 +48,7 @@ export async function startProxy(upstreamUrl, { tls, unref } = {}) {
     stall() {
       for (const link of links) {
         link.stalled = true;
-        link.client.unpipe().pause();
+        link.sent.unpipe().pause();
         link.broker.unpipe().pause();
       }
     },
@@ -54,7 +58,7 @@ export async function startProxy(upstreamUrl, { tls, unref } = {}) {
     },
     resume() {
       for (const link of links) {
-        if (link.stalled) link.client.pipe(link.broker).pipe(link.client);
+        if (link.stalled) link.sent.pipe(link.broker).pipe(link.client);
         link.stalled = false;
       }
     },

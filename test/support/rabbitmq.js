@@ -18,7 +18,7 @@ const grant = (user, vhost, configure, write, read) => ({ user, vhost, configure
 const definitions = JSON.stringify({
   vhosts: [{ name: '/' }, { name: 'team/a' }],
   users: [
-    ...['guest', 'limited', 'picky', 'mute'].map((name) => ({ name, password: name, tags: '' })),
+    ...['guest', 'limited', 'picky', 'mute', 'bridge', 'narrow'].map((name) => ({ name, password: name, tags: '' })),
     { name: 'odd', password: ODD_PASSWORD, tags: '' },
   ],
   permissions: [
@@ -28,6 +28,9 @@ const definitions = JSON.stringify({
     grant('limited', '/', '^$', '^(amq\\.default|amq\\.topic|open\\..*)$', '^(open\\..*|amq\\.rabbitmq\\.reply-to.*)$'),
     // May not publish to every exchange.
     grant('picky', '/', '.*', '^(amq\\.default|amq\\.topic|open\\..*|stashbridge\\..*)$', '.*'),
+    // A bridge as in the manual, and one that has no permission on request queues.
+    grant('bridge', '/', '^(stashbridge|users)\\.', '^(amq\\.default|stashbridge\\..*)$', '^stashbridge\\.'),
+    grant('narrow', '/', '^stashbridge\\.', '^(amq\\.default|stashbridge\\..*)$', '^stashbridge\\.'),
     // May not reply.
     grant('mute', '/', '.*', '^$', '.*'),
   ],
