@@ -7,6 +7,8 @@ import type { OutboxListener } from './outbox.js';
 
 /** How long the queue outlives a bridge that is cut off, or has crashed. */
 const EXPIRES = 5 * 60_000;
+/** A vhost can default to quorum queues, which would write every reply to disk on several nodes. */
+const ARGUMENTS = { 'x-queue-type': 'classic', 'x-expires': EXPIRES };
 const ACK_WINDOW = 128;
 const ACK_DELAY = 100;
 
@@ -53,7 +55,7 @@ export class ReplyQueue {
 
   async #attach(channel: Channel): Promise<void> {
     // Declaring it again would hide that it had gone, with the replies in it.
-    if (!this.#declared) await channel.declareQueue(this.#name, { arguments: { 'x-expires': EXPIRES } });
+    if (!this.#declared) await channel.declareQueue(this.#name, { arguments: ARGUMENTS });
     this.#declared = true;
     const acks = new Acks(channel, ACK_WINDOW, ACK_DELAY);
     // The broker may not know yet that the previous consumer is dead; a higher priority keeps replies from it.

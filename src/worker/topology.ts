@@ -1,6 +1,12 @@
 import type { Link } from '../transport/link.js';
 import type { BusQueueOptions } from '../transport/memory-arguments.js';
-import { ACCESS_REFUSED, type Channel, isBrokerError, PRECONDITION_FAILED } from '../transport/transport.js';
+import {
+  ACCESS_REFUSED,
+  BrokerError,
+  type Channel,
+  isBrokerError,
+  PRECONDITION_FAILED,
+} from '../transport/transport.js';
 import { nameRule, type Route } from '../wire/target.js';
 import type { Binding, HandlerOptions } from './options.js';
 
@@ -43,11 +49,26 @@ export async function declare(link: Link, channel: Channel, topology: Topology):
   const { queue } = topology;
   const hasSettings = Object.keys(topology.arguments).length > 0;
   const options: BusQueueOptions = { arguments: topology.arguments, warn: (text) => warnOnce(link, topology, text) };
-  await ensure(link, hasSettings, (spare) => spare.declareQueue(queue, options));
+  await ensure(link, hasSettings, (spare) => spare.declareQueue(queue, options)).catch((error) => {
+    throw explain(error, topology);
+  });
   for (const { exchange, routingKey, type } of topology.bindings) {
     await ensure(link, type != null, (spare) => spare.declareExchange(exchange, type ?? 'topic'));
     await channel.bind(queue, exchange, routingKey ?? '');
   }
+}
+
+/** The broker names an argument that the handler may not have written, and a queue type that it may not have chosen. */
+function explain(error: unknown, topology: Topology): unknown {
+  if (!isBrokerError(error, PRECONDITION_FAILED) || !/invalid arg 'x-max-priority'/.test(error.message)) return error;
+  const type = topology.arguments['x-queue-type'];
+  if (type ? type !== 'quorum' : !error.message.includes('rabbit_quorum_queue')) return error;
+  const reason = type ? 'this is a quorum queue' : "the broker's default queue type is quorum";
+  const advice = "set queueType: 'classic' or leave out maxPriority";
+  return new BrokerError(
+    error.code,
+    `maxPriority (x-max-priority) needs a classic queue, but ${reason}; ${advice} (${error.message})`,
+  );
 }
 
 function warnOnce(link: Link, { queue, warned }: Topology, text: string): void {

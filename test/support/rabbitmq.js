@@ -15,14 +15,17 @@ export const ODD_PASSWORD = 'p@ss/wörd#1,%';
 export const MAX_MESSAGE_SIZE = 8 * 1024 * 1024;
 
 const grant = (user, vhost, configure, write, read) => ({ user, vhost, configure, write, read });
+// Versions of RabbitMQ differ in where they look for this.
+const quorumByDefault = { default_queue_type: 'quorum' };
 const definitions = JSON.stringify({
-  vhosts: [{ name: '/' }, { name: 'team/a' }],
+  vhosts: [{ name: '/' }, { name: 'team/a' }, { name: 'quorum', ...quorumByDefault, metadata: quorumByDefault }],
   users: [
     ...['guest', 'limited', 'picky', 'mute', 'bridge', 'narrow'].map((name) => ({ name, password: name, tags: '' })),
     { name: 'odd', password: ODD_PASSWORD, tags: '' },
   ],
   permissions: [
     grant('guest', '/', '.*', '.*', '.*'),
+    grant('guest', 'quorum', '.*', '.*', '.*'),
     grant('odd', 'team/a', '.*', '.*', '.*'),
     // May declare nothing.
     grant('limited', '/', '^$', '^(amq\\.default|amq\\.topic|open\\..*)$', '^(open\\..*|amq\\.rabbitmq\\.reply-to.*)$'),
