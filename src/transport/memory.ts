@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { inNeutralContext } from '../base/async-context.js';
 import type { Message } from '../wire/message.js';
 import { type BusQueueOptions, differencesFromRabbit } from './memory-arguments.js';
 import { MemoryBus } from './memory-bus.js';
@@ -15,6 +16,9 @@ import {
   type ExchangeType,
   NOT_FOUND,
 } from './transport.js';
+
+/** What comes from a broker comes over a socket, and so never in the async context of whoever caused it. */
+const later = (run: () => void): void => void inNeutralContext(() => setImmediate(run));
 
 export const connectMemory: Connect = async (url, { signal, onClose }) => {
   const bus = MemoryBus.at(url);
@@ -129,7 +133,7 @@ class MemoryChannel implements Channel {
   /** Delivery is never synchronous, and lets timers run in between, as with a real broker. */
   #carry(arrive: () => void): void {
     if (this.#inTransit.push(arrive) > 1) return;
-    setImmediate(() => {
+    later(() => {
       const arrivals = this.#inTransit;
       this.#inTransit = [];
       for (const each of arrivals) if (this.open) each();
@@ -147,7 +151,7 @@ class MemoryChannel implements Channel {
     const replyTo = message.replyTo === DIRECT_REPLY_TO ? this.#directQueue : message.replyTo;
     try {
       const result = this.bus.publish(exchange, routingKey, { ...message, replyTo, headers: { ...message.headers } });
-      if (confirm) setImmediate(() => this.open && confirm(result));
+      if (confirm) later(() => this.open && confirm(result));
     } catch (error) {
       this.end(error as BrokerError);
     }
@@ -182,6 +186,6 @@ class MemoryChannel implements Channel {
     for (const [consumer, queue] of this.#consumers) queue.removeConsumer(consumer);
     for (const queue of new Set(held.map((each) => each.queue))) queue.dispatch();
     if (this.#directQueue) this.bus.deleteQueue(this.#directQueue);
-    queueMicrotask(() => this.onClose(error));
+    inNeutralContext(() => queueMicrotask(() => this.onClose(error)));
   }
 }
