@@ -106,6 +106,18 @@ describe.skipIf(!hasRedis)('the Redis store', () => {
     expect(await admin.keys('*')).toEqual(['stashbridge:identity']);
   });
 
+  test('needs no more rights than the manual lists', async () => {
+    const [rights] = /^~stashbridge:.*/m.exec(readFileSync('docs/long-calls.md', 'utf8'));
+    const { admin, userUrl } = await redisWithAdmin();
+    await admin.acl('SETUSER', 'app', 'on', '>hunter2', ...rights.split(' '));
+    const [one, two] = [await open(`${userUrl}/1`), await open(`${userUrl}/1`)];
+    expect(await outcomeSeen(one.store, two.store, 'a')).toBe('cancelled');
+    await one.store.create('b', accepted({ key: 'k' }));
+    await one.store.report('b', '1');
+    await one.store.remove('b');
+    expect([await one.store.holderOf('k'), await one.gauge(), one.warnings()]).toEqual([undefined, 1, []]);
+  });
+
   test('answers a long route for a user without channel rights', async () => {
     const { admin, userUrl } = await redisWithAdmin();
     await admin.acl('SETUSER', 'app', 'on', '>hunter2', '~stashbridge:*', 'resetchannels', '+@all');
