@@ -4,7 +4,6 @@ import {
   decompress,
   Encoded,
   encodeBody,
-  isCompression,
   isJsonType,
   JSON_TYPE,
   mediaType,
@@ -13,6 +12,7 @@ import {
   toUtf8,
   withoutBom,
 } from '../wire/body.js';
+import { encodingNames, isCompression } from '../wire/encodings.js';
 import { Failure } from '../wire/errors.js';
 import { isShortString } from '../wire/target.js';
 
@@ -30,12 +30,14 @@ function contentTypeOf(headers: IncomingHttpHeaders): string {
 export async function readBody(req: IncomingMessage, maxBodyBytes: number): Promise<Encoded | undefined> {
   const contentType = contentTypeOf(req.headers);
   const contentEncoding = req.headers['content-encoding'];
-  if (contentEncoding && contentEncoding.toLowerCase() !== 'identity' && !isCompression(contentEncoding)) {
+  // HTTP lists the compressions in the order in which they were applied.
+  const compressions = contentEncoding ? encodingNames(contentEncoding).reverse() : [];
+  if (!compressions.every(isCompression)) {
     throw new Failure('INVALID_REQUEST', 'the Content-Encoding must be gzip, deflate, br or identity');
   }
   if (Number(req.headers['content-length']) > maxBodyBytes) throw tooLarge(maxBodyBytes);
   const body = await collect(req, maxBodyBytes);
-  return body.length === 0 ? undefined : checked(decompress({ body, contentEncoding }, maxBodyBytes), contentType);
+  return body.length === 0 ? undefined : checked(decompress(body, compressions, maxBodyBytes), contentType);
 }
 
 /** JSON is checked and made plain UTF-8 under the one content type that every worker knows; it is never rewritten. */

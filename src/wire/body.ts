@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { isGeneratorObject } from 'node:util/types';
-import { brotliDecompressSync, unzipSync } from 'node:zlib';
 import { messageOf } from '../base/log.js';
+import { decompress, readEncodings, tooLarge, toUtf8, withoutBom } from './encodings.js';
 import { Failure } from './errors.js';
 import type { Content } from './message.js';
 
@@ -56,9 +56,7 @@ export function checkBodySize(bytes: number, maxBodyBytes: number): void {
   if (bytes > maxBodyBytes) throw tooLarge(maxBodyBytes);
 }
 
-export function tooLarge(maxBodyBytes: number): Failure {
-  return new Failure('TOO_LARGE', `the body is larger than maxBodyBytes (${maxBodyBytes})`);
-}
+export { decompress, tooLarge, toUtf8, withoutBom };
 
 /** The media type without its parameters. */
 export function mediaType(contentType: string): string {
@@ -69,12 +67,30 @@ export const isJsonType = (type: string): boolean => type === JSON_TYPE || type.
 
 /** The value in a message: JSON and text by their content type, anything else as a Buffer. */
 export function decodeBody(content: Content, maxBodyBytes: number): unknown {
-  const body = decompress(content, maxBodyBytes);
-  const { contentType } = content;
+  const { body, contentType } = withoutEncoding(content, maxBodyBytes);
   if (!contentType) return sniff(body).value;
   const type = mediaType(contentType);
   if (isJsonType(type)) return body.length === 0 ? undefined : parseJson(toUtf8(body, contentType));
   return type.startsWith('text/') ? toUtf8(body, contentType).toString() : body;
+}
+
+/**
+ * Undoes a message's `contentEncoding`, in which AMQP clients put a compression, a charset, or both, outermost first.
+ * Text in such a charset becomes UTF-8, unless the content type names a charset of its own.
+ */
+export function withoutEncoding(content: Content, maxBodyBytes: number): Content {
+  const { contentType, contentEncoding } = content;
+  if (!contentEncoding) return content;
+  const { compressions, charset, unsupported } = readEncodings(contentEncoding);
+  const type = mediaType(contentType ?? '');
+  const isText = isJsonType(type) || type.startsWith('text/');
+  // Bytes are handed over as they are, for a receiver that knows the compression.
+  if (unsupported && isText) {
+    throw new Failure('INVALID_REQUEST', `the body is compressed with ${unsupported}; use gzip, deflate or br`);
+  }
+  const body = decompress(content.body, compressions, maxBodyBytes);
+  const transcode = charset && !unsupported && (isText || !type) && !/;\s*charset\s*=/i.test(contentType ?? '');
+  return { body: transcode ? toUtf8(body, `; charset=${charset}`) : body, contentType };
 }
 
 /** Most AMQP clients send no content type: take JSON if it parses, else text if it is UTF-8, else bytes. */
@@ -96,46 +112,5 @@ export function parseJson(utf8: Buffer): unknown {
     return JSON.parse(withoutBom(utf8).toString());
   } catch (cause) {
     throw new Failure('INVALID_REQUEST', `the body is not valid JSON: ${messageOf(cause)}`, { cause });
-  }
-}
-
-export function withoutBom(utf8: Buffer): Buffer {
-  return utf8[0] === 0xef && utf8[1] === 0xbb && utf8[2] === 0xbf ? utf8.subarray(3) : utf8;
-}
-
-/** Text as UTF-8 bytes, from whatever its byte-order mark or charset parameter says it is. */
-export function toUtf8(bytes: Buffer, contentType = ''): Buffer {
-  let charset = contentType === JSON_TYPE ? undefined : /;\s*charset\s*=\s*"?([\w.:-]+)/i.exec(contentType)?.[1];
-  if (bytes[0] === 0xff && bytes[1] === 0xfe) charset = 'utf-16le';
-  else if (bytes[0] === 0xfe && bytes[1] === 0xff) charset = 'utf-16be';
-  else if (withoutBom(bytes) !== bytes) charset = undefined;
-  if (charset === undefined && isUtf8(bytes)) return bytes;
-  try {
-    const decoder = new TextDecoder(charset, { fatal: true });
-    // Streaming avoids a shortcut in Node 20.19 that reads windows-1252 as Latin-1.
-    return Buffer.from(decoder.decode(bytes, { stream: true }) + decoder.decode());
-  } catch (cause) {
-    throw new Failure('INVALID_REQUEST', `the text is not valid ${charset ?? 'UTF-8'}; check its charset`, { cause });
-  }
-}
-
-const DECOMPRESSORS = new Map([
-  ['gzip', unzipSync],
-  ['x-gzip', unzipSync],
-  ['deflate', unzipSync],
-  ['br', brotliDecompressSync],
-]);
-
-export const isCompression = (encoding: string): boolean => DECOMPRESSORS.has(encoding.toLowerCase());
-
-/** Any other encoding is left alone, because AMQP clients also put charsets in that property. */
-export function decompress({ body, contentEncoding }: Content, maxBodyBytes: number): Buffer {
-  const decompressor = contentEncoding && DECOMPRESSORS.get(contentEncoding.toLowerCase());
-  if (!decompressor) return body;
-  try {
-    return decompressor(body, { maxOutputLength: Math.min(maxBodyBytes, 2 ** 31 - 1) });
-  } catch (cause) {
-    if ((cause as NodeJS.ErrnoException).code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge(maxBodyBytes);
-    throw new Failure('INVALID_REQUEST', `the body is not valid ${contentEncoding}`, { cause });
   }
 }

@@ -1,5 +1,5 @@
 import { isRecord } from '../base/options.js';
-import { decodeBody, decompress, encodeBody, JSON_TYPE, sniff, toJson } from './body.js';
+import { decodeBody, encodeBody, JSON_TYPE, sniff, toJson, withoutEncoding } from './body.js';
 import { Failure, type RemoteFailure } from './errors.js';
 import { userHeaders } from './headers.js';
 import { type Headers, type Message, REPLY } from './message.js';
@@ -59,7 +59,7 @@ export function toPlainContent(reply: Message, maxBodyBytes: number): Message {
   if (reply.contentType && !reply.contentEncoding) return reply;
   try {
     if (reply instanceof CheckedReply) return { ...encodeBody(reply.value), headers: reply.headers };
-    const body = decompress(reply, maxBodyBytes);
+    const { body } = withoutEncoding(reply, maxBodyBytes);
     return { body, contentType: reply.contentType || sniff(body).type, headers: reply.headers };
   } catch (failure) {
     throw unreadable(failure);
