@@ -64,3 +64,15 @@ test('an HTTP body may be compressed twice', async () => {
   const body = brotliCompressSync(gzipSync(json));
   expect(await post(body, 'application/json', { 'content-encoding': 'gzip, br' })).toEqual({ body: { name: 'Zoë' } });
 });
+
+test('a text file arrives without its byte-order mark, and a string as it was given', async () => {
+  const { bridge, queue, post } = await echoOverHttp();
+  const marked = '\uFEFFname\r\nZoë';
+  for (const type of ['text/csv', 'text/csv; charset=utf-8', 'text/plain']) {
+    for (const encoding of ['utf8', 'utf16le']) {
+      expect(await post(Buffer.from(marked, encoding), type)).toEqual({ body: 'name\r\nZoë' });
+    }
+  }
+  expect(await bridge.call(queue, Buffer.from(marked), { contentType: 'text/csv' })).toEqual({ body: 'name\r\nZoë' });
+  expect(await bridge.call(queue, marked)).toEqual({ body: marked });
+});

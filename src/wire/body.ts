@@ -104,7 +104,7 @@ export function sniff(body: Buffer): { type: string; value: unknown } {
   } catch {
     // Text, then.
   }
-  return { type: TEXT_TYPE, value: body.toString() };
+  return { type: TEXT_TYPE, value: withoutBom(body).toString() };
 }
 
 export function parseJson(utf8: Buffer): unknown {

@@ -1,9 +1,10 @@
 import type { Logger } from '../base/log.js';
 import { DIRECT_REPLY_TO } from '../transport/transport.js';
-import { checkBodySize, decodeBody } from '../wire/body.js';
+import { checkBodySize, decodeBody, mediaType, TEXT_TYPE } from '../wire/body.js';
+import { withoutBom } from '../wire/encodings.js';
 import { Failure, type RemoteFailure, ReplyError } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders } from '../wire/headers.js';
-import type { Limits, Message, Unchecked } from '../wire/message.js';
+import { type Limits, type Message, REQUEST, type Unchecked } from '../wire/message.js';
 import { encodeFailure } from '../wire/reply.js';
 import { type Context, JobContext } from './context.js';
 import { answerWithItems, isStream } from './frames.js';
@@ -12,6 +13,8 @@ import { encodeResult } from './reply.js';
 
 /** Returns the reply's body, or `reply(body, options)`; throws a `ReplyError` to fail the call. */
 export type Handler<Body = Unchecked, Result = unknown> = (body: Body, ctx: Context) => Result | Promise<Result>;
+
+const BOM = '\uFEFF';
 
 export const INTERNAL: RemoteFailure = {
   status: 500,
@@ -42,14 +45,21 @@ export async function answer(job: Job, handler: Handler, limits: Limits, logger:
  */
 function speaksBareJson({ contentType, replyTo, body: bytes }: Message, body: unknown): boolean {
   if (contentType || body === undefined || Buffer.isBuffer(body)) return false;
-  if (typeof body === 'string') return body !== bytes.toString();
+  if (typeof body === 'string') return body !== withoutBom(bytes).toString();
   return typeof body === 'object' || replyTo?.startsWith(DIRECT_REPLY_TO) === true;
+}
+
+/** A byte-order mark belongs to a file, not to its text. A string that a program gave to `call` arrives as it was. */
+function isTextFile({ contentType = '', headers = {} }: Message): boolean {
+  const isOwnString = contentType === TEXT_TYPE && REQUEST.deadline in headers && !(REQUEST.http in headers);
+  return !isOwnString && mediaType(contentType).startsWith('text/');
 }
 
 function readRequest({ request }: Job, { maxBodyBytes }: Limits): unknown {
   try {
     checkBodySize(request.body.length, maxBodyBytes);
-    return decodeBody(request, maxBodyBytes);
+    const body = decodeBody(request, maxBodyBytes);
+    return typeof body === 'string' && body.startsWith(BOM) && isTextFile(request) ? body.slice(1) : body;
   } catch (failure) {
     const { code, message } = failure as Failure;
     throw new ReplyError(`The worker cannot read the request: ${message}`, {
