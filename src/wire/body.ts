@@ -1,8 +1,7 @@
 import { isUtf8 } from 'node:buffer';
-import { isGeneratorObject } from 'node:util/types';
-import { messageOf } from '../base/log.js';
 import { decompress, readEncodings, tooLarge, toUtf8, withoutBom } from './encodings.js';
 import { Failure } from './errors.js';
+import { checkNesting, parseJson, toJson } from './json.js';
 import type { Content } from './message.js';
 
 export const JSON_TYPE = 'application/json';
@@ -36,27 +35,11 @@ export function encodeBody(value: unknown, contentType?: string): Content {
   return { body: Buffer.from(toJson(value)), contentType: contentType ?? JSON_TYPE };
 }
 
-export function toJson(value: unknown): string {
-  try {
-    // JSON.stringify would write these as {} and lose what they hold.
-    if (value instanceof Map || value instanceof Set || value instanceof Promise) {
-      throw new TypeError(`it is a ${value.constructor.name}`);
-    }
-    if (value instanceof Error) throw new TypeError('it is an Error');
-    if (isGeneratorObject(value)) throw new TypeError('it is a generator; a stream needs an async one');
-    const json = JSON.stringify(value);
-    if (json === undefined) throw new TypeError(`it is a ${typeof value}`);
-    return json;
-  } catch (cause) {
-    throw new Failure('INVALID_REQUEST', `the body cannot be written as JSON: ${messageOf(cause)}`, { cause });
-  }
-}
-
 export function checkBodySize(bytes: number, maxBodyBytes: number): void {
   if (bytes > maxBodyBytes) throw tooLarge(maxBodyBytes);
 }
 
-export { decompress, tooLarge, toUtf8, withoutBom };
+export { decompress, parseJson, toJson, tooLarge, toUtf8, withoutBom };
 
 /** The media type without its parameters. */
 export function mediaType(contentType: string): string {
@@ -97,20 +80,14 @@ export function withoutEncoding(content: Content, maxBodyBytes: number): Content
 export function sniff(body: Buffer): { type: string; value: unknown } {
   if (body.length === 0) return { type: BYTES_TYPE, value: undefined };
   if (!isUtf8(body)) return { type: BYTES_TYPE, value: body };
+  const text = withoutBom(body).toString();
+  if (/^\s*[{[]/.test(text)) checkNesting(body);
   try {
-    const value: unknown = JSON.parse(withoutBom(body).toString());
+    const value: unknown = JSON.parse(text);
     // A number that would be rounded is worth more as its digits.
     if (typeof value !== 'number' || Math.abs(value) <= Number.MAX_SAFE_INTEGER) return { type: JSON_TYPE, value };
   } catch {
     // Text, then.
   }
-  return { type: TEXT_TYPE, value: withoutBom(body).toString() };
-}
-
-export function parseJson(utf8: Buffer): unknown {
-  try {
-    return JSON.parse(withoutBom(utf8).toString());
-  } catch (cause) {
-    throw new Failure('INVALID_REQUEST', `the body is not valid JSON: ${messageOf(cause)}`, { cause });
-  }
+  return { type: TEXT_TYPE, value: text };
 }

@@ -40,7 +40,14 @@ export function defineContract<Request extends Schema, Reply extends Schema>(
 }
 
 export async function validate(schema: Schema, value: unknown): Promise<{ value?: unknown; issues?: FieldIssue[] }> {
-  const result = await schema['~standard'].validate(value);
+  let result: StandardSchemaV1.Result<unknown>;
+  try {
+    result = await schema['~standard'].validate(value);
+  } catch (error) {
+    // A recursive schema can use up the stack on a value that is within the nesting limit.
+    if (!(error instanceof RangeError && /call stack/i.test(error.message))) throw error;
+    return { issues: [{ path: '', message: 'is nested too deeply to be checked' }] };
+  }
   if (!result.issues) return { value: result.value };
   const issues = result.issues.slice(0, 50).map(({ path = [], message }) => ({
     path: path.map((step) => String(typeof step === 'object' ? step.key : step)).join('.'),

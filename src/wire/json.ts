@@ -1,0 +1,58 @@
+import { isGeneratorObject } from 'node:util/types';
+import { messageOf } from '../base/log.js';
+import { withoutBom } from './encodings.js';
+import { Failure } from './errors.js';
+
+/** Deeper JSON overflows the stack of whatever walks it next, such as a validator or `JSON.stringify`. */
+export const MAX_NESTING = 1000;
+
+const [QUOTE, BACKSLASH, OPEN_LIST, CLOSE_LIST, OPEN_OBJECT, CLOSE_OBJECT] = Buffer.from('"\\[]{}');
+
+/** Counts brackets without parsing, because parsing is what a deeply nested body makes slow. */
+export function checkNesting(utf8: Buffer): void {
+  if (utf8.length <= MAX_NESTING) return;
+  let depth = 0;
+  for (let at = 0; at < utf8.length; at++) {
+    const byte = utf8[at];
+    if (byte === QUOTE) {
+      while (++at < utf8.length && utf8[at] !== QUOTE) if (utf8[at] === BACKSLASH) at++;
+    } else if (byte === CLOSE_LIST || byte === CLOSE_OBJECT) depth--;
+    else if ((byte === OPEN_LIST || byte === OPEN_OBJECT) && ++depth > MAX_NESTING) {
+      throw new Failure('INVALID_REQUEST', `the JSON is nested more than ${MAX_NESTING} levels deep`);
+    }
+  }
+}
+
+export function parseJson(utf8: Buffer): unknown {
+  checkNesting(utf8);
+  try {
+    return JSON.parse(withoutBom(utf8).toString());
+  } catch (cause) {
+    throw new Failure('INVALID_REQUEST', `the body is not valid JSON: ${messageOf(cause)}`, { cause });
+  }
+}
+
+/** Gives `undefined` for whatever `parseJson` refuses. */
+export function tryParseJson(json: Buffer | string): unknown {
+  try {
+    return parseJson(typeof json === 'string' ? Buffer.from(json) : json);
+  } catch {
+    return undefined;
+  }
+}
+
+export function toJson(value: unknown): string {
+  try {
+    // JSON.stringify would write these as {} and lose what they hold.
+    if (value instanceof Map || value instanceof Set || value instanceof Promise) {
+      throw new TypeError(`it is a ${value.constructor.name}`);
+    }
+    if (value instanceof Error) throw new TypeError('it is an Error');
+    if (isGeneratorObject(value)) throw new TypeError('it is a generator; a stream needs an async one');
+    const json = JSON.stringify(value);
+    if (json === undefined) throw new TypeError(`it is a ${typeof value}`);
+    return json;
+  } catch (cause) {
+    throw new Failure('INVALID_REQUEST', `the body cannot be written as JSON: ${messageOf(cause)}`, { cause });
+  }
+}
