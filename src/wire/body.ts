@@ -1,4 +1,5 @@
 import { isUtf8 } from 'node:buffer';
+import { isAnyArrayBuffer } from 'node:util/types';
 import { decompress, readEncodings, tooLarge, toUtf8, withoutBom } from './encodings.js';
 import { Failure } from './errors.js';
 import { checkNesting, parseJson, toJson } from './json.js';
@@ -7,6 +8,7 @@ import type { Content } from './message.js';
 export const JSON_TYPE = 'application/json';
 export const TEXT_TYPE = 'text/plain';
 export const BYTES_TYPE = 'application/octet-stream';
+export const FORM_TYPE = 'application/x-www-form-urlencoded';
 export const EMPTY: Buffer = Buffer.alloc(0);
 
 /** A body that is already bytes and goes on untouched. */
@@ -31,7 +33,9 @@ export function encodeBody(value: unknown, contentType?: string): Content {
       contentType: contentType ?? BYTES_TYPE,
     };
   }
-  if (value instanceof ArrayBuffer) return { body: Buffer.from(value), contentType: contentType ?? BYTES_TYPE };
+  if (isAnyArrayBuffer(value)) return { body: Buffer.from(value), contentType: contentType ?? BYTES_TYPE };
+  if (value instanceof URLSearchParams)
+    return { body: Buffer.from(String(value)), contentType: contentType ?? FORM_TYPE };
   return { body: Buffer.from(toJson(value)), contentType: contentType ?? JSON_TYPE };
 }
 

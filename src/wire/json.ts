@@ -41,6 +41,30 @@ export function tryParseJson(json: Buffer | string): unknown {
   }
 }
 
+/** How `JSON.stringify` writes a Blob, a FormData or a web stream, and how it writes a Node stream. */
+const MAY_HOLD_CONTENT = /\{\}|"_readableState"/;
+
+/** Whether the value's content has to be read asynchronously. */
+function holdsContent(value: unknown): value is object {
+  if (typeof value !== 'object' || value === null || 'toJSON' in value) return false;
+  // Tags are compared because touching the globals FormData and Response makes Node load all of fetch.
+  const tag = (value as { [Symbol.toStringTag]?: string })[Symbol.toStringTag];
+  return Symbol.asyncIterator in value || (tag !== undefined && /^(Blob|File|FormData|Request|Response)$/.test(tag));
+}
+
+function adviceOn(value: object): string {
+  const kind = Symbol.asyncIterator in value ? 'stream' : (value as Blob)[Symbol.toStringTag as never];
+  return `a ${kind}; read it into a Buffer, and send that with its contentType`;
+}
+
+function checkMembers(value: unknown): void {
+  if (typeof value !== 'object' || value === null || 'toJSON' in value || ArrayBuffer.isView(value)) return;
+  for (const member of Object.values(value)) {
+    if (holdsContent(member)) throw new TypeError(`it holds ${adviceOn(member)}`);
+    checkMembers(member);
+  }
+}
+
 export function toJson(value: unknown): string {
   try {
     // JSON.stringify would write these as {} and lose what they hold.
@@ -49,8 +73,10 @@ export function toJson(value: unknown): string {
     }
     if (value instanceof Error) throw new TypeError('it is an Error');
     if (isGeneratorObject(value)) throw new TypeError('it is a generator; a stream needs an async one');
+    if (holdsContent(value)) throw new TypeError(`it is ${adviceOn(value)}`);
     const json = JSON.stringify(value);
     if (json === undefined) throw new TypeError(`it is a ${typeof value}`);
+    if (MAY_HOLD_CONTENT.test(json)) checkMembers(value);
     return json;
   } catch (cause) {
     throw new Failure('INVALID_REQUEST', `the body cannot be written as JSON: ${messageOf(cause)}`, { cause });

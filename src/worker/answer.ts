@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import type { Logger } from '../base/log.js';
 import { DIRECT_REPLY_TO } from '../transport/transport.js';
 import { checkBodySize, decodeBody, mediaType, TEXT_TYPE } from '../wire/body.js';
@@ -6,10 +7,11 @@ import { Failure, type RemoteFailure, ReplyError } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders } from '../wire/headers.js';
 import { type Limits, type Message, REQUEST, type Unchecked } from '../wire/message.js';
 import { encodeFailure } from '../wire/reply.js';
+import { collect, isStream, isWebBody } from './collect.js';
 import { type Context, JobContext } from './context.js';
-import { answerWithItems, isStream } from './frames.js';
+import { sendItems, takesItems } from './frames.js';
 import type { Job } from './job.js';
-import { encodeResult } from './reply.js';
+import { contentTypeIn, encodeResult, HandlerReply, type ReplyOptions } from './reply.js';
 
 /** Returns the reply's body, or `reply(body, options)`; throws a `ReplyError` to fail the call. */
 export type Handler<Body = Unchecked, Result = unknown> = (body: Body, ctx: Context) => Result | Promise<Result>;
@@ -28,7 +30,10 @@ export async function answer(job: Job, handler: Handler, limits: Limits, logger:
     const body = readRequest(job, limits);
     const result = await handler(body, new JobContext(job, limits));
     if (result instanceof Error) throw result;
-    if (isStream(result)) return await answerWithItems(job, result, limits);
+    const content = result instanceof HandlerReply ? result.body : result;
+    if (isStream(content) || isWebBody(content)) {
+      return await answerWithContent(job, content, result instanceof HandlerReply ? result.options : undefined, limits);
+    }
     return job.cutShort() ? undefined : encodeResult(result, limits, speaksBareJson(job.request, body));
   } catch (thrown) {
     // The likely cause is the abort itself, and the caller must see its own timeout rather than a 500.
@@ -37,6 +42,24 @@ export async function answer(job: Job, handler: Handler, limits: Limits, logger:
     const lateRefusal = job.stopped === 'expired' && thrown instanceof ReplyError && !job.cutShort();
     return lateRefusal && job.accepts('durable') ? failureReply(job, thrown, limits, logger) : undefined;
   }
+}
+
+/** Answers with a body that has yet to be read. */
+async function answerWithContent(
+  job: Job,
+  content: AsyncIterable<unknown> | Blob | FormData | Response,
+  given: ReplyOptions | undefined,
+  limits: Limits,
+): Promise<Message | undefined> {
+  let [items, options] = [content as AsyncIterable<unknown>, given];
+  if (!isStream(content)) {
+    const response = 'status' in content ? content : new Response(content);
+    const contentType = contentTypeIn(given ?? {}) ?? response.headers.get('content-type') ?? undefined;
+    items = response.body ?? Readable.from([], { objectMode: false });
+    options = { ...given, contentType, status: given?.status ?? response.status };
+  } else if ((given?.status ?? 200) < 400 && takesItems(job)) return sendItems(job, items, limits);
+  const body = await collect(job, items, options && contentTypeIn(options), limits.maxBodyBytes);
+  return body && encodeResult(options ? new HandlerReply(body, options) : body, limits, false);
 }
 
 /**

@@ -1,21 +1,17 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { v4 as uuid } from 'uuid';
-import { checkBodySize, EMPTY, Encoded, encodeBody, JSON_TYPE, toJson } from '../wire/body.js';
+import { checkBodySize, EMPTY, encodeBody } from '../wire/body.js';
 import { Failure, ReplyError } from '../wire/errors.js';
 import { type Headers, type Limits, type Message, REPLY, REQUEST } from '../wire/message.js';
 import { OUTCOME_UNKNOWN } from '../wire/reply.js';
+import { destroyOnStop, PAUSE_EVERY } from './collect.js';
 import type { Job } from './job.js';
 
 // The replies before the last one: progress and stream items. They go only to a caller that asked for them.
 
-/** A generator that never waits would otherwise keep the event loop, and fill the socket's buffer. */
-const PAUSE_EVERY = 32;
 /** How often a stream that is waiting for its reader looks whether its channel is still there. */
 const CREDIT_POLL = 250;
 const STORED_PROGRESS_EVERY = 250;
-
-export const isStream = (result: unknown): result is AsyncIterable<unknown> =>
-  typeof result === 'object' && result !== null && Symbol.asyncIterator in result;
 
 function frame(value: unknown, headers: Headers, { maxBodyBytes }: Limits): Message {
   const content = encodeBody(value);
@@ -50,15 +46,16 @@ function sendSparingly(job: Job, report: Message): void {
   setTimeout(sendLatest, STORED_PROGRESS_EVERY).unref();
 }
 
-/** Consumes a handler's items, and resolves to the last reply; to `undefined` if the job was stopped. */
-export function answerWithItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
+/** Whether the caller takes a handler's items one by one. */
+export function takesItems(job: Job): boolean {
   // Nest's own callers always listen for more than one reply, and cannot tell a second run from the first.
   const fromNest = job.dialect !== undefined && job.request.headers?.[REQUEST.deadline] === undefined;
   if (fromNest && job.request.redelivered) throw new ReplyError(OUTCOME_UNKNOWN.message, OUTCOME_UNKNOWN);
-  return fromNest || job.accepts('stream') ? sendItems(job, items, limits) : collectItems(job, items, limits);
+  return fromNest || job.accepts('stream');
 }
 
-async function sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
+/** Sends a handler's items, and resolves to the last reply; to `undefined` if the job was stopped. */
+export async function sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
   const { channel } = job.acks;
   const window = Number(job.request.headers?.[REQUEST.window]);
   const run = uuid();
@@ -71,6 +68,7 @@ async function sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits
   };
   job.credit = window > 0 && job.hearsCaller() ? window : Infinity;
 
+  destroyOnStop(job, items);
   for await (const item of items) {
     if (!goesOn()) return undefined;
     job.send(frame(item, headers('item'), limits));
@@ -80,17 +78,4 @@ async function sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits
   }
   // A generator that has noticed the abort ends as if it were complete.
   return goesOn() ? { body: EMPTY, headers: headers('end') } : undefined;
-}
-
-async function collectItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
-  const parts: string[] = [];
-  let bytes = 1;
-  for await (const item of items) {
-    const json = toJson(item ?? null);
-    bytes += Buffer.byteLength(json) + 1;
-    checkBodySize(bytes, limits.maxBodyBytes);
-    if (parts.push(json) % PAUSE_EVERY === 0) await nextTurn();
-    if (!job.wanted()) return undefined;
-  }
-  return job.wanted() ? new Encoded(Buffer.from(`[${parts.join(',')}]`), JSON_TYPE) : undefined;
 }

@@ -5,8 +5,8 @@ import { breaksSchema, type ErrorCode, type FieldIssue, ReplyError } from '../wi
 import type { Unchecked } from '../wire/message.js';
 import type { Route } from '../wire/target.js';
 import type { Handler } from './answer.js';
+import { isStream } from './collect.js';
 import { type Context, JobContext } from './context.js';
-import { isStream } from './frames.js';
 import { type RateLimit, rateLimited } from './rate-limit.js';
 import { HandlerReply } from './reply.js';
 
@@ -73,7 +73,9 @@ function underContract(handler: Handler, contract: Contract): Handler {
     if (result instanceof Error) throw result;
     if (isStream(result)) return checkedItems(result);
     if (!(result instanceof HandlerReply)) return checked(result);
-    if ((result.options.status ?? 200) < 400) await checked(result.body);
+    if ((result.options.status ?? 200) >= 400) return result;
+    if (isStream(result.body)) return new HandlerReply(checkedItems(result.body), result.options);
+    await checked(result.body);
     return result;
   };
 }

@@ -47,12 +47,15 @@ function encodeTextAsJson(value: unknown, contentType?: string): Message {
     : encodeBody(value, contentType);
 }
 
+export function contentTypeIn({ contentType, headers }: ReplyOptions): string | undefined {
+  // Someone who knows HTTP will set the type as a header.
+  const header = Object.entries(encodeHeaders(headers)).find(([name]) => name.toLowerCase() === 'content-type')?.[1];
+  return contentType ?? (shortStringRule.test(header) ? (header as string) : undefined);
+}
+
 function encodeWithOptions({ body, options }: HandlerReply, limits: Limits, encode: typeof encodeBody): Message {
   const headers = encodeHeaders(options.headers);
   checkHeaderSize(headers, limits.maxHeaderBytes);
-  // Someone who knows HTTP will set the type as a header.
-  const typeHeader = Object.entries(headers).find(([name]) => name.toLowerCase() === 'content-type')?.[1];
-  const contentType = options.contentType ?? (shortStringRule.test(typeHeader) ? (typeHeader as string) : undefined);
   if (options.status) headers[REPLY.status] = options.status;
-  return { ...encode(body, contentType), headers };
+  return { ...encode(body, contentTypeIn(options)), headers };
 }
