@@ -1,9 +1,10 @@
 import { createReadStream, readFileSync } from 'node:fs';
 import { PassThrough, Readable } from 'node:stream';
 import express from 'express';
-import { reply } from 'stashbridge';
+import { defineContract, reply } from 'stashbridge';
 import { rpc } from 'stashbridge/express';
 import { expect, test } from 'vitest';
+import { z } from 'zod';
 import { collect, failure, pair, recordingLogger, serve, unique } from './support/fixtures.js';
 
 const url = `memory://${unique()}`;
@@ -80,4 +81,18 @@ test.each([
     delivered: 'no',
     message,
   });
+});
+
+test.each([
+  ['text/csv', 'a,b', z.string(), 'a,b'],
+  ['text/csv', 'a,b', z.string().toUpperCase(), 'A,B'],
+  ['image/png', 'png', z.instanceof(Buffer), 'png'],
+  ['application/json', '"text"', z.string(), '"text"'],
+  ['application/hal+json', '{"a":1,"secret":2}', z.object({ a: z.number() }), '{"a":1}'],
+  ['application/json', '{"id":12345678901234567891}', z.object({ id: z.number() }), '{"id":12345678901234567891}'],
+])("a route's contract keeps the type %s of the reply %s", async (contentType, body, schema, expected) => {
+  const { bridge, queue } = await pair(url, () => reply(Buffer.from(body), { contentType }));
+  const contract = defineContract(queue, { request: z.any(), reply: schema });
+  const response = await fetch(await serve(express().use(rpc(bridge, contract))));
+  expect([response.headers.get('content-type').split(';')[0], await response.text()]).toEqual([contentType, expected]);
 });

@@ -1,8 +1,9 @@
+import { isDeepStrictEqual } from 'node:util';
 import { isRecord } from '../base/options.js';
-import { decodeBody, encodeBody, JSON_TYPE, sniff, toJson, withoutEncoding } from './body.js';
+import { decodeBody, encodeBody, isJsonType, JSON_TYPE, mediaType, sniff, toJson, withoutEncoding } from './body.js';
 import { Failure, type RemoteFailure } from './errors.js';
 import { userHeaders } from './headers.js';
-import { type Headers, type Message, REPLY } from './message.js';
+import { type Content, type Headers, type Message, REPLY } from './message.js';
 
 export const OUTCOME_UNKNOWN: RemoteFailure = {
   status: 500,
@@ -31,7 +32,7 @@ export class CheckedReply implements Message {
   readonly body: Buffer;
 
   constructor(
-    reply: Message,
+    readonly reply: Message,
     readonly value: unknown,
     readonly failure: Failure | undefined,
   ) {
@@ -58,12 +59,26 @@ export function decodeReply(reply: Message, maxBodyBytes: number): unknown {
 export function toPlainContent(reply: Message, maxBodyBytes: number): Message {
   if (reply.contentType && !reply.contentEncoding) return reply;
   try {
-    if (reply instanceof CheckedReply) return { ...encodeBody(reply.value), headers: reply.headers };
+    if (reply instanceof CheckedReply) return { ...checkedContent(reply, maxBodyBytes), headers: reply.headers };
     const { body } = withoutEncoding(reply, maxBodyBytes);
     return { body, contentType: reply.contentType || sniff(body).type, headers: reply.headers };
   } catch (failure) {
     throw unreadable(failure);
   }
+}
+
+/** The validator's output, under the reply's own content type where that still describes it. */
+function checkedContent({ reply, value }: CheckedReply, maxBodyBytes: number): Content {
+  if (value === undefined) return encodeBody(value);
+  const plain = toPlainContent(reply, maxBodyBytes);
+  const type = mediaType(plain.contentType as string);
+  const isJson = isJsonType(type);
+  // Encoding the value again would change a charset, or round a long number.
+  const fragile = !isJson || /\d{16}/.test(plain.body.toString('latin1'));
+  if (fragile && isDeepStrictEqual(value, decodeBody(plain, maxBodyBytes))) return plain;
+  if (ArrayBuffer.isView(value)) return encodeBody(value, isJson || type.startsWith('text/') ? undefined : type);
+  if (isJson) return { body: Buffer.from(toJson(value)), contentType: type };
+  return encodeBody(value, typeof value === 'string' && type.startsWith('text/') ? type : undefined);
 }
 
 function remoteFailure(remote: RemoteFailure, headers: Headers): Failure {
