@@ -68,3 +68,8 @@ onRabbit('call', () => {
     expect(await call(['fail'])).toEqual({ code: 1, stdout: '', stderr: expect.stringMatching(/REMOTE.*404 NOPE/) });
   });
 });
+
+test.each(['{"name":"Zoë"}\r\n', ' ["é"]', '"é"'])('call refuses %j saved as windows-1252', async (json) => {
+  const result = await cli(['call', 'q', '--url', 'memory://'], { input: Buffer.from(json, 'latin1') });
+  expect(result).toMatchObject({ code: 2, stderr: expect.stringMatching(/not valid UTF-8.*save it as UTF-8/) });
+});

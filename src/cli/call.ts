@@ -101,7 +101,12 @@ function readBody(bytes: Buffer, contentType: string | undefined): Encoded {
   let text: Buffer;
   try {
     text = withoutBom(toUtf8(bytes));
-  } catch {
+  } catch (failure) {
+    // Text has no control characters but white space. So this is a file in a legacy code page, and not binary data.
+    if (bytes.every((byte) => byte >= 0x20 || (byte >= 0x09 && byte <= 0x0d)) && /^\s*["{[]/.test(bytes.toString())) {
+      const advice = "save it as UTF-8, or add --content-type 'application/json; charset=windows-1252'";
+      throw new UsageError(`${(failure as Failure).message}: ${advice}`);
+    }
     return new Encoded(bytes, BYTES_TYPE);
   }
   try {
