@@ -173,6 +173,19 @@ onRabbit('a stream', () => {
     expect(items).toEqual(upTo(400));
   });
 
+  test('that is idle sends no credit', async () => {
+    const { bridge, queue } = await pair(amqpUrl, each);
+    const channel = await rawChannel();
+    const { queue: spy } = await channel.assertQueue('', { exclusive: true });
+    await channel.bindQueue(spy, 'stashbridge.control', queue);
+    const controller = new AbortController();
+    const ended = failure(collect(bridge.stream(queue, [1, 'hang'], { signal: controller.signal })));
+    await sleep(1300);
+    expect((await channel.checkQueue(spy)).messageCount).toBe(0);
+    controller.abort();
+    await ended;
+  });
+
   test('with a gap is an error', async () => {
     const queue = await idleQueue(amqpUrl);
     const channel = await rawChannel();

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { checkOptions, delay, isRecord, limit } from '../base/options.js';
 import type { Delivery } from '../transport/transport.js';
 import type { BridgeError } from '../wire/errors.js';
@@ -22,7 +23,8 @@ const MAX_ANSWERS = 10_000;
 export class Gather implements Receiver {
   readonly wants = 'gather';
   readonly #answers: Gathered[] = [];
-  readonly #replies: Message[] = [];
+  /** The queues that have answered, and hashes of the replies that named none. */
+  readonly #seen = new Set<string>();
   #options: GatherOptions = {};
   #quietTimer: NodeJS.Timeout | undefined;
   #end: ((error: BridgeError | undefined) => void) | undefined;
@@ -48,7 +50,6 @@ export class Gather implements Receiver {
   receive(reply: Message, call: Call): boolean {
     if (this.#isRepeat(reply)) return false;
     const { maxBodyBytes } = this.calls.settings;
-    this.#replies.push(reply);
     try {
       checkReply(reply, maxBodyBytes);
       this.#answers.push({ body: decodeReply(reply, maxBodyBytes) });
@@ -69,7 +70,10 @@ export class Gather implements Receiver {
   /** Our workers name their queue. Anyone else's reply is a repeat if the broker says so and it looks the same. */
   #isRepeat(reply: Message): boolean {
     const from = reply.headers?.[REPLY.from];
-    if (from !== undefined) return this.#replies.some(({ headers }) => headers?.[REPLY.from] === from);
-    return (reply as Delivery).redelivered && this.#replies.some(({ body }) => body.equals(reply.body));
+    const named = typeof from === 'string';
+    const mark = named ? `queue ${from}` : createHash('sha256').update(reply.body).digest('base64');
+    const seen = this.#seen.has(mark);
+    this.#seen.add(mark);
+    return seen && (named || (reply as Delivery).redelivered);
   }
 }

@@ -25,6 +25,7 @@ export class Stream implements Receiver {
   #unreadBytes = 0;
   #received = 0;
   #read = 0;
+  #granted = WINDOW;
   #run: unknown;
   #error: BridgeError | undefined;
   #wake: (() => void) | undefined;
@@ -41,7 +42,10 @@ export class Stream implements Receiver {
         const entry = this.#unread.shift();
         if (entry) {
           this.#unreadBytes -= entry.size;
-          if (entry.size > 0 && ++this.#read % (WINDOW / 2) === 0) this.#giveCredit();
+          if (entry.size > 0 && ++this.#read % (WINDOW / 2) === 0) {
+            this.#granted = this.#read + WINDOW;
+            this.#giveCredit();
+          }
           yield entry.value;
         } else if (call.ended) break;
         else
@@ -78,7 +82,7 @@ export class Stream implements Receiver {
     // A handler that does not stream gives one item, or none.
     if (kind === 'item' || value !== undefined) this.#add(value, reply.body.length + BYTES_PER_ENTRY);
     if (kind !== 'item') return true;
-    this.#creditTimer ??= setInterval(() => this.#giveCredit(), CREDIT_INTERVAL);
+    this.#creditTimer ??= setInterval(() => this.#repeatCredit(), CREDIT_INTERVAL);
     if (++this.#received - this.#read <= WINDOW || this.#unreadBytes <= MAX_UNREAD_BYTES) return false;
     throw overloaded(`the reader has fallen ${MAX_UNREAD_BYTES} bytes behind a worker that does not wait`);
   }
@@ -108,6 +112,12 @@ export class Stream implements Receiver {
   #giveCredit(): void {
     const call = this.#call;
     if (call?.ended !== false) return;
-    this.calls.control.send(controlKeyOf(call.route), { credit: { id: call.id, upTo: this.#read + WINDOW } });
+    this.calls.control.send(controlKeyOf(call.route), { credit: { id: call.id, upTo: this.#granted } });
+  }
+
+  /** Credit grows in steps of half a window, so a worker that has missed some comes to rest on such a step. */
+  #repeatCredit(): void {
+    const received = this.#received;
+    if (received >= WINDOW && received < this.#granted && received % (WINDOW / 2) === 0) this.#giveCredit();
   }
 }

@@ -8,13 +8,10 @@ const MAX_SECONDS = 3600;
 export class Cancellations {
   readonly #ids = new ExpiringMap<true>();
 
-  add(cancel: Record<string, number>, running: Iterable<Job>): void {
-    for (const job of running) {
-      const id = job.request.correlationId;
-      if (id !== undefined && Object.hasOwn(cancel, id)) job.stop(cancel[id] === 0 ? 'expired' : 'cancelled');
-    }
+  add(cancel: Record<string, number>, running: (id: string) => Job[]): void {
     for (const [id, ms] of Object.entries(cancel)) {
-      if (this.#ids.size >= MAX_REMEMBERED) return;
+      for (const job of running(id)) job.stop(ms === 0 ? 'expired' : 'cancelled');
+      if (this.#ids.size >= MAX_REMEMBERED) continue;
       // Whole seconds, so that many share a timer.
       const seconds = Math.min(Math.ceil(Math.max(Number(ms) || 0, 0) / 1000), MAX_SECONDS) + 1;
       if (!this.#ids.has(id)) this.#ids.add(id, true, seconds * 1000);

@@ -9,8 +9,6 @@ import type { Job } from './job.js';
 
 // The replies before the last one: progress and stream items. They go only to a caller that asked for them.
 
-/** How often a stream that is waiting for its reader looks whether its channel is still there. */
-const CREDIT_POLL = 250;
 const STORED_PROGRESS_EVERY = 250;
 
 function frame(value: unknown, headers: Headers, { maxBodyBytes }: Limits): Message {
@@ -73,7 +71,7 @@ export async function sendItems(job: Job, items: AsyncIterable<unknown>, limits:
     if (!goesOn()) return undefined;
     job.send(frame(item, headers('item'), limits));
     if (++seq % PAUSE_EVERY === 0 && job.credit === Infinity) await channel.sync().then(() => nextTurn(), goesOn);
-    while (seq >= job.credit && goesOn()) await job.news(CREDIT_POLL);
+    while (seq >= job.credit && goesOn()) await job.news();
     if (!goesOn()) return undefined;
   }
   // A generator that has noticed the abort ends as if it were complete.

@@ -91,14 +91,18 @@ export class Job {
     return this.stopped === 'closed' || (this.watched && !this.wanted());
   }
 
-  /** Resolves on more credit or a stop, and after `ms` at the latest. */
-  async news(ms: number): Promise<void> {
+  /** Resolves on more credit, a stop or the loss of a channel, and by the deadline at the latest. */
+  async news(): Promise<void> {
     await within(
-      ms,
+      Math.ceil(this.remaining()),
       new Promise<void>((resolve) => {
         this.#onNews = resolve;
       }),
     );
+  }
+
+  wake(): void {
+    this.#onNews?.();
   }
 
   addCredit(upTo: number): void {

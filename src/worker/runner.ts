@@ -1,6 +1,5 @@
 import { captureContext, type InContext } from '../base/async-context.js';
 import type { Emitter } from '../base/events.js';
-import { List } from '../base/list.js';
 import type { Link } from '../transport/link.js';
 import { type Limits, type Message, REPLY } from '../wire/message.js';
 import { encodeFailure, OUTCOME_UNKNOWN, statusOf } from '../wire/reply.js';
@@ -11,6 +10,7 @@ import type { Clocks } from './clocks.js';
 import { type DurableReplies, forTheRecord } from './durable-replies.js';
 import type { Inbox } from './inbox.js';
 import { type Desk, Job } from './job.js';
+import { RunningJobs } from './running-jobs.js';
 import { Subscription } from './subscription.js';
 import type { Topology } from './topology.js';
 import type { RequestOutcome, WorkerEvents } from './types.js';
@@ -50,7 +50,7 @@ export class Runner implements Desk {
   readonly queue: string;
   readonly dialect: Desk['dialect'];
   readonly subscription: Subscription;
-  readonly running = new List<Job>();
+  readonly running = new RunningJobs();
   /** Normally empty, since the broker delivers no more than can run; not so after a new channel or a resume. */
   readonly waiting: Job[] = [];
 
@@ -69,6 +69,7 @@ export class Runner implements Desk {
       changed: () => {
         // The broker has taken back whatever came on a channel that is now closed.
         this.waiting.splice(0, Infinity, ...this.waiting.filter((job) => job.acks.channel.open));
+        for (const job of this.running.values()) job.wake();
         place.changed();
       },
     });
@@ -120,7 +121,7 @@ export class Runner implements Desk {
       if (!job || !this.place.clocks.time(job)) break;
       this.waiting.shift();
       if (this.place.cancellations.has(job) && job.wanted()) job.stop('cancelled');
-      job.slot = this.running.add(job);
+      this.running.add(job);
       if (!job.wanted()) this.#conclude(job, undefined, 0);
       else if (job.request.redelivered && !this.plan.runRedelivered)
         this.#conclude(job, encodeFailure(OUTCOME_UNKNOWN), 0);
@@ -157,7 +158,7 @@ export class Runner implements Desk {
   }
 
   #release(job: Job, outcome: RequestOutcome, duration: number): void {
-    if (job.slot) this.running.remove(job.slot);
+    this.running.remove(job);
     if (outcome !== 'closed') job.acks.finished(job.request.tag);
     this.place.events.emit('request', {
       queue: job.queue,

@@ -163,9 +163,9 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
   }
 
   #hear({ cancel, clock, credit }: Control): void {
-    const running = (): Job[] => this.#runners.flatMap((runner) => runner.running.values());
-    if (cancel) this.#place.cancellations.add(cancel, running());
-    if (credit) for (const job of running()) if (job.request.correlationId === credit.id) job.addCredit(credit.upTo);
+    const withId = (id: string): Job[] => this.#runners.flatMap((runner) => runner.running.withId(id));
+    if (cancel) this.#place.cancellations.add(cancel, withId);
+    if (credit) for (const job of withId(credit.id)) job.addCredit(credit.upTo);
     if (clock) this.#place.clocks.hear(clock);
   }
 

@@ -1,0 +1,36 @@
+import { List } from '../base/list.js';
+import type { Job } from './job.js';
+
+/** The jobs that are running. They are indexed by correlation id only once one is looked up, which most never are. */
+export class RunningJobs {
+  size = 0;
+  readonly #unindexed = new List<Job>();
+  /** Other people's callers can use the same id for several requests. */
+  readonly #byId = new Map<string | undefined, Set<Job>>();
+
+  add(job: Job): void {
+    job.slot = this.#unindexed.add(job);
+    this.size++;
+  }
+
+  remove(job: Job): void {
+    const id = job.request.correlationId;
+    if (job.slot) this.#unindexed.remove(job.slot);
+    else if (this.#byId.get(id)?.delete(job) && this.#byId.get(id)?.size === 0) this.#byId.delete(id);
+    this.size--;
+  }
+
+  withId(id: string | undefined): Job[] {
+    for (const job of this.#unindexed.values()) {
+      job.slot = undefined;
+      const { correlationId } = job.request;
+      this.#byId.set(correlationId, (this.#byId.get(correlationId) ?? new Set<Job>()).add(job));
+    }
+    this.#unindexed.clear();
+    return [...(this.#byId.get(id) ?? [])];
+  }
+
+  values(): Job[] {
+    return [...[...this.#byId.values()].flatMap((jobs) => [...jobs]), ...this.#unindexed.values()];
+  }
+}
