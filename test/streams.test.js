@@ -173,6 +173,27 @@ onRabbit('a stream', () => {
     expect(items).toEqual(upTo(400));
   });
 
+  test.each([1, 2])('that is sent again gives all its items once, with %i workers', async (count) => {
+    const [proxy, queue, go] = [await proxyTo(amqpUrl), unique(), gate()];
+    let [runs, copies] = [0, 0];
+    async function* handler(_body, ctx) {
+      runs++;
+      copies++;
+      await go;
+      yield* each(upTo(100), ctx);
+    }
+    const workers = upTo(count).map(() => workerOn(amqpUrl).handle(queue, handler));
+    for (const worker of workers) await worker.on('request', () => copies++).start();
+    const bridge = bridgeOn(proxy.url);
+    const items = collect(bridge.stream(queue, {}, { idempotent: true }));
+    await expect.poll(() => runs).toBe(1);
+    await proxy.outage(1200);
+    await expect.poll(() => copies).toBe(2);
+    go.open();
+    expect([await items, runs]).toEqual([upTo(100), count]);
+    await expect.poll(() => workers.map((worker) => worker.stats().active)).not.toContain(1);
+  });
+
   test('that is idle sends no credit', async () => {
     const { bridge, queue } = await pair(amqpUrl, each);
     const channel = await rawChannel();

@@ -121,7 +121,9 @@ export class Calls extends Emitter<CallEvents> {
     this.#resends.forget(call);
     this.#census.forget(call);
     call.stopListening?.();
-    const mayBeRunning = call.copies > 0 && (error ? !error.remote : call.wants === 'gather');
+    const mayBeRunning =
+      call.copies > 0 &&
+      (error ? !error.remote : call.wants === 'gather' || (call.wants === 'stream' && call.copies > 1));
     if (mayBeRunning && !call.durable) this.control.cancel(call.route, call.id, call.remaining());
     this.targets.leave(call, error);
     this.emit('end', { call, error });

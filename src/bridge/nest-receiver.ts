@@ -29,6 +29,9 @@ export class NestReceiver implements Receiver {
     const pass = (message: Message, more?: object): boolean =>
       this.inner.receive({ ...message, headers: { ...headers, ...message.headers, ...more } }, call);
 
+    if (!last && call.copies > 1 && headers?.[REPLY.seq] === undefined) {
+      throw new Failure('UNAVAILABLE', "it was sent twice, and Nest's replies to the two runs cannot be told apart");
+    }
     if (failure) return pass(encodeFailure(failure));
     if (call.wants === 'stream') {
       if (item) pass(encodeBody(item.value), { [REPLY.kind]: 'item' });

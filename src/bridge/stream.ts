@@ -72,11 +72,11 @@ export class Stream implements Receiver {
     headers[REQUEST.window] = this.calls.control.allowed ? WINDOW : undefined;
   }
 
-  receive(reply: Message): boolean {
+  receive(reply: Message, call: Call): boolean {
     const { maxBodyBytes } = this.calls.settings;
     const kind = reply.headers?.[REPLY.kind];
     checkReply(reply, maxBodyBytes);
-    if (!this.#isNext(reply)) return false;
+    if (!this.#isNext(reply, call)) return false;
     if (kind === 'end') return true;
     const value = decodeReply(reply, maxBodyBytes);
     // A handler that does not stream gives one item, or none.
@@ -94,10 +94,12 @@ export class Stream implements Receiver {
   }
 
   /** False for a repeat. Throws when the items no longer make one unbroken sequence. */
-  #isNext({ headers }: Message): boolean {
+  #isNext({ headers }: Message, { copies }: Call): boolean {
     const run = headers?.[REPLY.run];
     const seq = Number(headers?.[REPLY.seq] ?? this.#received);
     if (this.#received === 0) this.#run = run;
+    // Each copy of a resent request can start a run, and only the first is read. A redelivery means a lost worker.
+    if (run !== this.#run && copies > 1 && !headers?.[REPLY.redelivered]) return false;
     if (run !== this.#run) throw new Failure('UNAVAILABLE', `its worker was lost after ${this.#received} items`);
     if (!(seq <= this.#received)) throw new Failure('UNAVAILABLE', `item ${this.#received + 1} of the stream was lost`);
     return seq === this.#received;

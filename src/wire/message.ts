@@ -43,6 +43,7 @@ export const REPLY = {
   kind: 'x-sb-reply-kind',
   run: 'x-sb-reply-run',
   seq: 'x-sb-reply-seq',
+  redelivered: 'x-sb-reply-redelivered',
   from: 'x-sb-reply-from',
   late: 'x-sb-reply-late',
 } as const;

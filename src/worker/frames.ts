@@ -57,8 +57,9 @@ export async function sendItems(job: Job, items: AsyncIterable<unknown>, limits:
   const { channel } = job.acks;
   const window = Number(job.request.headers?.[REQUEST.window]);
   const run = uuid();
+  const again = job.request.redelivered && { [REPLY.redelivered]: true };
   let seq = 0;
-  const headers = (kind: string): Headers => ({ [REPLY.kind]: kind, [REPLY.run]: run, [REPLY.seq]: seq });
+  const headers = (kind: string): Headers => ({ [REPLY.kind]: kind, [REPLY.run]: run, [REPLY.seq]: seq, ...again });
   const goesOn = (): boolean => {
     // The request has gone back to its queue, and another run will follow this one.
     if (!channel.open) job.stop('closed');

@@ -120,7 +120,7 @@ export class Runner implements Desk {
       const job = this.waiting[0];
       if (!job || !this.place.clocks.time(job)) break;
       this.waiting.shift();
-      if (this.place.cancellations.has(job) && job.wanted()) job.stop('cancelled');
+      if ((this.place.cancellations.has(job) || this.#isSpareCopy(job)) && job.wanted()) job.stop('cancelled');
       this.running.add(job);
       if (!job.wanted()) this.#conclude(job, undefined, 0);
       else if (job.request.redelivered && !this.plan.runRedelivered)
@@ -129,6 +129,12 @@ export class Runner implements Desk {
       else this.place.inContext(captureContext)(() => this.#run(job));
     }
     if (this.idle) this.place.changed();
+  }
+
+  /** Whether the job is a stream that was sent again, although its first copy is running here. */
+  #isSpareCopy(job: Job): boolean {
+    if (!job.accepts('stream')) return false;
+    return this.running.withId(job.request.correlationId).some((first) => first.acks.channel.open && !first.stopped);
   }
 
   #run(job: Job): void {
