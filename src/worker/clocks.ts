@@ -15,6 +15,8 @@ interface CallerClock {
   asked: number | undefined;
   /** Whether requests are waiting for the answer. */
   holding: boolean;
+  /** Whether the offset rests on an answer. */
+  measured: boolean;
 }
 
 /** A request that seems to have travelled no longer than this needs no explanation. */
@@ -43,7 +45,8 @@ export class Clocks {
   time(job: Job): boolean {
     const { headers, replyTo, binaryReplyTo } = job.request;
     const deadline = headers?.[REQUEST.deadline];
-    if (typeof deadline !== 'number' || !Number.isFinite(deadline) || job.ttl === Infinity) return true;
+    if (typeof deadline !== 'number' || !Number.isFinite(deadline)) return true;
+    if (job.ttl === Infinity) return this.#timeDeadLettered(job, deadline);
     if (binaryReplyTo || !replyTo || !isShortString(replyTo)) return true;
     const now = performance.now();
     // How long the request took to get here, plus the offset between the clocks.
@@ -67,6 +70,21 @@ export class Clocks {
     return true;
   }
 
+  /** Dead-lettering removes a request's expiration, so only its deadline is left to go by. */
+  #timeDeadLettered(job: Job, deadline: number): boolean {
+    const { replyTo, binaryReplyTo } = job.request;
+    const now = performance.now();
+    let offset = 0;
+    if (replyTo && !binaryReplyTo && isShortString(replyTo)) {
+      const clock = this.#callers.get(replyTo) ?? this.#meet(replyTo, now);
+      if (this.inbox.open && now - clock.askedAt > RECHECK) this.#ask(job, replyTo, clock, clock.asked === undefined);
+      if (clock.holding) return false;
+      if (clock.measured) offset = clock.offset;
+    }
+    job.deadline = now + deadline + offset - Date.now();
+    return true;
+  }
+
   hear({ question, now: theirs }: NonNullable<Control['clock']>): void {
     const space = question.indexOf(' ');
     const clock = this.#callers.get(question.slice(space + 1));
@@ -75,6 +93,7 @@ export class Clocks {
     const [least, most] = [clock.asked - theirs - 1, Date.now() - theirs + 1];
     const likely = [0, clock.offset].find((offset) => offset >= least && offset <= most);
     clock.offset = likely ?? (least + most) / 2;
+    clock.measured = true;
     clock.asked = undefined;
     clock.holding = false;
     this.proceed();
@@ -82,7 +101,14 @@ export class Clocks {
 
   #meet(replyTo: string, now: number): CallerClock {
     if (this.#callers.size >= MAX_CALLERS) this.#callers.clear();
-    const clock = { offset: Infinity, askedAt: -Infinity, liveAt: now, asked: undefined, holding: false };
+    const clock = {
+      offset: Infinity,
+      askedAt: -Infinity,
+      liveAt: now,
+      asked: undefined,
+      holding: false,
+      measured: false,
+    };
     this.#callers.set(replyTo, clock);
     return clock;
   }
