@@ -1,5 +1,6 @@
 import { controlKeyOf } from '../wire/control.js';
 import { type BridgeError, Failure } from '../wire/errors.js';
+import { numberIn } from '../wire/headers.js';
 import { type Headers, type Message, REPLY, REQUEST } from '../wire/message.js';
 import { checkReply, decodeReply } from '../wire/reply.js';
 import type { Call, Receiver } from './call.js';
@@ -96,7 +97,7 @@ export class Stream implements Receiver {
   /** False for a repeat. Throws when the items no longer make one unbroken sequence. */
   #isNext({ headers }: Message, { copies }: Call): boolean {
     const run = headers?.[REPLY.run];
-    const seq = Number(headers?.[REPLY.seq] ?? this.#received);
+    const seq = numberIn(headers?.[REPLY.seq] ?? this.#received);
     if (this.#received === 0) this.#run = run;
     // Each copy of a resent request can start a run, and only the first is read. A redelivery means a lost worker.
     if (run !== this.#run && copies > 1 && !headers?.[REPLY.redelivered]) return false;

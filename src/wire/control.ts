@@ -1,5 +1,6 @@
 import { isRecord } from '../base/options.js';
 import { JSON_TYPE } from './body.js';
+import { tryParseJson } from './json.js';
 import type { Message } from './message.js';
 import type { Route } from './target.js';
 
@@ -25,14 +26,17 @@ export function encodeControl(control: Control): Message {
 
 /** Whatever is malformed or unknown is left out. */
 export function decodeControl(message: Message): Control {
-  try {
-    const { cancel, clock, credit } = JSON.parse(message.body.toString());
-    return {
-      cancel: isRecord(cancel) ? (cancel as Control['cancel']) : undefined,
-      clock: typeof clock?.question === 'string' && Number.isFinite(clock.now) ? clock : undefined,
-      credit: typeof credit?.id === 'string' && Number.isFinite(credit.upTo) ? credit : undefined,
-    };
-  } catch {
-    return {};
-  }
+  const control = tryParseJson(message.body);
+  if (!isRecord(control)) return {};
+  const { cancel, clock, credit } = control;
+  return {
+    cancel: isRecord(cancel) ? Object.fromEntries(Object.entries(cancel).filter(hasNumber)) : undefined,
+    clock: hasFields(clock, 'question', 'now') ? (clock as Control['clock']) : undefined,
+    credit: hasFields(credit, 'id', 'upTo') ? (credit as Control['credit']) : undefined,
+  };
 }
+
+const hasNumber = (entry: [string, unknown]): entry is [string, number] => Number.isFinite(entry[1]);
+
+const hasFields = (value: unknown, text: string, number: string): boolean =>
+  isRecord(value) && typeof value[text] === 'string' && Number.isFinite(value[number]);

@@ -71,6 +71,11 @@ export function checkHeaderSize(headers: Headers, maxHeaderBytes: number): void 
   }
 }
 
+/** A header's number, which a peer may have written as a string. Any other value gives NaN. */
+export function numberIn(value: unknown): number {
+  return typeof value === 'number' || typeof value === 'string' || Buffer.isBuffer(value) ? Number(value) : Number.NaN;
+}
+
 /** A message's headers without ours. */
 export function userHeaders(headers: Headers | undefined): Headers {
   const visible: Headers = {};

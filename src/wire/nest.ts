@@ -1,6 +1,7 @@
 import { isRecord } from '../base/options.js';
 import { decodeBody, Encoded, JSON_TYPE, toJson } from './body.js';
 import type { RemoteFailure } from './errors.js';
+import { tryParseJson } from './json.js';
 import { type Content, type Message, REPLY } from './message.js';
 import { statusOf } from './reply.js';
 
@@ -22,11 +23,8 @@ const json = (value: unknown): Content => ({ body: Buffer.from(toJson(value)), c
 /** The same for patterns that Nest takes to be the same: objects in any key order, or already written as JSON. */
 export function patternKey(pattern: unknown): string {
   if (typeof pattern === 'string' && pattern.startsWith('{')) {
-    try {
-      return patternKey(JSON.parse(pattern));
-    } catch {
-      return pattern;
-    }
+    const parsed = tryParseJson(pattern);
+    return parsed === undefined ? pattern : patternKey(parsed);
   }
   if (typeof pattern !== 'object') return String(pattern);
   const sorted = (_key: string, value: unknown): unknown =>

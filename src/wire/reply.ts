@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { isRecord } from '../base/options.js';
 import { decodeBody, encodeBody, isJsonType, JSON_TYPE, mediaType, sniff, toJson, withoutEncoding } from './body.js';
 import { Failure, type RemoteFailure } from './errors.js';
-import { userHeaders } from './headers.js';
+import { numberIn, userHeaders } from './headers.js';
 import { type Content, type Headers, type Message, REPLY } from './message.js';
 
 export const OUTCOME_UNKNOWN: RemoteFailure = {
@@ -21,7 +21,7 @@ export function encodeFailure({ status, code, message, data }: RemoteFailure, he
 
 /** A reply without our header is a plain success. */
 export function statusOf(reply: Message): number {
-  const status = Number(reply.headers?.[REPLY.status] ?? 200);
+  const status = numberIn(reply.headers?.[REPLY.status] ?? 200);
   if (Number.isInteger(status) && status >= 200 && status <= 599) return status;
   throw new Failure('BAD_REPLY', `the reply's ${REPLY.status} header is not a status from 200 to 599`);
 }

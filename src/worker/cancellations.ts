@@ -13,7 +13,7 @@ export class Cancellations {
       for (const job of running(id)) job.stop(ms === 0 ? 'expired' : 'cancelled');
       if (this.#ids.size >= MAX_REMEMBERED) continue;
       // Whole seconds, so that many share a timer.
-      const seconds = Math.min(Math.ceil(Math.max(Number(ms) || 0, 0) / 1000), MAX_SECONDS) + 1;
+      const seconds = Math.min(Math.ceil(Math.max(ms, 0) / 1000), MAX_SECONDS) + 1;
       if (!this.#ids.has(id)) this.#ids.add(id, true, seconds * 1000);
     }
   }

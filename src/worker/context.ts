@@ -1,5 +1,6 @@
 import { isRecord } from '../base/options.js';
 import { userHeaders } from '../wire/headers.js';
+import { tryParseJson } from '../wire/json.js';
 import { type Headers, type HttpInfo, type Limits, REQUEST, type Unchecked } from '../wire/message.js';
 import { sendProgress } from './frames.js';
 import type { Job } from './job.js';
@@ -91,7 +92,7 @@ export class JobContext implements Context {
   #readHttp(): HttpInfo | undefined {
     const json = this.#job.request.headers?.[REQUEST.http];
     if (typeof json !== 'string') return undefined;
-    const info: unknown = JSON.parse(json);
+    const info = tryParseJson(json);
     // The allowed HTTP headers travel as the message's own, where a worker in any language finds them.
     return isRecord(info) ? ({ ...info, headers: this.headers } as unknown as HttpInfo) : undefined;
   }

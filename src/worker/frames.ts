@@ -2,6 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { v4 as uuid } from 'uuid';
 import { checkBodySize, EMPTY, encodeBody } from '../wire/body.js';
 import { Failure, ReplyError } from '../wire/errors.js';
+import { numberIn } from '../wire/headers.js';
 import { type Headers, type Limits, type Message, REPLY, REQUEST } from '../wire/message.js';
 import { OUTCOME_UNKNOWN } from '../wire/reply.js';
 import { destroyOnStop, PAUSE_EVERY } from './collect.js';
@@ -55,7 +56,7 @@ export function takesItems(job: Job): boolean {
 /** Sends a handler's items, and resolves to the last reply; to `undefined` if the job was stopped. */
 export async function sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
   const { channel } = job.acks;
-  const window = Number(job.request.headers?.[REQUEST.window]);
+  const window = numberIn(job.request.headers?.[REQUEST.window]);
   const run = uuid();
   const again = job.request.redelivered && { [REPLY.redelivered]: true };
   let seq = 0;
