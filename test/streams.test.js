@@ -187,7 +187,9 @@ onRabbit('a stream', () => {
     const bridge = bridgeOn(proxy.url);
     const items = collect(bridge.stream(queue, {}, { idempotent: true }));
     await expect.poll(() => runs).toBe(1);
-    await proxy.outage(1200);
+    proxy.down();
+    await sleep(1200);
+    proxy.up();
     await expect.poll(() => copies).toBe(2);
     go.open();
     expect([await items, runs]).toEqual([upTo(100), count]);
