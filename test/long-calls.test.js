@@ -179,7 +179,7 @@ onBothTransports('long calls', (url) => {
   test('a client that left, or got a 504, retries with its key and gets the outcome of the first run', async () => {
     for (const how of ['left', 'timed out']) {
       const release = gate();
-      const handler = vi.fn((_body, ctx) => release.then(() => ({ aborted: ctx.signal.aborted })));
+      const handler = vi.fn((_body, ctx) => release.then(() => ({ id: ctx.id })));
       const { post } = await app(handler, { timeout: how === 'left' ? 20_000 : 1500 });
       const controller = new AbortController();
       const first = post({}, keyed(), { signal: controller.signal }).then(
@@ -191,7 +191,10 @@ onBothTransports('long calls', (url) => {
       expect([await first, (await post({}, keyed())).status]).toEqual([how === 'left' ? 'left' : 504, 409]);
       await sleep(100);
       release.open();
-      await expect.poll(async () => (await post({}, keyed())).json()).toEqual({ aborted: how !== 'left' });
+      const [, ctx] = handler.mock.calls[0];
+      await expect.poll(async () => (await post({}, keyed())).json()).toEqual({ id: ctx.id });
+      // The signal is read only now, because the late result of a handler that has read it may be partial.
+      expect(ctx.signal.aborted).toBe(how !== 'left');
       expect(handler).toHaveBeenCalledOnce();
     }
   });

@@ -53,13 +53,16 @@ test('imports point one way, and the bridge does not know the worker', () => {
   expect(edges.length).toBeGreaterThan(files.length);
   expect(new Set(files.map(folderOf))).toEqual(new Set(LAYERS));
   expect(wrong).toEqual([]);
-  expect(files.filter((file) => importsOf(file, { types: false }).includes('amqplib'))).toEqual(['transport/amqp.ts']);
+  expect(files.filter((file) => importsOf(file, { types: false }).includes('amqplib'))).toEqual([
+    'transport/amqp-handshake.ts',
+    'transport/amqp.ts',
+  ]);
 });
 
 test('each entry loads only what it needs', () => {
   const core = ['@opentelemetry/api', 'amqplib', 'opossum', 'prom-client', 'uuid'];
   expect(packagesLoadedBy('index.ts')).toEqual(core);
-  expect(packagesLoadedBy('express.ts')).toEqual(core);
+  expect(packagesLoadedBy('express.ts')).toEqual([...core, 'content-disposition', 'encodeurl', 'vary'].sort());
   expect(packagesLoadedBy('redis.ts')).toEqual(['ioredis', 'uuid']);
   expect(packagesLoadedBy('stashback.ts')).toEqual([]);
 });

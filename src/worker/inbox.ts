@@ -47,7 +47,10 @@ export class Inbox {
   async #attach(channel: Channel): Promise<void> {
     // A dead connection that the broker has not noticed still owns the previous name.
     const queue = `${this.key}.${this.link.reconnects}`;
-    await channel.declareQueue(queue, { exclusive: true, arguments: { 'x-queue-type': 'classic', 'x-max-length': 10_000 } });
+    await channel.declareQueue(queue, {
+      exclusive: true,
+      arguments: { 'x-queue-type': 'classic', 'x-max-length': 10_000 },
+    });
     this.#bound = { channel, queue };
     for (const key of this.#keys) await channel.bind(queue, CONTROL_EXCHANGE, key);
     await channel.consume(queue, { noAck: true }, (message) => this.receive(decodeControl(message)));
