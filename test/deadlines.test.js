@@ -4,7 +4,7 @@ import express from 'express';
 import { ReplyError } from 'stashbridge';
 import { results, rpc } from 'stashbridge/express';
 import { expect, test } from 'vitest';
-import { failure, idleQueue, next, onBothTransports, pair, serve } from './support/fixtures.js';
+import { failure, idleQueue, next, onBothTransports, pair, serve, unique } from './support/fixtures.js';
 import { postJson } from './support/gateway.js';
 
 const aborted = ({ signal }) => signal.aborted || once(signal, 'abort');
@@ -57,4 +57,19 @@ onBothTransports('a handler that stops at its deadline', (url) => {
     await expect.poll(post).not.toBe(409);
     expect(await post()).toBe(status);
   });
+});
+
+test('a late result is kept if only a finished inner call and later middleware used the context', async () => {
+  const url = `memory://${unique()}`;
+  const inner = await pair(url, () => 'charged');
+  const { bridge, worker, queue } = await pair(url, async (_body, ctx) => {
+    const result = await inner.bridge.call(inner.queue, {}, ctx);
+    await sleep(400);
+    return result;
+  });
+  worker.use((_body, ctx, next) => next().finally(() => [ctx.remaining(), ctx.signal]));
+  const base = await serve(express().use(results(bridge), rpc(bridge, queue, { idempotency: true, timeout: 300 })));
+  const post = () => fetch(base, { method: 'POST', headers: { 'idempotency-key': 'k' } });
+  expect((await post()).status).toBe(504);
+  await expect.poll(async () => (await post()).text()).toBe('charged');
 });

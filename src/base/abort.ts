@@ -1,3 +1,6 @@
+/** On a handler's `ctx`: its signal, for an inner call. Reading `ctx.signal` would count as the handler watching it. */
+export const INHERITED_SIGNAL = Symbol('inherited signal');
+
 interface Watch {
   listeners: Set<() => void>;
   fire(): void;

@@ -14,7 +14,7 @@ import { ContractReceiver } from './contract-receiver.js';
 import { ControlSender } from './control.js';
 import { aborted, closed, overloaded, parentEnded, refused } from './failures.js';
 import { NestReceiver } from './nest-receiver.js';
-import type { CallOptions, Settings } from './options.js';
+import { type CallOptions, type Settings, signalOf } from './options.js';
 import { Outbox } from './outbox.js';
 import { Resends } from './resends.js';
 import { Targets } from './targets.js';
@@ -140,7 +140,7 @@ export class Calls extends Emitter<CallEvents> {
     const { maxPending, maxUnsentBytes } = this.settings;
     const { signal, ctx } = call.options;
     if (signal?.aborted) throw aborted(signal.reason);
-    if (ctx && (ctx.signal.aborted || call.timeout <= 0)) throw parentEnded(ctx);
+    if (ctx && (signalOf(ctx).aborted || call.timeout <= 0)) throw parentEnded(ctx);
     if (this.closing) throw closed();
     const refusal = this.outbox.refusal;
     if (refusal) throw refused(refusal);
@@ -154,10 +154,12 @@ export class Calls extends Emitter<CallEvents> {
   #listen(call: Call): void {
     const { signal, ctx } = call.options;
     const own = signal && onAbort(signal, () => this.settle(call, aborted(signal.reason)));
-    const inherited = ctx && onAbort(ctx.signal, () => this.settle(call, parentEnded(ctx)));
+    const inherited = ctx && onAbort(signalOf(ctx), () => this.settle(call, parentEnded(ctx)));
     call.stopListening = () => {
       own?.();
       inherited?.();
+      // A handler that is told that no time is left counts as having stopped early, and this call's end tells it.
+      ctx?.remaining();
     };
   }
 

@@ -1,3 +1,4 @@
+import { INHERITED_SIGNAL } from '../base/abort.js';
 import {
   abortSignal,
   anything,
@@ -56,6 +57,9 @@ export interface Parent {
 }
 
 export const isParent = (value: unknown): value is Parent => isRecord(value) && typeof value.remaining === 'function';
+
+export const signalOf = (parent: Parent & { [INHERITED_SIGNAL]?: AbortSignal }): AbortSignal =>
+  parent[INHERITED_SIGNAL] ?? parent.signal;
 
 export interface CallOptions<Result = unknown> {
   /** Milliseconds, covering connecting, publishing and waiting. */
@@ -119,7 +123,7 @@ export const callRules: Rules<CallOptions> = {
   idempotent: flag,
   requireWorker: flag,
   onProgress: callable,
-  ctx: rule("a handler's ctx", (value) => isParent(value) && abortSignal.test(value.signal)),
+  ctx: rule("a handler's ctx", (value) => isParent(value) && abortSignal.test(signalOf(value))),
   fallback: anything,
 };
 

@@ -1,3 +1,4 @@
+import { INHERITED_SIGNAL } from '../base/abort.js';
 import { isRecord } from '../base/options.js';
 import { userHeaders } from '../wire/headers.js';
 import { tryParseJson } from '../wire/json.js';
@@ -63,14 +64,18 @@ export class JobContext implements Context {
   }
 
   get signal(): AbortSignal {
-    this.#job.watched = true;
+    this.#job.noteWatched();
+    return this.#job.signal;
+  }
+
+  get [INHERITED_SIGNAL](): AbortSignal {
     return this.#job.signal;
   }
 
   get remaining(): () => number {
     return () => {
       const left = this.#job.remaining();
-      if (left === 0) this.#job.watched = true;
+      if (left === 0) this.#job.noteWatched();
       return left;
     };
   }

@@ -33,7 +33,9 @@ export class Job {
   stopped: StopReason | undefined;
   finished = false;
   /** The handler has taken its signal, or has been told that no time is left, so it may have stopped early. */
-  watched = false;
+  #watched = false;
+  /** The handler has given its whole result, and only middleware is still running. */
+  hasResult = false;
   /** The label of the handler's target. */
   target: string;
   /** How many items of a stream the caller has made room for. */
@@ -86,9 +88,13 @@ export class Job {
     return this.stopped === undefined;
   }
 
+  noteWatched(): void {
+    if (!this.hasResult) this.#watched = true;
+  }
+
   /** Whether what the handler gave may be only a part of its answer, or a complaint about the abort itself. */
   cutShort(): boolean {
-    return this.stopped === 'closed' || (this.watched && !this.wanted());
+    return this.stopped === 'closed' || (this.#watched && !this.wanted());
   }
 
   /** Resolves on more credit, a stop or the loss of a channel, and by the deadline at the latest. */

@@ -43,8 +43,11 @@ export function pipeline(
 
 /** A generator is read after the middleware has returned, and would miss the async context that it set up. */
 async function keepingContext(handler: Handler, body: unknown, ctx: Context): Promise<unknown> {
+  const job = JobContext.jobOf(ctx);
+  job.hasResult = false;
   const result = await handler(body, ctx);
   const items = result instanceof HandlerReply ? result.body : result;
+  job.hasResult = !isStream(items);
   if (isStream(items) && isGeneratorObject(items)) bindGenerator(items as unknown as AsyncGenerator, captureContext());
   return result;
 }
