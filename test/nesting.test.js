@@ -3,6 +3,7 @@ import { defineContract } from 'stashbridge';
 import { rpc } from 'stashbridge/express';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
+import { decodeBody } from '../src/wire/body.js';
 import { bridgeOn, failure, pair, serve, unique, workerOn } from './support/fixtures.js';
 
 const url = `memory://${unique()}`;
@@ -35,4 +36,10 @@ test('a validator that runs out of stack gives a 400', async () => {
     .handle(contract, () => 1)
     .start();
   expect((await failure(bridgeOn(url).call(contract.target, []))).status).toBe(400);
+});
+
+test('an untyped body is refused for its nesting only if it is JSON', () => {
+  const log = '[INFO] \x1b[32mok\x1b[0m\n'.repeat(600);
+  expect(decodeBody({ body: Buffer.from(log) }, Infinity)).toBe(log);
+  expect(() => decodeBody({ body: Buffer.from(nested(1001)) }, Infinity)).toThrow();
 });

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { isAnyArrayBuffer } from 'node:util/types';
 import { decompress, readEncodings, tooLarge, toUtf8, withoutBom } from './encodings.js';
 import { Failure } from './errors.js';
-import { checkNesting, parseJson, toJson } from './json.js';
+import { checkNesting, isBracketedText, parseJson, toJson } from './json.js';
 import type { Content } from './message.js';
 
 export const JSON_TYPE = 'application/json';
@@ -85,7 +85,10 @@ export function sniff(body: Buffer): { type: string; value: unknown } {
   if (body.length === 0) return { type: BYTES_TYPE, value: undefined };
   if (!isUtf8(body)) return { type: BYTES_TYPE, value: body };
   const text = withoutBom(body).toString();
-  if (/^\s*[{[]/.test(text)) checkNesting(body);
+  if (/^\s*[{[]/.test(text)) {
+    if (isBracketedText(withoutBom(body))) return { type: TEXT_TYPE, value: text };
+    checkNesting(body);
+  }
   try {
     const value: unknown = JSON.parse(text);
     // A number that would be rounded is worth more as its digits.

@@ -8,19 +8,38 @@ export const MAX_NESTING = 1000;
 
 const [QUOTE, BACKSLASH, OPEN_LIST, CLOSE_LIST, OPEN_OBJECT, CLOSE_OBJECT] = Buffer.from('"\\[]{}');
 
+const OUTSIDE_STRINGS = new Set(Buffer.from('[]{},: \t\r\n0123456789+-.eEtruefalsn'));
+
 /** Counts brackets without parsing, because parsing is what a deeply nested body makes slow. */
-export function checkNesting(utf8: Buffer): void {
-  if (utf8.length <= MAX_NESTING) return;
+function tooDeepAt(utf8: Buffer): number {
+  if (utf8.length <= MAX_NESTING) return -1;
   let depth = 0;
   for (let at = 0; at < utf8.length; at++) {
     const byte = utf8[at];
     if (byte === QUOTE) {
       while (++at < utf8.length && utf8[at] !== QUOTE) if (utf8[at] === BACKSLASH) at++;
     } else if (byte === CLOSE_LIST || byte === CLOSE_OBJECT) depth--;
-    else if ((byte === OPEN_LIST || byte === OPEN_OBJECT) && ++depth > MAX_NESTING) {
-      throw new Failure('INVALID_REQUEST', `the JSON is nested more than ${MAX_NESTING} levels deep`);
-    }
+    else if ((byte === OPEN_LIST || byte === OPEN_OBJECT) && ++depth > MAX_NESTING) return at;
   }
+  return -1;
+}
+
+export function checkNesting(utf8: Buffer): void {
+  if (tooDeepAt(utf8) === -1) return;
+  throw new Failure('INVALID_REQUEST', `the JSON is nested more than ${MAX_NESTING} levels deep`);
+}
+
+/** Whether this is other text with many open brackets, such as a log with colour codes. */
+export function isBracketedText(utf8: Buffer): boolean {
+  const end = tooDeepAt(utf8);
+  let quoted = false;
+  for (let at = 0; at < end; at++) {
+    const byte = utf8[at] as number;
+    if (byte === QUOTE) quoted = !quoted;
+    else if (quoted && byte === BACKSLASH) at++;
+    else if (!quoted && !OUTSIDE_STRINGS.has(byte)) return true;
+  }
+  return false;
 }
 
 export function parseJson(utf8: Buffer): unknown {
