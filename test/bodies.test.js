@@ -1,5 +1,6 @@
 import { createReadStream, readFileSync } from 'node:fs';
 import { PassThrough, Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
 import { defineContract, reply } from 'stashbridge';
 import { rpc } from 'stashbridge/express';
@@ -28,6 +29,12 @@ test.each([
   ['a web stream', () => Readable.toWeb(file()), 'application/octet-stream', license],
   ['lines with a type', () => reply(Readable.from(['a\n', 'b\n']), { contentType: 'text/csv' }), 'text/csv', 'a\nb\n'],
   ['objects', () => reply(Readable.from([{ a: 1 }, 'b']), { status: 201 }), 'application/json', '[{"a":1},"b"]'],
+  [
+    'JSON in pieces',
+    () => reply(Readable.from(['{"a":', '1}']), { contentType: 'application/json' }),
+    'application/json',
+    '{"a":1}',
+  ],
   ['a Blob', () => new Blob(['a,b'], { type: 'text/csv' }), 'text/csv', 'a,b'],
   ['a Response', () => Response.json({ a: 1 }), 'application/json', '{"a":1}'],
   ['URLSearchParams', () => new URLSearchParams({ a: 'b c' }), 'application/x-www-form-urlencoded', 'a=b+c'],
@@ -47,12 +54,32 @@ test('stream() gets the chunks of a file', async () => {
   expect(Buffer.concat(await collect(bridge.stream(queue)))).toEqual(license);
 });
 
-test('a stalled stream is destroyed at the deadline', async () => {
-  const stalled = new PassThrough();
-  const { bridge, worker, queue } = await pair(url, () => stalled);
-  expect((await failure(bridge.call(queue, 1, { timeout: 200 }))).code).toBe('TIMEOUT');
-  await expect.poll(() => [stalled.destroyed, worker.stats().active]).toEqual([true, 0]);
+test('a Response keeps its headers', async () => {
+  const response = await fetchFrom(() => new Response('', { status: 429, headers: { 'retry-after': '30' } }));
+  expect([response.status, response.headers.get('retry-after')]).toEqual([429, '30']);
 });
+
+test('a page that can also be iterated stays data inside a reply', async () => {
+  const page = { data: [1], metadata: {}, async *[Symbol.asyncIterator]() {} };
+  expect(await (await fetchFrom(() => reply(page, { status: 201 }))).json()).toEqual({ data: [1], metadata: {} });
+  expect(await (await fetchFrom(() => ({ page }))).json()).toEqual({ page: { data: [1], metadata: {} } });
+});
+
+test.each([(stream) => stream, (stream) => ({ stream })])('a missing file fails only its call', async (wrap) => {
+  const { bridge, worker, queue } = await pair(url, () => wrap(createReadStream('no such file')));
+  worker.use((_body, _ctx, next) => next().finally(() => sleep(20)));
+  expect((await failure(bridge.call(queue))).status).toBe(500);
+});
+
+test.each([(stream) => stream, (stream) => Readable.toWeb(stream), (stream) => new Response(Readable.toWeb(stream))])(
+  'a stalled stream is destroyed at the deadline',
+  async (wrap) => {
+    const stalled = new PassThrough();
+    const { bridge, worker, queue } = await pair(url, () => wrap(stalled));
+    expect((await failure(bridge.call(queue, 1, { timeout: 200 }))).code).toBe('TIMEOUT');
+    await expect.poll(() => [stalled.destroyed, worker.stats().active]).toEqual([true, 0]);
+  },
+);
 
 test.each([
   [() => Readable.from([Buffer.from('a'), { b: 1 }]), /mix bytes/],

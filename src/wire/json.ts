@@ -2,6 +2,7 @@ import { isGeneratorObject } from 'node:util/types';
 import { messageOf } from '../base/log.js';
 import { withoutBom } from './encodings.js';
 import { Failure } from './errors.js';
+import { discard, isStream, tagOf } from './readable.js';
 
 /** Deeper JSON overflows the stack of whatever walks it next, such as a validator or `JSON.stringify`. */
 export const MAX_NESTING = 1000;
@@ -63,25 +64,26 @@ export function tryParseJson(json: Buffer | string): unknown {
 /** How `JSON.stringify` writes a Blob, a FormData or a web stream, and how it writes a Node stream. */
 const MAY_HOLD_CONTENT = /\{\}|"_readableState"/;
 
-/** Whether the value's content has to be read asynchronously. */
-function holdsContent(value: unknown): value is object {
-  if (typeof value !== 'object' || value === null || 'toJSON' in value) return false;
-  // Tags are compared because touching the globals FormData and Response makes Node load all of fetch.
-  const tag = (value as { [Symbol.toStringTag]?: string })[Symbol.toStringTag];
-  return Symbol.asyncIterator in value || (tag !== undefined && /^(Blob|File|FormData|Request|Response)$/.test(tag));
-}
+/** What JSON would write as `{}`, or as its inner state. */
+const OPAQUE = /^(ArrayBuffer|Blob|File|FormData|Headers|Request|Response|URLSearchParams)$/;
 
-function adviceOn(value: object): string {
-  const kind = Symbol.asyncIterator in value ? 'stream' : (value as Blob)[Symbol.toStringTag as never];
-  return `a ${kind}; read it into a Buffer, and send that with its contentType`;
-}
+const isOpaque = (value: unknown): boolean =>
+  typeof value === 'object' && value !== null && !('toJSON' in value) && (isStream(value) || OPAQUE.test(tagOf(value)));
 
-function checkMembers(value: unknown): void {
-  if (typeof value !== 'object' || value === null || 'toJSON' in value || ArrayBuffer.isView(value)) return;
+function opaqueMembers(value: unknown, found: unknown[]): unknown[] {
+  if (typeof value !== 'object' || value === null || 'toJSON' in value || ArrayBuffer.isView(value)) return found;
   for (const member of Object.values(value)) {
-    if (holdsContent(member)) throw new TypeError(`it holds ${adviceOn(member)}`);
-    checkMembers(member);
+    if (isOpaque(member)) found.push(member);
+    else opaqueMembers(member, found);
   }
+  return found;
+}
+
+function refuse(verb: string, values: unknown[]): void {
+  if (values.length === 0) return;
+  for (const value of values) discard(value);
+  const kind = isStream(values[0]) ? 'stream' : tagOf(values[0]);
+  throw new TypeError(`it ${verb} a ${kind}; read it into a Buffer, and send that with its contentType`);
 }
 
 export function toJson(value: unknown): string {
@@ -92,10 +94,10 @@ export function toJson(value: unknown): string {
     }
     if (value instanceof Error) throw new TypeError('it is an Error');
     if (isGeneratorObject(value)) throw new TypeError('it is a generator; a stream needs an async one');
-    if (holdsContent(value)) throw new TypeError(`it is ${adviceOn(value)}`);
+    if (isOpaque(value)) refuse('is', [value]);
     const json = JSON.stringify(value);
     if (json === undefined) throw new TypeError(`it is a ${typeof value}`);
-    if (MAY_HOLD_CONTENT.test(json)) checkMembers(value);
+    if (MAY_HOLD_CONTENT.test(json)) refuse('holds', opaqueMembers(value, []));
     return json;
   } catch (cause) {
     throw new Failure('INVALID_REQUEST', `the body cannot be written as JSON: ${messageOf(cause)}`, { cause });

@@ -4,10 +4,11 @@ import { DIRECT_REPLY_TO } from '../transport/transport.js';
 import { checkBodySize, decodeBody, mediaType, TEXT_TYPE } from '../wire/body.js';
 import { withoutBom } from '../wire/encodings.js';
 import { Failure, type RemoteFailure, ReplyError } from '../wire/errors.js';
-import { checkHeaderSize, encodeHeaders } from '../wire/headers.js';
+import { checkHeaderSize, encodeHeaders, isReservedHeader } from '../wire/headers.js';
 import { type Limits, type Message, REQUEST, type Unchecked } from '../wire/message.js';
+import { isAsyncIterable, isStream, isWebBody } from '../wire/readable.js';
 import { encodeFailure } from '../wire/reply.js';
-import { collect, isStream, isWebBody } from './collect.js';
+import { collect } from './collect.js';
 import { type Context, JobContext } from './context.js';
 import { sendItems, takesItems } from './frames.js';
 import type { Job } from './job.js';
@@ -16,6 +17,8 @@ import { contentTypeIn, encodeResult, HandlerReply, type ReplyOptions } from './
 /** Returns the reply's body, or `reply(body, options)`; throws a `ReplyError` to fail the call. */
 export type Handler<Body = Unchecked, Result = unknown> = (body: Body, ctx: Context) => Result | Promise<Result>;
 
+/** These describe the bytes as a Response got them, and would be wrong for the reply. */
+const HOP_HEADER = /^(connection|content-(encoding|length|type)|keep-alive|transfer-encoding)$/;
 const BOM = '\uFEFF';
 
 export const INTERNAL: RemoteFailure = {
@@ -31,8 +34,13 @@ export async function answer(job: Job, handler: Handler, limits: Limits, logger:
     const result = await handler(body, new JobContext(job, limits));
     if (result instanceof Error) throw result;
     const content = result instanceof HandlerReply ? result.body : result;
-    if (isStream(content) || isWebBody(content)) {
-      return await answerWithContent(job, content, result instanceof HandlerReply ? result.options : undefined, limits);
+    if (isAsyncIterable(result) || isStream(content) || isWebBody(content)) {
+      return await answerWithContent(
+        job,
+        content as AsyncIterable<unknown>,
+        result instanceof HandlerReply ? result.options : undefined,
+        limits,
+      );
     }
     return job.cutShort() ? undefined : encodeResult(result, limits, speaksBareJson(job.request, body));
   } catch (thrown) {
@@ -52,11 +60,13 @@ async function answerWithContent(
   limits: Limits,
 ): Promise<Message | undefined> {
   let [items, options] = [content as AsyncIterable<unknown>, given];
-  if (!isStream(content)) {
+  if (isWebBody(content)) {
     const response = 'status' in content ? content : new Response(content);
     const contentType = contentTypeIn(given ?? {}) ?? response.headers.get('content-type') ?? undefined;
     items = response.body ?? Readable.from([], { objectMode: false });
-    options = { ...given, contentType, status: given?.status ?? response.status };
+    const own = [...response.headers].filter(([name]) => !HOP_HEADER.test(name) && !isReservedHeader(name));
+    const headers = { ...Object.fromEntries(own), ...encodeHeaders(given?.headers) };
+    options = { headers, contentType, status: given?.status ?? response.status };
   } else if ((given?.status ?? 200) < 400 && takesItems(job)) return sendItems(job, items, limits);
   const body = await collect(job, items, options && contentTypeIn(options), limits.maxBodyBytes);
   return body && encodeResult(options ? new HandlerReply(body, options) : body, limits, false);

@@ -1,4 +1,5 @@
 import { addAbortSignal, Readable } from 'node:stream';
+import type { ReadableStream as WebStream } from 'node:stream/web';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import {
   BYTES_TYPE,
@@ -12,25 +13,17 @@ import {
 } from '../wire/body.js';
 import { Failure } from '../wire/errors.js';
 import { toJson } from '../wire/json.js';
+import { tagOf } from '../wire/readable.js';
 import type { Job } from './job.js';
 
 /** A generator that never waits would otherwise keep the event loop to itself. */
 export const PAUSE_EVERY = 32;
 
-export const isStream = (value: unknown): value is AsyncIterable<unknown> =>
-  typeof value === 'object' && value !== null && Symbol.asyncIterator in value;
-
-const tagOf = (value: unknown): unknown => (value as { [Symbol.toStringTag]?: unknown })?.[Symbol.toStringTag];
-
-/** A Blob, File, FormData or fetch Response. Tags are compared because touching those globals loads all of fetch. */
-export function isWebBody(value: unknown): value is Blob | FormData | Response {
-  const tag = tagOf(value);
-  return tag === 'Blob' || tag === 'File' || tag === 'FormData' || tag === 'Response';
-}
-
-/** A Node stream that has stalled would otherwise hold its place, and its file or socket, for ever. */
-export function destroyOnStop(job: Job, items: AsyncIterable<unknown>): void {
-  if (items instanceof Readable) addAbortSignal(job.signal, items);
+/** A stream that has stalled would otherwise hold its place, and its file or socket, after the job has stopped. */
+export function stoppable(job: Job, items: AsyncIterable<unknown>): AsyncIterable<unknown> {
+  if (items instanceof Readable) return addAbortSignal(job.signal, items);
+  if (tagOf(items) !== 'ReadableStream') return items;
+  return Readable.fromWeb(items as WebStream, { objectMode: !isByteStream(items), signal: job.signal });
 }
 
 function isByteStream(items: AsyncIterable<unknown>): boolean {
@@ -46,7 +39,7 @@ function isByteStream(items: AsyncIterable<unknown>): boolean {
 
 /**
  * Reads a handler's items into one body: bytes are joined, and other items become a JSON array. Strings are joined too
- * if they are the chunks of a file, or the handler has named a type other than JSON. Resolves to `undefined` if the
+ * if they are the chunks of a file, or the handler has named their type. Resolves to `undefined` if the
  * job was stopped.
  */
 export async function collect(
@@ -59,11 +52,10 @@ export async function collect(
   let joined = isByteStream(items) || (contentType !== undefined && !isJsonType(mediaType(contentType)));
   let type = BYTES_TYPE;
   let size = 0;
-  destroyOnStop(job, items);
-  for await (const item of items) {
+  for await (const item of stoppable(job, items)) {
     const isBytes = ArrayBuffer.isView(item) || item instanceof ArrayBuffer;
     if (parts.length === 0) {
-      joined ||= isBytes;
+      joined ||= isBytes || (typeof item === 'string' && contentType !== undefined);
       if (!isBytes) type = TEXT_TYPE;
     }
     if (joined ? !isBytes && typeof item !== 'string' : isBytes) {

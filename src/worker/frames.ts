@@ -5,7 +5,7 @@ import { Failure, ReplyError } from '../wire/errors.js';
 import { numberIn } from '../wire/headers.js';
 import { type Headers, type Limits, type Message, REPLY, REQUEST } from '../wire/message.js';
 import { OUTCOME_UNKNOWN } from '../wire/reply.js';
-import { destroyOnStop, PAUSE_EVERY } from './collect.js';
+import { PAUSE_EVERY, stoppable } from './collect.js';
 import type { Job } from './job.js';
 
 // The replies before the last one: progress and stream items. They go only to a caller that asked for them.
@@ -68,8 +68,7 @@ export async function sendItems(job: Job, items: AsyncIterable<unknown>, limits:
   };
   job.credit = window > 0 && job.hearsCaller() ? window : Infinity;
 
-  destroyOnStop(job, items);
-  for await (const item of items) {
+  for await (const item of stoppable(job, items)) {
     if (!goesOn()) return undefined;
     job.send(frame(item, headers('item'), limits));
     if (++seq % PAUSE_EVERY === 0 && job.credit === Infinity) await channel.sync().then(() => nextTurn(), goesOn);

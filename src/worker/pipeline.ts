@@ -1,11 +1,13 @@
 import { isGeneratorObject } from 'node:util/types';
 import { bindGenerator, captureContext } from '../base/async-context.js';
+import { isRecord } from '../base/options.js';
 import { type Contract, validate } from '../wire/contract.js';
 import { breaksSchema, type ErrorCode, type FieldIssue, ReplyError } from '../wire/errors.js';
 import type { Unchecked } from '../wire/message.js';
+import { isAsyncIterable, isStream, muteErrors } from '../wire/readable.js';
 import type { Route } from '../wire/target.js';
 import type { Handler } from './answer.js';
-import { isStream } from './collect.js';
+import { stoppable } from './collect.js';
 import { type Context, JobContext } from './context.js';
 import { type RateLimit, rateLimited } from './rate-limit.js';
 import { HandlerReply } from './reply.js';
@@ -47,7 +49,8 @@ async function keepingContext(handler: Handler, body: unknown, ctx: Context): Pr
   job.hasResult = false;
   const result = await handler(body, ctx);
   const items = result instanceof HandlerReply ? result.body : result;
-  job.hasResult = !isStream(items);
+  job.hasResult = !isAsyncIterable(items);
+  for (const value of isRecord(items) && !isStream(items) ? Object.values(items) : [items]) muteErrors(value);
   if (isStream(items) && isGeneratorObject(items)) bindGenerator(items as unknown as AsyncGenerator, captureContext());
   return result;
 }
@@ -74,10 +77,11 @@ function underContract(handler: Handler, contract: Contract): Handler {
     if (!JobContext.jobOf(ctx).wanted()) throw ctx.signal.reason;
     const result = await handler(value, ctx);
     if (result instanceof Error) throw result;
-    if (isStream(result)) return checkedItems(result);
+    if (isAsyncIterable(result)) return checkedItems(stoppable(JobContext.jobOf(ctx), result));
     if (!(result instanceof HandlerReply)) return checked(result);
     if ((result.options.status ?? 200) >= 400) return result;
-    if (isStream(result.body)) return new HandlerReply(checkedItems(result.body), result.options);
+    if (isStream(result.body))
+      return new HandlerReply(checkedItems(stoppable(JobContext.jobOf(ctx), result.body)), result.options);
     await checked(result.body);
     return result;
   };

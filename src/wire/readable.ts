@@ -1,0 +1,29 @@
+import { ReadStream } from 'node:fs';
+import { Stream } from 'node:stream';
+import { isGeneratorObject } from 'node:util/types';
+import { ignore } from '../base/time.js';
+
+/** Tags are compared because touching the globals FormData and Response makes Node load all of fetch. */
+export const tagOf = (value: unknown): string =>
+  String((value as { [Symbol.toStringTag]?: unknown } | undefined)?.[Symbol.toStringTag]);
+
+export const isAsyncIterable = (value: unknown): value is AsyncIterable<unknown> =>
+  typeof value === 'object' && value !== null && Symbol.asyncIterator in value;
+
+/** A Node stream, a web stream or an async generator. Other async iterables, such as an SDK's page, are also data. */
+export const isStream = (value: unknown): value is AsyncIterable<unknown> =>
+  isAsyncIterable(value) && ('pipe' in value || 'pipeTo' in value || isGeneratorObject(value));
+
+export const isWebBody = (value: unknown): value is Blob | FormData | Response =>
+  typeof value === 'object' && value !== null && /^(Blob|File|FormData|Response)$/.test(tagOf(value));
+
+/** An error on a Node stream that nobody is reading yet would end the process. Whoever reads it later still gets it. */
+export function muteErrors(value: unknown): void {
+  if (value instanceof Stream) value.on('error', ignore);
+}
+
+/** For a stream that will never be read. Only a file is closed, since a socket may still be in use. */
+export function discard(value: unknown): void {
+  muteErrors(value);
+  if (value instanceof ReadStream) value.destroy();
+}
