@@ -142,3 +142,12 @@ describe('a client that pipelines requests', () => {
     expect(logged.sort()).toEqual(['/nothing 404', '/openapi.json 499', ...THREE.map((path) => `${path} 499`)]);
   });
 });
+
+test("a failure reaches the app's error handler if the app sent the headers before the route", async () => {
+  const { bridge, queue } = await pair(`memory://${unique()}`, () => 1);
+  const app = express()
+    .use((_req, res, next) => next(res.flushHeaders()), rpc(bridge, queue))
+    .use((error, _req, res, _next) => res.end(error.code));
+  const headers = { 'content-type': 'application/json' };
+  expect(await (await fetch(await serve(app), { method: 'POST', headers, body: '{' })).text()).toBe('INVALID_REQUEST');
+});

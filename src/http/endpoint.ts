@@ -70,6 +70,8 @@ export class Endpoint implements Reading<Answer> {
 
   async read(req: Request): Promise<Outgoing> {
     const { request } = this.options;
+    // An app may send an event stream's headers itself, before the route. Its error handler must then end it.
+    if (req.res?.headersSent && !req.res.writableEnded) givenToRespond.add(req.res);
     const maxBodyBytes = Math.min(this.options.maxBodyBytes ?? Infinity, this.calls.settings.maxBodyBytes);
     // Each is read once: in an Express app, a property of `req` costs as much as a step of the call.
     const { headers: given, method, params, query, readableEnded } = req;
