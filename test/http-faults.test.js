@@ -1,8 +1,9 @@
 import { connect } from 'node:net';
 import { setImmediate as turn } from 'node:timers/promises';
+import express from 'express';
 import { createMemoryStore, health, metrics, results, rpc } from 'stashbridge/express';
 import { describe, expect, test } from 'vitest';
-import { never, pair, serve } from './support/fixtures.js';
+import { never, pair, serve, unique } from './support/fixtures.js';
 import { EXPRESSES, expressHost, gatewayHost, HOSTS, send } from './support/http.js';
 import { freePort } from './support/processes.js';
 

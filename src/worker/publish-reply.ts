@@ -31,7 +31,7 @@ export function publishReply(
     channel.publish('', replyTo, withBinaryIds(job.request, reply), confirm);
     return true;
   } catch (cause) {
-    logUnsent(logger, job, messageOf(cause));
+    logUnsent(logger, job, cause instanceof Failure ? cause.message : messageOf(cause));
     try {
       channel.publish('', replyTo, withBinaryIds(job.request, failureInPlaceOf(job, reply, cause)), confirm);
       return true;
