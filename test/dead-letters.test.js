@@ -37,7 +37,14 @@ onRabbit('a dead-lettered request', () => {
     expect(ran[0]).toBeLessThan(10_000);
   });
 
-  test('that never had our deadline runs', async () => {
+  test("from another library's caller never runs after its expiration", async () => {
+    const { worker, ran, queue } = await deadLettering();
+    const ended = next(worker, 'request');
+    (await rawChannel()).sendToQueue(queue, Buffer.from('1'), { expiration: '1', replyTo: unique() });
+    expect([(await ended).outcome, ran]).toEqual(['expired', []]);
+  });
+
+  test('that nobody waits for runs, as in a delay queue', async () => {
     const { ran, queue } = await deadLettering();
     (await rawChannel()).sendToQueue(queue, Buffer.from('1'), { expiration: '1' });
     await expect.poll(() => ran).toEqual([Infinity]);

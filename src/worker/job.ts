@@ -14,6 +14,16 @@ const STOP_MESSAGES: Record<StopReason, string> = {
   closed: 'The worker is closing',
 };
 
+/**
+ * Whether a request was dead-lettered because its own expiration passed. A message without a reply address is left
+ * alone, since that is how a delay queue works.
+ */
+function expiredEarlier({ replyTo, headers }: Message): boolean {
+  const deaths = headers?.['x-death'];
+  if (!replyTo || !Array.isArray(deaths)) return false;
+  return deaths.some((death) => death?.reason === 'expired' && death['original-expiration'] !== undefined);
+}
+
 /** What a job needs of the runner that has it. */
 export interface Desk {
   readonly queue: string;
@@ -57,7 +67,7 @@ export class Job {
   ) {
     this.target = desk.queue;
     this.ttl = request.expiration === undefined ? Infinity : Number(request.expiration);
-    this.deadline = this.arrivedAt + this.ttl;
+    this.deadline = this.ttl === Infinity && expiredEarlier(request) ? 0 : this.arrivedAt + this.ttl;
   }
 
   get queue(): string {
