@@ -83,6 +83,7 @@ test.each([(stream) => stream, (stream) => Readable.toWeb(stream), (stream) => n
 
 test.each([
   [() => Readable.from([Buffer.from('a'), { b: 1 }]), /mix bytes/],
+  [() => ({ tags: new Set(['a']) }), /holds a Set/],
   [() => ({ files: [new Blob(['a'])] }), /holds a Blob/],
   [() => ({ content: new PassThrough() }), /holds a stream/],
 ])('a reply that would lose its content fails, and the log says why', async (handler, cause) => {

@@ -72,7 +72,12 @@ const isOpaque = (value: unknown): boolean =>
 
 function opaqueMembers(value: unknown, found: unknown[]): unknown[] {
   if (typeof value !== 'object' || value === null || 'toJSON' in value || ArrayBuffer.isView(value)) return found;
+  // An instance of a class may keep a Map for itself, which was never meant to be sent.
+  const isData = Array.isArray(value) || Object.getPrototypeOf(value) === Object.prototype;
   for (const member of Object.values(value)) {
+    if (isData && (member instanceof Map || member instanceof Set) && member.size > 0 && !('toJSON' in member)) {
+      throw new TypeError(`it holds a ${tagOf(member)}; make an object or a list of it`);
+    }
     if (isOpaque(member)) found.push(member);
     else opaqueMembers(member, found);
   }
