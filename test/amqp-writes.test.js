@@ -1,9 +1,9 @@
 import amqplib from 'amqplib';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { FrameWriter, isPlain, PUBLISH_ROOM } from '../src/transport/amqp-frames.js';
-import { withWideIntegers } from '../src/transport/amqp-tables.js';
-import { WriteBatch } from '../src/transport/amqp-writes.js';
+import { FrameWriter, isPlain, PUBLISH_ROOM } from '../src/transport/amqp/frames.js';
+import { withWideIntegers } from '../src/transport/amqp/tables.js';
+import { WriteBatch } from '../src/transport/amqp/writes.js';
 import { amqpUrl, onRabbit, pair } from './support/fixtures.js';
 
 async function connect() {

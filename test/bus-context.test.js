@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, onTestFinished, test } from 'vitest';
-import { connectAmqp } from '../src/transport/amqp.js';
-import { connectMemory } from '../src/transport/memory.js';
+import { connectAmqp } from '../src/transport/amqp/connection.js';
+import { connectMemory } from '../src/transport/memory/connection.js';
 import { gate, onBothTransports, pair, unique } from './support/fixtures.js';
 
 const user = new AsyncLocalStorage();

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { createBridge } from 'stashbridge';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { connectMemory } from '../src/transport/memory.js';
-import { MemoryBus } from '../src/transport/memory-bus.js';
+import { MemoryBus } from '../src/transport/memory/bus.js';
+import { connectMemory } from '../src/transport/memory/connection.js';
 
 // The bus delivers on real immediates; deadlines, backoff and grace run on a clock that the test moves.
 beforeEach(() =>

@@ -54,8 +54,8 @@ test('imports point one way, and the bridge does not know the worker', () => {
   expect(new Set(files.map(folderOf))).toEqual(new Set(LAYERS));
   expect(wrong).toEqual([]);
   expect(files.filter((file) => importsOf(file, { types: false }).includes('amqplib'))).toEqual([
-    'transport/amqp-handshake.ts',
-    'transport/amqp.ts',
+    'transport/amqp/connection.ts',
+    'transport/amqp/handshake.ts',
   ]);
 });
 

@@ -1,6 +1,6 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { connectAmqp } from '../src/transport/amqp.js';
-import { connectMemory } from '../src/transport/memory.js';
+import { connectAmqp } from '../src/transport/amqp/connection.js';
+import { connectMemory } from '../src/transport/memory/connection.js';
 import { gate, onBothTransports, pair, recordingLogger, unique } from './support/fixtures.js';
 
 onBothTransports('a burst of 20 with maxLength 5', (url) => {

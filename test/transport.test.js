@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { connectAmqp } from '../src/transport/amqp.js';
-import { connectMemory } from '../src/transport/memory.js';
+import { connectAmqp } from '../src/transport/amqp/connection.js';
+import { connectMemory } from '../src/transport/memory/connection.js';
 import { gate, onBothTransports, unique } from './support/fixtures.js';
 
 onBothTransports('a transport', (url) => {

@@ -1,8 +1,8 @@
 import { Emitter } from '../base/events.js';
 import { type Logger, messageOf } from '../base/log.js';
 import { backoff, ignore, MAX_DELAY, within } from '../base/time.js';
-import { connectAmqp } from './amqp.js';
-import { connectMemory } from './memory.js';
+import { connectAmqp } from './amqp/connection.js';
+import { connectMemory } from './memory/connection.js';
 import { type ConnectionOptions, parseUrls, unusedTlsWarning, withoutCredentials } from './settings.js';
 import { BrokerError, type Channel, type Connection } from './transport.js';
 

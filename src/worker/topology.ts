@@ -1,5 +1,5 @@
 import type { Link } from '../transport/link.js';
-import type { BusQueueOptions } from '../transport/memory-arguments.js';
+import type { BusQueueOptions } from '../transport/memory/arguments.js';
 import {
   ACCESS_REFUSED,
   BrokerError,

@@ -1,8 +1,8 @@
 import net from 'node:net';
 import tls from 'node:tls';
 import amqplib from 'amqplib';
-import { messageOf } from '../base/log.js';
-import { ACCESS_REFUSED, BrokerError } from './transport.js';
+import { messageOf } from '../../base/log.js';
+import { ACCESS_REFUSED, BrokerError } from '../transport.js';
 
 const METHOD_FRAME = 1;
 const CONNECTION_CLOSE = 0x000a_0032;

@@ -1,4 +1,4 @@
-import { ByteString, type Headers } from '../wire/message.js';
+import { ByteString, type Headers } from '../../wire/message.js';
 
 // AMQP's field tables, which hold a message's headers.
 

@@ -1,4 +1,4 @@
-import { BrokerError, type ChannelOptions, NOT_ALLOWED } from './transport.js';
+import { BrokerError, type ChannelOptions, NOT_ALLOWED } from '../transport.js';
 
 export type Slot = Pick<ChannelOptions, 'closeIfIdle'>;
 

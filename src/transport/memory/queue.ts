@@ -1,7 +1,7 @@
-import { MAX_DELAY } from '../base/time.js';
-import type { Message } from '../wire/message.js';
-import { type QueueArguments, type QueueSettings, settingsOf } from './memory-arguments.js';
-import { type DeathReason, type Published, toDeadLetter } from './memory-dead-letter.js';
+import { MAX_DELAY } from '../../base/time.js';
+import type { Message } from '../../wire/message.js';
+import { type QueueArguments, type QueueSettings, settingsOf } from './arguments.js';
+import { type DeathReason, type Published, toDeadLetter } from './dead-letter.js';
 
 export interface Queued extends Published {
   expiresAt: number;

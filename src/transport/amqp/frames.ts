@@ -1,6 +1,6 @@
-import { Failure } from '../wire/errors.js';
-import { ByteString, type Headers, type Message, REQUEST_ID } from '../wire/message.js';
-import { isInt32, tableSize } from './amqp-tables.js';
+import { Failure } from '../../wire/errors.js';
+import { ByteString, type Headers, type Message, REQUEST_ID } from '../../wire/message.js';
+import { isInt32, tableSize } from './tables.js';
 
 // The bytes that amqplib would write for a small, plain message, without its dozen buffers on the way;
 // and the bytes of a message with a binary id, which amqplib cannot write.

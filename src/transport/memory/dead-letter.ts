@@ -1,5 +1,5 @@
-import { isRecord } from '../base/options.js';
-import type { Message } from '../wire/message.js';
+import { isRecord } from '../../base/options.js';
+import type { Message } from '../../wire/message.js';
 
 export type DeathReason = 'expired' | 'maxlen' | 'delivery_limit';
 

@@ -1,9 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { inNeutralContext } from '../base/async-context.js';
-import type { Message } from '../wire/message.js';
-import { type BusQueueOptions, differencesFromRabbit } from './memory-arguments.js';
-import { MemoryBus } from './memory-bus.js';
-import type { Consumer, MemoryQueue, Queued } from './memory-queue.js';
+import { inNeutralContext } from '../../base/async-context.js';
+import type { Message } from '../../wire/message.js';
 import {
   BrokerError,
   type Channel,
@@ -15,7 +12,10 @@ import {
   DIRECT_REPLY_TO,
   type ExchangeType,
   NOT_FOUND,
-} from './transport.js';
+} from '../transport.js';
+import { type BusQueueOptions, differencesFromRabbit } from './arguments.js';
+import { MemoryBus } from './bus.js';
+import type { Consumer, MemoryQueue, Queued } from './queue.js';
 
 /** What comes from a broker comes over a socket, and so never in the async context of whoever caused it. */
 const later = (run: () => void): void => void inNeutralContext(() => setImmediate(run));

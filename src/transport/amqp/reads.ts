@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { ChannelModel } from 'amqplib';
-import { ByteString, type Headers, REQUEST_ID } from '../wire/message.js';
-import type { Delivery } from './transport.js';
+import { ByteString, type Headers, REQUEST_ID } from '../../wire/message.js';
+import type { Delivery } from '../transport.js';
 
 // amqplib reads every string as UTF-8, and replaces the bytes that are not. This file leans on its internals to keep
 // the bytes that a reply has to repeat. Where they do not look as expected, amqplib reads alone.

@@ -1,4 +1,4 @@
-import type { QueueOptions } from './transport.js';
+import type { QueueOptions } from '../transport.js';
 
 export type QueueArguments = Record<string, unknown>;
 

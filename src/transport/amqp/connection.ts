@@ -1,13 +1,7 @@
 import { unescape as unescapeUtf8 } from 'node:querystring';
 import amqplib from 'amqplib';
-import { ignore } from '../base/time.js';
-import type { Message } from '../wire/message.js';
-import { checkFrameSize } from './amqp-frames.js';
-import { handshake } from './amqp-handshake.js';
-import { type BinaryProperties, keepBinaryProperties } from './amqp-reads.js';
-import { tableSize, withWideIntegers } from './amqp-tables.js';
-import { type Publish, WriteBatch } from './amqp-writes.js';
-import { ChannelSlots } from './channel-slots.js';
+import { ignore } from '../../base/time.js';
+import type { Message } from '../../wire/message.js';
 import {
   BrokerError,
   type Channel,
@@ -20,7 +14,13 @@ import {
   NOT_FOUND,
   PRECONDITION_FAILED,
   type QueueOptions,
-} from './transport.js';
+} from '../transport.js';
+import { ChannelSlots } from './channel-slots.js';
+import { checkFrameSize } from './frames.js';
+import { handshake } from './handshake.js';
+import { type BinaryProperties, keepBinaryProperties } from './reads.js';
+import { tableSize, withWideIntegers } from './tables.js';
+import { type Publish, WriteBatch } from './writes.js';
 
 /** What a frame that declares a queue holds beside the queue's name and arguments. */
 const EMPTY_DECLARE_FRAME = 16;

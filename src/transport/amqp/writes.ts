@@ -1,7 +1,7 @@
 import { Socket } from 'node:net';
 import type { Channel, ChannelModel } from 'amqplib';
-import type { Message } from '../wire/message.js';
-import { checkFrameSize, FrameWriter, hasBinaryIds, isPlain, PUBLISH_ROOM } from './amqp-frames.js';
+import type { Message } from '../../wire/message.js';
+import { checkFrameSize, FrameWriter, hasBinaryIds, isPlain, PUBLISH_ROOM } from './frames.js';
 
 // This file leans on amqplib's internals. Where they do not look as expected, amqplib writes for itself.
 

@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Message } from '../wire/message.js';
-import type { QueueArguments } from './memory-arguments.js';
-import { hasDiedIn } from './memory-dead-letter.js';
-import { MemoryQueue, type QueueOwner } from './memory-queue.js';
-import { BrokerError, type Confirmation, type ExchangeType, NOT_FOUND, PRECONDITION_FAILED } from './transport.js';
+import type { Message } from '../../wire/message.js';
+import { BrokerError, type Confirmation, type ExchangeType, NOT_FOUND, PRECONDITION_FAILED } from '../transport.js';
+import type { QueueArguments } from './arguments.js';
+import { hasDiedIn } from './dead-letter.js';
+import { MemoryQueue, type QueueOwner } from './queue.js';
 
 interface Exchange {
   type: ExchangeType;
