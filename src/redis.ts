@@ -1,1 +1,1 @@
-export { createRedisStore, type RedisStoreOptions } from './results/redis-store.js';
+export { createRedisStore, type RedisStoreOptions } from './results/stores/redis.js';

@@ -1,10 +1,9 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { v4 as uuid } from 'uuid';
-import { type Logger, loggerRule, toLogger } from '../base/log.js';
-import { checkOptions, record, rule, text } from '../base/options.js';
-import { ignore } from '../base/time.js';
-import { EMPTY } from '../wire/body.js';
-import { RedisConnection, type RedisSettings } from './redis-connection.js';
+import { type Logger, loggerRule, toLogger } from '../../base/log.js';
+import { checkOptions, record, rule, text } from '../../base/options.js';
+import { ignore } from '../../base/time.js';
+import { EMPTY } from '../../wire/body.js';
 import {
   type Accepted,
   lifetimeOf,
@@ -13,7 +12,8 @@ import {
   type Records,
   type ResultRecord,
   type ResultStore,
-} from './store.js';
+} from '../store.js';
+import { RedisConnection, type RedisSettings } from './redis-connection.js';
 
 export interface RedisStoreOptions {
   /** `redis://` or `rediss://`, with any password and database number. */

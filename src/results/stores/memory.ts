@@ -1,7 +1,7 @@
 import { v4 as uuid } from 'uuid';
-import { checkOptions, limit } from '../base/options.js';
-import { ExpiringMap } from '../stash/expiring-map.js';
-import { lifetimeOf, type Records, type ResultRecord, type ResultStore, StoreFull } from './store.js';
+import { checkOptions, limit } from '../../base/options.js';
+import { ExpiringMap } from '../../stash/expiring-map.js';
+import { lifetimeOf, type Records, type ResultRecord, type ResultStore, StoreFull } from '../store.js';
 
 export interface MemoryStoreOptions {
   /** Default 100,000. */

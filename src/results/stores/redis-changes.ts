@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Redis, ReplyError } from 'ioredis';
-import type { Logger } from '../base/log.js';
-import { ignore } from '../base/time.js';
+import type { Logger } from '../../base/log.js';
+import { ignore } from '../../base/time.js';
 
 const POLL_INTERVAL = 100;
 

@@ -1,8 +1,8 @@
 import { isIP } from 'node:net';
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { Redis, ReplyError } from 'ioredis';
-import { type Logger, messageOf } from '../base/log.js';
-import { backoff } from '../base/time.js';
+import { type Logger, messageOf } from '../../base/log.js';
+import { backoff } from '../../base/time.js';
 import { RedisChanges } from './redis-changes.js';
 
 const TIMEOUT = 2000;
