@@ -2,7 +2,7 @@ import { validateHeaderValue } from 'node:http';
 import fc from 'fast-check';
 import { reply } from 'stashbridge';
 import { expect, test } from 'vitest';
-import { createAuthenticate } from '../src/gateway/auth.js';
+import { createAuthenticate } from '../src/gateway/server/auth.js';
 import { fieldsOf } from '../src/http/body-fields.js';
 import { parseHeaderList } from '../src/http/header-list.js';
 import { encodeHeaderValue } from '../src/http/header-values.js';

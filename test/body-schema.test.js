@@ -1,8 +1,8 @@
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { compileBodySchema } from '../src/gateway/body-schema.js';
-import { compileBounded } from '../src/gateway/bounded-ajv.js';
+import { compileBodySchema } from '../src/gateway/validation/body-schema.js';
+import { compileBounded } from '../src/gateway/validation/bounded-ajv.js';
 import { gatewayWith, postJson } from './support/gateway.js';
 import { run } from './support/processes.js';
 

@@ -2,8 +2,8 @@ import { readFileSync } from 'node:fs';
 import { Ajv } from 'ajv';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { loadConfig } from '../src/gateway/config.js';
-import { configJsonSchema } from '../src/gateway/config-schema.js';
+import { loadConfig } from '../src/gateway/config/load.js';
+import { configJsonSchema } from '../src/gateway/config/schema.js';
 import { configFile } from './support/gateway.js';
 
 const clean = `url: amqp://broker

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { loadConfig } from '../src/gateway/config.js';
+import { loadConfig } from '../src/gateway/config/load.js';
 import { launchNode } from './support/fixtures.js';
 import { configFile } from './support/gateway.js';
 import { freePort, isListening, runScript, until } from './support/processes.js';

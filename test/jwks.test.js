@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { exportJWK, generateKeyPair, jwtVerify, SignJWT } from 'jose';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { KeysUnavailable, RemoteKeySet } from '../src/gateway/jwks.js';
+import { KeysUnavailable, RemoteKeySet } from '../src/gateway/server/jwks.js';
 import { recordingLogger } from './support/fixtures.js';
 
 async function signer(kid) {

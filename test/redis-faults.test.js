@@ -8,7 +8,7 @@ import { Redis } from 'ioredis';
 import { Registry } from 'prom-client';
 import { createRedisStore } from 'stashbridge/redis';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { loadConfig } from '../src/gateway/config.js';
+import { loadConfig } from '../src/gateway/config/load.js';
 import { Watchers } from '../src/results/watchers.js';
 import { measureResults } from '../src/telemetry/result-metrics.js';
 import { failure, pair, recordingLogger } from './support/fixtures.js';

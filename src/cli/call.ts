@@ -3,7 +3,7 @@ import { messageOf } from '../base/log.js';
 import { Bridge } from '../bridge/bridge.js';
 import { OneReply, type Reading } from '../bridge/one-reply.js';
 import { createBridge } from '../create.js';
-import { readDuration } from '../gateway/values.js';
+import { readDuration } from '../gateway/config/values.js';
 import {
   BYTES_TYPE,
   Encoded,

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createWorker } from '../create.js';
-import type { RouteConfig } from '../gateway/config.js';
+import type { RouteConfig } from '../gateway/config/load.js';
+import { readAddress } from '../gateway/config/values.js';
 import { startGateway } from '../gateway/gateway.js';
-import { readAddress } from '../gateway/values.js';
 import { ReplyError } from '../wire/errors.js';
 import { type Command, UsageError } from './command.js';
 import { createLog, stopSignal } from './serve.js';

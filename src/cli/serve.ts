@@ -1,5 +1,5 @@
 import { destination, type Logger, pino } from 'pino';
-import { loadConfig } from '../gateway/config.js';
+import { loadConfig } from '../gateway/config/load.js';
 import { startGateway } from '../gateway/gateway.js';
 import { unusedTlsWarning } from '../transport/settings.js';
 import { type Command, type Flags, UsageError } from './command.js';

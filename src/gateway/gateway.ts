@@ -11,11 +11,11 @@ import type { ResultStore } from '../results/store.js';
 import { createMemoryStore } from '../results/stores/memory.js';
 import { createRedisStore } from '../results/stores/redis.js';
 import { BridgeError } from '../wire/errors.js';
-import { type Config, longRoutesOf, timeoutOf } from './config.js';
-import { DEFAULT_REQUEST_TIMEOUT, Listener, type Serve } from './listener.js';
-import { describeRoutes } from './openapi.js';
-import { OPENAPI_PATH, PROBE_PATHS } from './paths.js';
-import { type Mount, mountOf, resultMounts, route } from './routes.js';
+import { type Config, longRoutesOf, timeoutOf } from './config/load.js';
+import { OPENAPI_PATH, PROBE_PATHS } from './config/paths.js';
+import { DEFAULT_REQUEST_TIMEOUT, Listener, type Serve } from './server/listener.js';
+import { describeRoutes } from './server/openapi.js';
+import { type Mount, mountOf, resultMounts, route } from './server/routes.js';
 
 export interface Gateway {
   url: string;

@@ -1,8 +1,8 @@
 import { createPublicKey, createSecretKey } from 'node:crypto';
 import { errors, type JWTVerifyGetKey, jwtVerify } from 'jose';
-import type { Logger } from '../base/log.js';
-import type { Problem } from '../http/response.js';
-import type { ConfigFile } from './config-schema.js';
+import type { Logger } from '../../base/log.js';
+import type { Problem } from '../../http/response.js';
+import type { ConfigFile } from '../config/schema.js';
 import { KeysUnavailable, RemoteKeySet } from './jwks.js';
 
 /** A subject is unique only within its issuer. The issuer is empty for a token that names none. */

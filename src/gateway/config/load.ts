@@ -1,12 +1,12 @@
 import { dirname, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
-import { messageOf } from '../base/log.js';
-import { DEFAULT_TIMEOUT } from '../bridge/options.js';
-import { DEFAULT_RESULTS_PATH } from '../http/results.js';
-import { type Authenticate, createAuthenticate } from './auth.js';
-import { type BodySchema, compileBodySchema } from './body-schema.js';
-import { type ConfigFile, configSchema } from './config-schema.js';
+import { messageOf } from '../../base/log.js';
+import { DEFAULT_TIMEOUT } from '../../bridge/options.js';
+import { DEFAULT_RESULTS_PATH } from '../../http/results.js';
+import { type Authenticate, createAuthenticate } from '../server/auth.js';
+import { type BodySchema, compileBodySchema } from '../validation/body-schema.js';
 import { OPENAPI_PATH, PROBE_PATHS, parsePath } from './paths.js';
+import { type ConfigFile, configSchema } from './schema.js';
 import { type KeyPath, readText, YamlFile } from './yaml-file.js';
 
 export type RouteConfig = Omit<ConfigFile['routes'][number], 'schema'> & { schema?: BodySchema };

@@ -3,11 +3,11 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import type { AddressInfo, Socket } from 'node:net';
 import type { Logger } from 'pino';
 import { v4 as uuid } from 'uuid';
-import { within } from '../base/time.js';
-import { pathOf } from '../http/endpoint.js';
-import { closeWithConnection, wasDropped } from '../http/pipelining.js';
-import type { Config } from './config.js';
-import type { Address } from './values.js';
+import { within } from '../../base/time.js';
+import { pathOf } from '../../http/endpoint.js';
+import { closeWithConnection, wasDropped } from '../../http/pipelining.js';
+import type { Config } from '../config/load.js';
+import type { Address } from '../config/values.js';
 
 export type Serve = (req: IncomingMessage, res: ServerResponse) => void;
 

@@ -1,9 +1,9 @@
 import { Ajv, type ErrorObject, type Options } from 'ajv';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import formats from 'ajv-formats';
-import { messageOf } from '../base/log.js';
-import { isRecord } from '../base/options.js';
-import type { FieldIssue } from '../wire/errors.js';
+import { messageOf } from '../../base/log.js';
+import { isRecord } from '../../base/options.js';
+import type { FieldIssue } from '../../wire/errors.js';
 import { compileBounded, shorten } from './bounded-ajv.js';
 
 export interface BodySchema {

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { duration as durationRule, type Rule } from '../base/options.js';
+import { duration as durationRule, type Rule } from '../../base/options.js';
 
 // The kinds of value in a config file. Each also takes its quoted form, which is what ${NAME} gives.
 

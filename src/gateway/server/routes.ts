@@ -1,19 +1,19 @@
 import { parse as parseQuery } from 'node:querystring';
 import { type ErrorRequestHandler, type Request, type RequestHandler, type Response, Router } from 'express';
-import { type Logger, messageOf } from '../base/log.js';
-import { Bridge } from '../bridge/bridge.js';
-import type { Caller } from '../bridge/types.js';
-import type { Bridge as PublicBridge } from '../create.js';
-import { Endpoint } from '../http/endpoint.js';
-import { sendError, sendProblem, setHeaders } from '../http/response.js';
-import { sendUnknown, serveResults } from '../http/results.js';
-import { serveEndpoint } from '../http/rpc.js';
-import type { ResultStore } from '../results/store.js';
-import { BridgeError, ReplyError } from '../wire/errors.js';
+import { type Logger, messageOf } from '../../base/log.js';
+import { Bridge } from '../../bridge/bridge.js';
+import type { Caller } from '../../bridge/types.js';
+import type { Bridge as PublicBridge } from '../../create.js';
+import { Endpoint } from '../../http/endpoint.js';
+import { sendError, sendProblem, setHeaders } from '../../http/response.js';
+import { sendUnknown, serveResults } from '../../http/results.js';
+import { serveEndpoint } from '../../http/rpc.js';
+import type { ResultStore } from '../../results/store.js';
+import { BridgeError, ReplyError } from '../../wire/errors.js';
+import { type Config, longRoutesOf, type RouteConfig } from '../config/load.js';
+import { parsePath, toRouterPath } from '../config/paths.js';
 import type { Authenticate, Identity } from './auth.js';
-import { type Config, longRoutesOf, type RouteConfig } from './config.js';
 import { failures, type Serve } from './listener.js';
-import { parsePath, toRouterPath } from './paths.js';
 
 export interface Mount {
   method: string;

@@ -8,8 +8,8 @@ import {
   type JSONWebKeySet,
   type JWSHeaderParameters,
 } from 'jose';
-import { type Logger, messageOf } from '../base/log.js';
-import { within } from '../base/time.js';
+import { type Logger, messageOf } from '../../base/log.js';
+import { within } from '../../base/time.js';
 
 /** A token can be neither accepted nor refused, because the provider's keys cannot be had. */
 export class KeysUnavailable extends Error {}

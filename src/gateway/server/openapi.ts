@@ -1,6 +1,6 @@
-import { isRecord } from '../base/options.js';
-import { type Config, type LongRoutes, longRoutesOf, type RouteConfig } from './config.js';
-import { type ParsedPath, parsePath } from './paths.js';
+import { isRecord } from '../../base/options.js';
+import { type Config, type LongRoutes, longRoutesOf, type RouteConfig } from '../config/load.js';
+import { type ParsedPath, parsePath } from '../config/paths.js';
 
 type Json = Record<string, unknown>;
 
