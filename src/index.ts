@@ -2,9 +2,9 @@
 /// <reference types="node" preserve="true" />
 
 export type { Logger } from './base/log.js';
-export type { Gathered, GatherOptions } from './bridge/gather.js';
-export type { Reply } from './bridge/one-reply.js';
 export type { BreakerOptions, CallOptions } from './bridge/options.js';
+export type { Gathered, GatherOptions } from './bridge/replies/gather.js';
+export type { Reply } from './bridge/replies/one-reply.js';
 export type { BridgeEvents, BridgeHealth, BridgeStats } from './bridge/types.js';
 export {
   type Bridge,

@@ -5,11 +5,11 @@ import { within } from '../base/time.js';
 import { Link } from '../transport/link.js';
 import { BridgeError, type ErrorCode, Failure } from '../wire/errors.js';
 import type { Unchecked } from '../wire/message.js';
-import { Calls } from './calls.js';
-import { Gather, type Gathered, type GatherOptions } from './gather.js';
-import { asBody, asReply, OneReply, type Reply } from './one-reply.js';
+import { Calls } from './dispatcher.js';
 import { type CallerOptions, type CallOptions, settingsFrom } from './options.js';
-import { Stream } from './stream.js';
+import { Gather, type Gathered, type GatherOptions } from './replies/gather.js';
+import { asBody, asReply, OneReply, type Reply } from './replies/one-reply.js';
+import { Stream } from './replies/stream.js';
 import type { BridgeEvents, BridgeHealth, BridgeStats, Caller } from './types.js';
 
 /** The public face of the calling side. The work is done in `Calls`. */

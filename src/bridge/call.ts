@@ -9,7 +9,7 @@ import { type Headers, type Message, REQUEST } from '../wire/message.js';
 import { nestRequest } from '../wire/nest.js';
 import { type Route, toRoute } from '../wire/target.js';
 import { type CallOptions, callRules, isParent, type Settings } from './options.js';
-import type { TargetState } from './targets.js';
+import type { TargetState } from './policies/breakers.js';
 
 /** A call that outlives its bridge: the reply goes to a queue of someone else's, and the bridge never cancels it. */
 export interface Durable {

@@ -3,10 +3,10 @@ import type { ConnectionEvents } from '../transport/link.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';
 import type { BridgeError, ErrorCode } from '../wire/errors.js';
 import type { Target } from '../wire/target.js';
-import type { BreakerState } from './breaker.js';
-import type { Gathered, GatherOptions } from './gather.js';
-import type { Reply } from './one-reply.js';
 import type { CallOptions } from './options.js';
+import type { BreakerState } from './policies/circuit.js';
+import type { Gathered, GatherOptions } from './replies/gather.js';
+import type { Reply } from './replies/one-reply.js';
 
 type StreamOptions = Omit<CallOptions, 'fallback'>;
 

@@ -1,7 +1,7 @@
 import { buffer } from 'node:stream/consumers';
 import { messageOf } from '../base/log.js';
 import { Bridge } from '../bridge/bridge.js';
-import { OneReply, type Reading } from '../bridge/one-reply.js';
+import { OneReply, type Reading } from '../bridge/replies/one-reply.js';
 import { createBridge } from '../create.js';
 import { readDuration } from '../gateway/config/values.js';
 import {

@@ -1,8 +1,8 @@
 import type { Request, Response } from 'express';
 import { ignore } from '../base/time.js';
-import type { Calls } from '../bridge/calls.js';
-import type { Reading } from '../bridge/one-reply.js';
+import type { Calls } from '../bridge/dispatcher.js';
 import type { CallOptions } from '../bridge/options.js';
+import type { Reading } from '../bridge/replies/one-reply.js';
 import { decodeBody, encodeBody, isJsonType } from '../wire/body.js';
 import { BridgeError, breaksSchema, type Delivered, Failure, type FieldIssue, ReplyError } from '../wire/errors.js';
 import { type Content, type Headers, type Message, REQUEST } from '../wire/message.js';

@@ -1,5 +1,5 @@
 import type { ServerResponse } from 'node:http';
-import { Stream } from '../bridge/stream.js';
+import { Stream } from '../bridge/replies/stream.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Endpoint, Outgoing } from './endpoint.js';
 import { bytesAsBase64, problemOf, withTitle } from './response.js';

@@ -1,6 +1,6 @@
 import type { Request, Response } from 'express';
 import { within } from '../base/time.js';
-import { fallBack } from '../bridge/one-reply.js';
+import { fallBack } from '../bridge/replies/one-reply.js';
 import { LongCall } from '../results/long-call.js';
 import { ACCEPT_TIMEOUT, type LongCalls } from '../results/long-calls.js';
 import { cameLate, replyIn, timedOut } from '../results/outcome.js';

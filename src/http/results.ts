@@ -3,7 +3,7 @@ import type { Registry } from 'prom-client';
 import { checkOptions, duration, isRecord, type Rules, rule } from '../base/options.js';
 import { within } from '../base/time.js';
 import { Bridge } from '../bridge/bridge.js';
-import type { Calls } from '../bridge/calls.js';
+import type { Calls } from '../bridge/dispatcher.js';
 import type { Caller } from '../bridge/types.js';
 import { LongCalls } from '../results/long-calls.js';
 import type { Records, ResultRecord, ResultStore } from '../results/store.js';

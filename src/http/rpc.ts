@@ -14,8 +14,8 @@ import {
 } from '../base/options.js';
 import { Bridge } from '../bridge/bridge.js';
 import { aborted } from '../bridge/failures.js';
-import { OneReply } from '../bridge/one-reply.js';
 import { type CallOptions, callRules } from '../bridge/options.js';
+import { OneReply } from '../bridge/replies/one-reply.js';
 import type { Caller } from '../bridge/types.js';
 import { traceHttp } from '../telemetry/tracing.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';

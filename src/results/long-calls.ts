@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { v4 as uuid } from 'uuid';
 import { messageOf } from '../base/log.js';
 import { backoff, ignore, within } from '../base/time.js';
-import type { Calls } from '../bridge/calls.js';
+import type { Calls } from '../bridge/dispatcher.js';
 import { aborted, closed, overloaded, unavailable } from '../bridge/failures.js';
 import type { CallOptions } from '../bridge/options.js';
 import { BridgeError, Failure } from '../wire/errors.js';

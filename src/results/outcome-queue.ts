@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { backoff, ignore, within } from '../base/time.js';
-import type { Calls } from '../bridge/calls.js';
+import type { Calls } from '../bridge/dispatcher.js';
 import { closed, unavailable } from '../bridge/failures.js';
 import { Acks } from '../transport/acks.js';
 import { KeptChannel } from '../transport/kept-channel.js';

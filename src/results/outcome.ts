@@ -1,5 +1,5 @@
-import { checkAgainst } from '../bridge/contract-receiver.js';
 import { aborted } from '../bridge/failures.js';
+import { checkAgainst } from '../bridge/replies/contract.js';
 import { encodeBody } from '../wire/body.js';
 import { Failure } from '../wire/errors.js';
 import { type Message, REPLY } from '../wire/message.js';

@@ -1,5 +1,5 @@
 import { Counter, Gauge, type Registry } from 'prom-client';
-import type { Calls } from '../bridge/calls.js';
+import type { Calls } from '../bridge/dispatcher.js';
 import { perRegistry } from './series.js';
 
 export type LongCallEvent = 'accepted' | 'served' | 'cancelled' | 'replayed' | 'conflict' | 'mismatch' | 'refused';

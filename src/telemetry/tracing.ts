@@ -11,7 +11,7 @@ import {
   trace,
 } from '@opentelemetry/api';
 import type { Call } from '../bridge/call.js';
-import type { Calls } from '../bridge/calls.js';
+import type { Calls } from '../bridge/dispatcher.js';
 import { statusOf } from '../wire/reply.js';
 import type { Worker } from '../worker/worker.js';
 

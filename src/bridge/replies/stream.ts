@@ -1,12 +1,12 @@
-import { controlKeyOf } from '../wire/control.js';
-import { type BridgeError, Failure } from '../wire/errors.js';
-import { numberIn } from '../wire/headers.js';
-import { type Headers, type Message, REPLY, REQUEST } from '../wire/message.js';
-import { checkReply, decodeReply } from '../wire/reply.js';
-import type { Call, Receiver } from './call.js';
-import type { Calls } from './calls.js';
-import { aborted, overloaded } from './failures.js';
-import type { CallOptions } from './options.js';
+import { controlKeyOf } from '../../wire/control.js';
+import { type BridgeError, Failure } from '../../wire/errors.js';
+import { numberIn } from '../../wire/headers.js';
+import { type Headers, type Message, REPLY, REQUEST } from '../../wire/message.js';
+import { checkReply, decodeReply } from '../../wire/reply.js';
+import type { Call, Receiver } from '../call.js';
+import type { Calls } from '../dispatcher.js';
+import { aborted, overloaded } from '../failures.js';
+import type { CallOptions } from '../options.js';
 
 /** How many items a worker may be ahead of the reader. */
 const WINDOW = 32;

@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto';
-import { checkOptions, delay, isRecord, limit } from '../base/options.js';
-import type { Delivery } from '../transport/transport.js';
-import type { BridgeError } from '../wire/errors.js';
-import { type Message, REPLY } from '../wire/message.js';
-import { checkReply, decodeReply } from '../wire/reply.js';
-import type { Call, Receiver } from './call.js';
-import type { Calls } from './calls.js';
-import type { CallOptions } from './options.js';
+import { checkOptions, delay, isRecord, limit } from '../../base/options.js';
+import type { Delivery } from '../../transport/transport.js';
+import type { BridgeError } from '../../wire/errors.js';
+import { type Message, REPLY } from '../../wire/message.js';
+import { checkReply, decodeReply } from '../../wire/reply.js';
+import type { Call, Receiver } from '../call.js';
+import type { Calls } from '../dispatcher.js';
+import type { CallOptions } from '../options.js';
 
 export interface GatherOptions extends Omit<CallOptions, 'fallback'> {
   /** Ends with this many answers. */

@@ -1,8 +1,8 @@
-import { ACCESS_REFUSED, isBrokerError, NOT_FOUND } from '../transport/transport.js';
-import { Failure } from '../wire/errors.js';
-import type { Call } from './call.js';
-import type { Calls } from './calls.js';
-import { noRoute, overloaded } from './failures.js';
+import { ACCESS_REFUSED, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
+import { Failure } from '../../wire/errors.js';
+import type { Call } from '../call.js';
+import type { Calls } from '../dispatcher.js';
+import { noRoute, overloaded } from '../failures.js';
 
 /** `forbidden` means that the account may not ask: RabbitMQ 4.2.6 and later check permissions on a passive declare. */
 type Finding = number | 'missing' | 'forbidden' | 'unknown';

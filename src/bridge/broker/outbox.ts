@@ -1,11 +1,11 @@
-import { Emitter } from '../base/events.js';
-import type { Link } from '../transport/link.js';
-import { type Delivery, DIRECT_REPLY_TO } from '../transport/transport.js';
-import { EMPTY } from '../wire/body.js';
-import type { Failure } from '../wire/errors.js';
-import type { Call } from './call.js';
-import { refused } from './failures.js';
-import { Lane, type LaneOwner } from './lane.js';
+import { Emitter } from '../../base/events.js';
+import type { Link } from '../../transport/link.js';
+import { type Delivery, DIRECT_REPLY_TO } from '../../transport/transport.js';
+import { EMPTY } from '../../wire/body.js';
+import type { Failure } from '../../wire/errors.js';
+import type { Call } from '../call.js';
+import { refused } from '../failures.js';
+import { Lane, type LaneOwner } from './exchange-publisher.js';
 import { ReplyQueue } from './reply-queue.js';
 
 export interface OutboxListener {

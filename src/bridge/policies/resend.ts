@@ -1,6 +1,6 @@
-import { backoff } from '../base/time.js';
-import type { Call } from './call.js';
-import type { Calls } from './calls.js';
+import { backoff } from '../../base/time.js';
+import type { Call } from '../call.js';
+import type { Calls } from '../dispatcher.js';
 
 /** No broker restarts, or finds that a node is down, faster than this. */
 const RESTART_TIME = 1000;

@@ -1,9 +1,9 @@
-import { ControlChannel } from '../transport/control-channel.js';
-import type { Link } from '../transport/link.js';
-import { EMPTY } from '../wire/body.js';
-import { CONTROL_EXCHANGE, type Control, controlKeyOf, encodeControl } from '../wire/control.js';
-import { type Message, REPLY } from '../wire/message.js';
-import { isShortString, type Route } from '../wire/target.js';
+import { ControlChannel } from '../../transport/control-channel.js';
+import type { Link } from '../../transport/link.js';
+import { EMPTY } from '../../wire/body.js';
+import { CONTROL_EXCHANGE, type Control, controlKeyOf, encodeControl } from '../../wire/control.js';
+import { type Message, REPLY } from '../../wire/message.js';
+import { isShortString, type Route } from '../../wire/target.js';
 
 /** How many cancellations are kept through an outage. Workers stop the rest at their deadlines. */
 const MAX_WAITING = 10_000;

@@ -1,11 +1,11 @@
-import { messageOf } from '../base/log.js';
-import { decodeBody, Encoded } from '../wire/body.js';
-import { type Contract, validate } from '../wire/contract.js';
-import { type BridgeError, breaksSchema, Failure } from '../wire/errors.js';
-import { type Message, REPLY } from '../wire/message.js';
-import { CheckedReply, decodeReply, statusOf } from '../wire/reply.js';
-import type { Call, Receiver } from './call.js';
-import type { Calls } from './calls.js';
+import { messageOf } from '../../base/log.js';
+import { decodeBody, Encoded } from '../../wire/body.js';
+import { type Contract, validate } from '../../wire/contract.js';
+import { type BridgeError, breaksSchema, Failure } from '../../wire/errors.js';
+import { type Message, REPLY } from '../../wire/message.js';
+import { CheckedReply, decodeReply, statusOf } from '../../wire/reply.js';
+import type { Call, Receiver } from '../call.js';
+import type { Calls } from '../dispatcher.js';
 
 /** Holds a call to its contract. Validators may be asynchronous; the call's deadline runs meanwhile. */
 export class ContractReceiver implements Receiver {

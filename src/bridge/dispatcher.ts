@@ -7,17 +7,17 @@ import type { Delivery } from '../transport/transport.js';
 import { type BridgeError, Failure } from '../wire/errors.js';
 import { REPLY } from '../wire/message.js';
 import { decodeReply } from '../wire/reply.js';
-import type { BreakerState } from './breaker.js';
+import { ControlSender } from './broker/control.js';
+import { Outbox } from './broker/outbox.js';
+import { Census } from './broker/queue-inspector.js';
 import { Call, type Receiver } from './call.js';
-import { Census } from './census.js';
-import { ContractReceiver } from './contract-receiver.js';
-import { ControlSender } from './control.js';
 import { aborted, closed, overloaded, parentEnded, refused } from './failures.js';
-import { NestReceiver } from './nest-receiver.js';
 import { type CallOptions, type Settings, signalOf } from './options.js';
-import { Outbox } from './outbox.js';
-import { Resends } from './resends.js';
-import { Targets } from './targets.js';
+import { Targets } from './policies/breakers.js';
+import type { BreakerState } from './policies/circuit.js';
+import { Resends } from './policies/resend.js';
+import { ContractReceiver } from './replies/contract.js';
+import { NestReceiver } from './replies/dialect.js';
 
 export interface CallEvents {
   /** The call was admitted and is about to be sent; its headers may still be added to. */

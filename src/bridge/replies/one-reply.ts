@@ -1,10 +1,10 @@
-import type { BridgeError } from '../wire/errors.js';
-import { userHeaders } from '../wire/headers.js';
-import type { Headers, Message } from '../wire/message.js';
-import { checkReply, decodeReply, statusOf } from '../wire/reply.js';
-import type { Call, Receiver } from './call.js';
-import type { Calls } from './calls.js';
-import type { CallOptions } from './options.js';
+import type { BridgeError } from '../../wire/errors.js';
+import { userHeaders } from '../../wire/headers.js';
+import type { Headers, Message } from '../../wire/message.js';
+import { checkReply, decodeReply, statusOf } from '../../wire/reply.js';
+import type { Call, Receiver } from '../call.js';
+import type { Calls } from '../dispatcher.js';
+import type { CallOptions } from '../options.js';
 
 /** A reply with what came beside its body. */
 export interface Reply<Body = unknown> {

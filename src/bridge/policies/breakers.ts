@@ -1,10 +1,10 @@
-import type { Link } from '../transport/link.js';
-import { type BridgeError, Failure } from '../wire/errors.js';
-import type { Route } from '../wire/target.js';
-import { Breaker, type BreakerState, type Verdict } from './breaker.js';
-import type { Call } from './call.js';
-import { overloaded } from './failures.js';
-import type { Settings } from './options.js';
+import type { Link } from '../../transport/link.js';
+import { type BridgeError, Failure } from '../../wire/errors.js';
+import type { Route } from '../../wire/target.js';
+import type { Call } from '../call.js';
+import { overloaded } from '../failures.js';
+import type { Settings } from '../options.js';
+import { Breaker, type BreakerState, type Verdict } from './circuit.js';
 
 export interface TargetState {
   readonly label: string;

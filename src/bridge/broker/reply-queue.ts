@@ -1,8 +1,8 @@
 import { v4 as uuid } from 'uuid';
-import { Acks } from '../transport/acks.js';
-import { KeptChannel } from '../transport/kept-channel.js';
-import type { Link } from '../transport/link.js';
-import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND } from '../transport/transport.js';
+import { Acks } from '../../transport/acks.js';
+import { KeptChannel } from '../../transport/kept-channel.js';
+import type { Link } from '../../transport/link.js';
+import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
 import type { OutboxListener } from './outbox.js';
 
 /** How long the queue outlives a bridge that is cut off, or has crashed. */

@@ -1,7 +1,7 @@
-import { List } from '../base/list.js';
-import { messageOf } from '../base/log.js';
-import { ignore } from '../base/time.js';
-import type { Link } from '../transport/link.js';
+import { List } from '../../base/list.js';
+import { messageOf } from '../../base/log.js';
+import { ignore } from '../../base/time.js';
+import type { Link } from '../../transport/link.js';
 import {
   ACCESS_REFUSED,
   type BrokerError,
@@ -11,10 +11,10 @@ import {
   isBrokerError,
   NOT_FOUND,
   PRECONDITION_FAILED,
-} from '../transport/transport.js';
-import { Failure } from '../wire/errors.js';
-import type { Call } from './call.js';
-import { noRoute } from './failures.js';
+} from '../../transport/transport.js';
+import { Failure } from '../../wire/errors.js';
+import type { Call } from '../call.js';
+import { noRoute } from '../failures.js';
 import type { OutboxListener } from './outbox.js';
 
 export interface LaneOwner {

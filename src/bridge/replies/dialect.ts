@@ -1,10 +1,10 @@
-import { EMPTY, encodeBody } from '../wire/body.js';
-import { type BridgeError, Failure } from '../wire/errors.js';
-import { type Message, REPLY } from '../wire/message.js';
-import { readNestFrame } from '../wire/nest.js';
-import { decodeReply, encodeFailure } from '../wire/reply.js';
-import type { Call, Receiver } from './call.js';
-import type { Calls } from './calls.js';
+import { EMPTY, encodeBody } from '../../wire/body.js';
+import { type BridgeError, Failure } from '../../wire/errors.js';
+import { type Message, REPLY } from '../../wire/message.js';
+import { readNestFrame } from '../../wire/nest.js';
+import { decodeReply, encodeFailure } from '../../wire/reply.js';
+import type { Call, Receiver } from '../call.js';
+import type { Calls } from '../dispatcher.js';
 
 /** Takes Nest's envelopes off. A call that wants one reply gets several as an array. */
 export class NestReceiver implements Receiver {
