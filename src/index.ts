@@ -27,9 +27,9 @@ export {
 export type { HttpInfo } from './wire/message.js';
 export type { Target } from './wire/target.js';
 export type { Handler } from './worker/answer.js';
-export type { BatchHandler, BatchOptions } from './worker/batch.js';
 export type { Context } from './worker/context.js';
+export type { BatchHandler, BatchOptions } from './worker/middleware/batch.js';
+export type { Middleware } from './worker/middleware/pipeline.js';
 export type { HandlerOptions } from './worker/options.js';
-export type { Middleware } from './worker/pipeline.js';
 export { type ReplyOptions, reply } from './worker/reply.js';
 export type { WorkerEvents, WorkerHealth } from './worker/types.js';

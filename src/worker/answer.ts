@@ -8,10 +8,10 @@ import { checkHeaderSize, encodeHeaders, isReservedHeader } from '../wire/header
 import { type Limits, type Message, REQUEST, type Unchecked } from '../wire/message.js';
 import { isAsyncIterable, isStream, isWebBody } from '../wire/readable.js';
 import { encodeFailure } from '../wire/reply.js';
-import { collect } from './collect.js';
 import { type Context, JobContext } from './context.js';
-import { sendItems, takesItems } from './frames.js';
 import type { Job } from './job.js';
+import { collect } from './replies/collect.js';
+import { sendItems, takesItems } from './replies/stream.js';
 import { contentTypeIn, encodeResult, HandlerReply, type ReplyOptions } from './reply.js';
 
 /** Returns the reply's body, or `reply(body, options)`; throws a `ReplyError` to fail the call. */

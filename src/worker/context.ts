@@ -3,8 +3,8 @@ import { isRecord } from '../base/options.js';
 import { userHeaders } from '../wire/headers.js';
 import { tryParseJson } from '../wire/json.js';
 import { type Headers, type HttpInfo, type Limits, REQUEST, type Unchecked } from '../wire/message.js';
-import { sendProgress } from './frames.js';
 import type { Job } from './job.js';
+import { sendProgress } from './replies/stream.js';
 
 /** What a handler knows about its request. */
 export interface Context {

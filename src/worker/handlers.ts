@@ -3,12 +3,12 @@ import { checkOptions } from '../base/options.js';
 import { toNestReply } from '../wire/nest.js';
 import { checkTarget } from '../wire/target.js';
 import type { Handler } from './answer.js';
-import { type BatchHandler, type BatchOptions, batched, batchRules } from './batch.js';
-import { NestPatterns } from './nest-patterns.js';
+import { topologyOf } from './broker/topology.js';
+import type { QueuePlan } from './consumer.js';
+import { type BatchHandler, type BatchOptions, batched, batchRules } from './middleware/batch.js';
+import { NestPatterns } from './middleware/patterns.js';
+import { type Middleware, pipeline } from './middleware/pipeline.js';
 import { DEFAULT_CONCURRENCY, type HandlerOptions, handlerRules } from './options.js';
-import { type Middleware, pipeline } from './pipeline.js';
-import type { QueuePlan } from './runner.js';
-import { topologyOf } from './topology.js';
 
 /** Checks what is given to `handle`, `handleBatch` and `use`, and makes one plan per queue of it. */
 export class Handlers {

@@ -1,7 +1,7 @@
 import { duration, flag, integer, isRecord, listOf, oneOf, type Rules, record, rule } from '../base/options.js';
 import type { ExchangeType } from '../transport/transport.js';
 import { nameRule, shortStringRule } from '../wire/target.js';
-import type { RateLimit } from './rate-limit.js';
+import type { RateLimit } from './middleware/rate-limit.js';
 
 export interface Binding {
   exchange: string;

@@ -4,10 +4,10 @@ import type { Contract, Input, Output, Schema } from '../wire/contract.js';
 import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
 import type { Handler } from './answer.js';
-import type { BatchHandler, BatchOptions } from './batch.js';
 import type { StopReason } from './job.js';
+import type { BatchHandler, BatchOptions } from './middleware/batch.js';
+import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
-import type { Middleware } from './pipeline.js';
 import type { HandlerReply } from './reply.js';
 
 type Answer<R extends Schema> = Input<R> | HandlerReply<Input<R>>;

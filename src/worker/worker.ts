@@ -9,16 +9,16 @@ import { BrokerError } from '../transport/transport.js';
 import type { Control } from '../wire/control.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Handler } from './answer.js';
-import type { BatchHandler, BatchOptions } from './batch.js';
-import { Cancellations } from './cancellations.js';
-import { Clocks } from './clocks.js';
-import { DurableReplies } from './durable-replies.js';
+import { type QueuePlan, Runner, type Surround, type Workplace } from './consumer.js';
+import { Cancellations } from './control/cancellations.js';
+import { Clocks } from './control/clock-skew.js';
+import { Inbox } from './control/listener.js';
 import { Handlers } from './handlers.js';
-import { Inbox } from './inbox.js';
 import type { Job } from './job.js';
+import type { BatchHandler, BatchOptions } from './middleware/batch.js';
+import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
-import type { Middleware } from './pipeline.js';
-import { type QueuePlan, Runner, type Surround, type Workplace } from './runner.js';
+import { DurableReplies } from './replies/durable.js';
 import type { Answerer, WorkerEvents, WorkerHealth } from './types.js';
 
 /** A dead or blocked link never confirms that deliveries have stopped, and delivers nothing more either. */

@@ -1,8 +1,8 @@
-import { isRecord } from '../base/options.js';
-import { ReplyError } from '../wire/errors.js';
-import { patternKey } from '../wire/nest.js';
-import type { Route } from '../wire/target.js';
-import type { Handler } from './answer.js';
+import { isRecord } from '../../base/options.js';
+import { ReplyError } from '../../wire/errors.js';
+import { patternKey } from '../../wire/nest.js';
+import type { Route } from '../../wire/target.js';
+import type { Handler } from '../answer.js';
 
 /** The handlers that share one queue in Nest's dialect. */
 export class NestPatterns {

@@ -1,11 +1,11 @@
-import { ignore } from '../base/time.js';
-import { Acks } from '../transport/acks.js';
-import { KeptChannel } from '../transport/kept-channel.js';
-import type { Link } from '../transport/link.js';
-import type { Channel, Delivery } from '../transport/transport.js';
-import { EMPTY } from '../wire/body.js';
-import type { Message } from '../wire/message.js';
-import type { Job } from './job.js';
+import { ignore } from '../../base/time.js';
+import { Acks } from '../../transport/acks.js';
+import { KeptChannel } from '../../transport/kept-channel.js';
+import type { Link } from '../../transport/link.js';
+import type { Channel, Delivery } from '../../transport/transport.js';
+import { EMPTY } from '../../wire/body.js';
+import type { Message } from '../../wire/message.js';
+import type { Job } from '../job.js';
 import { type OutgoingReply, publishReply } from './publish-reply.js';
 import { declare, type Topology } from './topology.js';
 

@@ -1,16 +1,16 @@
 import { isGeneratorObject } from 'node:util/types';
-import { bindGenerator, captureContext } from '../base/async-context.js';
-import { isRecord } from '../base/options.js';
-import { type Contract, validate } from '../wire/contract.js';
-import { breaksSchema, type ErrorCode, type FieldIssue, ReplyError } from '../wire/errors.js';
-import type { Unchecked } from '../wire/message.js';
-import { isAsyncIterable, isStream, muteErrors } from '../wire/readable.js';
-import type { Route } from '../wire/target.js';
-import type { Handler } from './answer.js';
-import { stoppable } from './collect.js';
-import { type Context, JobContext } from './context.js';
+import { bindGenerator, captureContext } from '../../base/async-context.js';
+import { isRecord } from '../../base/options.js';
+import { type Contract, validate } from '../../wire/contract.js';
+import { breaksSchema, type ErrorCode, type FieldIssue, ReplyError } from '../../wire/errors.js';
+import type { Unchecked } from '../../wire/message.js';
+import { isAsyncIterable, isStream, muteErrors } from '../../wire/readable.js';
+import type { Route } from '../../wire/target.js';
+import type { Handler } from '../answer.js';
+import { type Context, JobContext } from '../context.js';
+import { stoppable } from '../replies/collect.js';
+import { HandlerReply } from '../reply.js';
 import { type RateLimit, rateLimited } from './rate-limit.js';
-import { HandlerReply } from './reply.js';
 
 /** Runs around every handler. `next()` runs the rest, with another body if it is given one, and resolves to the result. */
 export type Middleware = (body: Unchecked, ctx: Context, next: (body?: unknown) => Promise<unknown>) => unknown;

@@ -1,8 +1,8 @@
-import { captureContext } from '../base/async-context.js';
-import { MAX_DELAY } from '../base/time.js';
-import type { Handler } from './answer.js';
-import { JobContext } from './context.js';
-import type { Job } from './job.js';
+import { captureContext } from '../../base/async-context.js';
+import { MAX_DELAY } from '../../base/time.js';
+import type { Handler } from '../answer.js';
+import { JobContext } from '../context.js';
+import type { Job } from '../job.js';
 
 export interface RateLimit {
   /** How many requests may start in any `interval`. */

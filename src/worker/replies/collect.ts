@@ -10,11 +10,11 @@ import {
   JSON_TYPE,
   mediaType,
   TEXT_TYPE,
-} from '../wire/body.js';
-import { Failure } from '../wire/errors.js';
-import { toJson } from '../wire/json.js';
-import { tagOf } from '../wire/readable.js';
-import type { Job } from './job.js';
+} from '../../wire/body.js';
+import { Failure } from '../../wire/errors.js';
+import { toJson } from '../../wire/json.js';
+import { tagOf } from '../../wire/readable.js';
+import type { Job } from '../job.js';
 
 /** A generator that never waits would otherwise keep the event loop to itself. */
 export const PAUSE_EVERY = 32;

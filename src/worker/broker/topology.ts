@@ -1,14 +1,14 @@
-import type { Link } from '../transport/link.js';
-import type { BusQueueOptions } from '../transport/memory/arguments.js';
+import type { Link } from '../../transport/link.js';
+import type { BusQueueOptions } from '../../transport/memory/arguments.js';
 import {
   ACCESS_REFUSED,
   BrokerError,
   type Channel,
   isBrokerError,
   PRECONDITION_FAILED,
-} from '../transport/transport.js';
-import { nameRule, type Route } from '../wire/target.js';
-import type { Binding, HandlerOptions } from './options.js';
+} from '../../transport/transport.js';
+import { nameRule, type Route } from '../../wire/target.js';
+import type { Binding, HandlerOptions } from '../options.js';
 
 /** A handler's queue, and the routes to it. */
 export interface Topology {

@@ -1,12 +1,12 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { v4 as uuid } from 'uuid';
-import { checkBodySize, EMPTY, encodeBody } from '../wire/body.js';
-import { Failure, ReplyError } from '../wire/errors.js';
-import { numberIn } from '../wire/headers.js';
-import { type Headers, type Limits, type Message, REPLY, REQUEST } from '../wire/message.js';
-import { OUTCOME_UNKNOWN } from '../wire/reply.js';
+import { checkBodySize, EMPTY, encodeBody } from '../../wire/body.js';
+import { Failure, ReplyError } from '../../wire/errors.js';
+import { numberIn } from '../../wire/headers.js';
+import { type Headers, type Limits, type Message, REPLY, REQUEST } from '../../wire/message.js';
+import { OUTCOME_UNKNOWN } from '../../wire/reply.js';
+import type { Job } from '../job.js';
 import { PAUSE_EVERY, stoppable } from './collect.js';
-import type { Job } from './job.js';
 
 // The replies before the last one: progress and stream items. They go only to a caller that asked for them.
 

@@ -5,14 +5,14 @@ import { type Limits, type Message, REPLY } from '../wire/message.js';
 import { encodeFailure, OUTCOME_UNKNOWN, statusOf } from '../wire/reply.js';
 import { isShortString } from '../wire/target.js';
 import { answer, type Handler, INTERNAL } from './answer.js';
-import type { Cancellations } from './cancellations.js';
-import type { Clocks } from './clocks.js';
-import { type DurableReplies, forTheRecord } from './durable-replies.js';
-import type { Inbox } from './inbox.js';
+import { Subscription } from './broker/subscription.js';
+import type { Topology } from './broker/topology.js';
+import type { Cancellations } from './control/cancellations.js';
+import type { Clocks } from './control/clock-skew.js';
+import type { Inbox } from './control/listener.js';
 import { type Desk, Job } from './job.js';
+import { type DurableReplies, forTheRecord } from './replies/durable.js';
 import { RunningJobs } from './running-jobs.js';
-import { Subscription } from './subscription.js';
-import type { Topology } from './topology.js';
 import type { RequestOutcome, WorkerEvents } from './types.js';
 
 /** Wraps the running of a request. Must not throw or reject. */

@@ -1,5 +1,5 @@
-import { ExpiringMap } from '../stash/expiring-map.js';
-import type { Job } from './job.js';
+import { ExpiringMap } from '../../stash/expiring-map.js';
+import type { Job } from '../job.js';
 
 const MAX_REMEMBERED = 100_000;
 const MAX_SECONDS = 3600;

@@ -1,11 +1,11 @@
-import { type Logger, messageOf } from '../base/log.js';
-import type { Channel, Confirmation, Delivery } from '../transport/transport.js';
-import { Failure } from '../wire/errors.js';
-import { type Message, REPLY, REQUEST_ID } from '../wire/message.js';
-import { encodeFailure } from '../wire/reply.js';
-import { isShortString } from '../wire/target.js';
-import { INTERNAL } from './answer.js';
-import type { Job } from './job.js';
+import { type Logger, messageOf } from '../../base/log.js';
+import type { Channel, Confirmation, Delivery } from '../../transport/transport.js';
+import { Failure } from '../../wire/errors.js';
+import { type Message, REPLY, REQUEST_ID } from '../../wire/message.js';
+import { encodeFailure } from '../../wire/reply.js';
+import { isShortString } from '../../wire/target.js';
+import { INTERNAL } from '../answer.js';
+import type { Job } from '../job.js';
 
 export interface OutgoingReply {
   job: Job;

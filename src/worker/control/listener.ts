@@ -1,9 +1,9 @@
 import { v4 as uuid } from 'uuid';
-import { ignore } from '../base/time.js';
-import { ControlChannel } from '../transport/control-channel.js';
-import type { Link } from '../transport/link.js';
-import type { Channel } from '../transport/transport.js';
-import { CONTROL_EXCHANGE, type Control, decodeControl, EVERY_WORKER } from '../wire/control.js';
+import { ignore } from '../../base/time.js';
+import { ControlChannel } from '../../transport/control-channel.js';
+import type { Link } from '../../transport/link.js';
+import type { Channel } from '../../transport/transport.js';
+import { CONTROL_EXCHANGE, type Control, decodeControl, EVERY_WORKER } from '../../wire/control.js';
 
 /** Where a worker hears from bridges about calls under way. */
 export class Inbox {

@@ -1,11 +1,11 @@
-import { ignore, MAX_DELAY } from '../base/time.js';
-import { KeptChannel } from '../transport/kept-channel.js';
-import type { Link } from '../transport/link.js';
-import { BrokerError, type Channel } from '../transport/transport.js';
-import { EMPTY } from '../wire/body.js';
-import { type Message, REPLY } from '../wire/message.js';
-import type { Job } from './job.js';
-import { type OutgoingReply, publishReply } from './publish-reply.js';
+import { ignore, MAX_DELAY } from '../../base/time.js';
+import { KeptChannel } from '../../transport/kept-channel.js';
+import type { Link } from '../../transport/link.js';
+import { BrokerError, type Channel } from '../../transport/transport.js';
+import { EMPTY } from '../../wire/body.js';
+import { type Message, REPLY } from '../../wire/message.js';
+import { type OutgoingReply, publishReply } from '../broker/publish-reply.js';
+import type { Job } from '../job.js';
 
 /** How long after the deadline a reply is still tried. */
 const PATIENCE = 60_000;

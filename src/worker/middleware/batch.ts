@@ -1,9 +1,9 @@
-import { captureContext } from '../base/async-context.js';
-import { delay, integer, type Rules } from '../base/options.js';
-import type { Unchecked } from '../wire/message.js';
-import type { Handler } from './answer.js';
-import { type Context, JobContext } from './context.js';
-import { type HandlerOptions, handlerRules } from './options.js';
+import { captureContext } from '../../base/async-context.js';
+import { delay, integer, type Rules } from '../../base/options.js';
+import type { Unchecked } from '../../wire/message.js';
+import type { Handler } from '../answer.js';
+import { type Context, JobContext } from '../context.js';
+import { type HandlerOptions, handlerRules } from '../options.js';
 
 /** Returns one result per body, in the same order. An Error in a result's place fails that call alone. */
 export type BatchHandler<Body = Unchecked, Result = unknown> = (

@@ -1,9 +1,9 @@
-import { EMPTY } from '../wire/body.js';
-import type { Control } from '../wire/control.js';
-import { REPLY, REQUEST } from '../wire/message.js';
-import { isShortString } from '../wire/target.js';
-import type { Inbox } from './inbox.js';
-import type { Job } from './job.js';
+import { EMPTY } from '../../wire/body.js';
+import type { Control } from '../../wire/control.js';
+import { REPLY, REQUEST } from '../../wire/message.js';
+import { isShortString } from '../../wire/target.js';
+import type { Job } from '../job.js';
+import type { Inbox } from './listener.js';
 
 interface CallerClock {
   /** Our wall clock less the caller's. */
