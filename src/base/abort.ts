@@ -1,4 +1,4 @@
-/** On a handler's `ctx`: its signal, for an inner call. Reading `ctx.signal` would count as the handler watching it. */
+/** On a handler's `ctx`: its signal, for an inner call. ReplyDecoder `ctx.signal` would count as the handler watching it. */
 export const INHERITED_SIGNAL = Symbol('inherited signal');
 
 interface Watch {

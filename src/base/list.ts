@@ -1,19 +1,19 @@
-/** A place in a circular list. On its own, it is a list of one. */
-export class Place<Value> {
-  previous: Place<Value> = this;
-  next: Place<Value> = this;
+/** A node in a circular list. On its own, it is a list of one. */
+export class ListNode<Value> {
+  previous: ListNode<Value> = this;
+  next: ListNode<Value> = this;
 
   constructor(public value: Value) {}
 
-  /** Puts `place` just before this one: for the head of a list, at its end. */
-  append(place: Place<Value>): void {
-    place.previous = this.previous;
-    place.next = this;
-    this.previous.next = place;
-    this.previous = place;
+  /** Puts `node` just before this one: for the head of a list, at its end. */
+  append(node: ListNode<Value>): void {
+    node.previous = this.previous;
+    node.next = this;
+    this.previous.next = node;
+    this.previous = node;
   }
 
-  /** Lets go of its value and its neighbours too, or one dead place in the old heap would keep all later ones alive. */
+  /** Lets go of its value and its neighbours too, or one dead node in the old heap would keep all later ones alive. */
   leave(): void {
     this.previous.next = this.next;
     this.next.previous = this.previous;
@@ -28,24 +28,24 @@ export class Place<Value> {
  */
 export class List<Value> {
   size = 0;
-  readonly #head = new Place(undefined as Value);
+  readonly #head = new ListNode(undefined as Value);
 
-  add(value: Value): Place<Value> {
-    const place = new Place(value);
-    this.#head.append(place);
+  add(value: Value): ListNode<Value> {
+    const node = new ListNode(value);
+    this.#head.append(node);
     this.size++;
-    return place;
+    return node;
   }
 
-  remove(place: Place<Value>): void {
-    if (place.next !== place) this.size--;
-    place.leave();
+  remove(node: ListNode<Value>): void {
+    if (node.next !== node) this.size--;
+    node.leave();
   }
 
   /** A snapshot. */
   values(): Value[] {
     const values: Value[] = [];
-    for (let place = this.#head.next; place !== this.#head; place = place.next) values.push(place.value);
+    for (let node = this.#head.next; node !== this.#head; node = node.next) values.push(node.value);
     return values;
   }
 

@@ -9,7 +9,7 @@ import { REPLY } from '../wire/message.js';
 import { decodeReply } from '../wire/reply.js';
 import { ControlSender } from './broker/control.js';
 import { Outbox } from './broker/outbox.js';
-import { Census } from './broker/queue-inspector.js';
+import { QueueInspector } from './broker/queue-inspector.js';
 import { Call, type Receiver } from './call.js';
 import { aborted, closed, overloaded, parentEnded, refused } from './failures.js';
 import { type CallOptions, type Settings, signalOf } from './options.js';
@@ -38,7 +38,7 @@ export class Calls extends Emitter<CallEvents> {
   readonly targets: Targets;
   readonly control: ControlSender;
   readonly #resends: Resends;
-  readonly #census: Census;
+  readonly #census: QueueInspector;
   /** What is left to say to the broker before disconnecting. */
   readonly lastWords = [(): Promise<void> => this.control.close(), (): Promise<void> => this.outbox.close()];
   closing = false;
@@ -62,7 +62,7 @@ export class Calls extends Emitter<CallEvents> {
       repliesLost: (reason, exchange) => this.#loseReplies(reason, exchange),
     });
     this.#resends = new Resends(this);
-    this.#census = new Census(this);
+    this.#census = new QueueInspector(this);
   }
 
   start(target: unknown, body: unknown, options: CallOptions | undefined, receiver: Receiver): Call {

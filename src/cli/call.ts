@@ -1,7 +1,7 @@
 import { buffer } from 'node:stream/consumers';
 import { messageOf } from '../base/log.js';
 import { Bridge } from '../bridge/bridge.js';
-import { OneReply, type Reading } from '../bridge/replies/one-reply.js';
+import { OneReply, type ReplyDecoder } from '../bridge/replies/one-reply.js';
 import { createBridge } from '../create.js';
 import { readDuration } from '../gateway/config/values.js';
 import {
@@ -20,7 +20,7 @@ import { toPlainContent } from '../wire/reply.js';
 import { type Command, UsageError } from './command.js';
 
 /** The reply's bytes as they came, with a line end if they are text. */
-const asOutput: Reading<Buffer> = {
+const asOutput: ReplyDecoder<Buffer> = {
   reply(reply, maxBodyBytes) {
     const { body, contentType = BYTES_TYPE } = toPlainContent(reply, maxBodyBytes);
     const type = mediaType(contentType);

@@ -2,7 +2,7 @@ import type { Request, Response } from 'express';
 import { ignore } from '../base/time.js';
 import type { Calls } from '../bridge/dispatcher.js';
 import type { CallOptions } from '../bridge/options.js';
-import type { Reading } from '../bridge/replies/one-reply.js';
+import type { ReplyDecoder } from '../bridge/replies/one-reply.js';
 import { decodeBody, encodeBody, isJsonType } from '../wire/body.js';
 import { BridgeError, breaksSchema, type Delivered, Failure, type FieldIssue, ReplyError } from '../wire/errors.js';
 import { type Content, type Headers, type Message, REQUEST } from '../wire/message.js';
@@ -36,7 +36,7 @@ export interface Answer {
 const givenToRespond = new WeakSet<Response>();
 
 /** One route's translations: an HTTP request to a call, and a reply or an error to an HTTP response. */
-export class Endpoint implements Reading<Answer> {
+export class Endpoint implements ReplyDecoder<Answer> {
   readonly route: Route;
   /** The request headers that choose between this route's kinds of response. */
   readonly vary: string[];

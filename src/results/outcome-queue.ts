@@ -3,7 +3,7 @@ import { backoff, ignore, within } from '../base/time.js';
 import type { Calls } from '../bridge/dispatcher.js';
 import { closed, unavailable } from '../bridge/failures.js';
 import { Acks } from '../transport/acks.js';
-import { KeptChannel } from '../transport/kept-channel.js';
+import { RecoveringChannel } from '../transport/recovering-channel.js';
 import type { Channel, Delivery } from '../transport/transport.js';
 import { REPLY } from '../wire/message.js';
 import { decodeReply } from '../wire/reply.js';
@@ -22,14 +22,14 @@ export class OutcomeQueue {
   /** Why the queue cannot be consumed. */
   #error: Error | undefined;
   #name: string | undefined;
-  readonly #kept: KeptChannel;
+  readonly #recovering: RecoveringChannel;
   readonly #waiting = new Set<() => void>();
 
   constructor(
     private readonly calls: Calls,
     private readonly store: Records,
   ) {
-    this.#kept = new KeptChannel(calls.link, {
+    this.#recovering = new RecoveringChannel(calls.link, {
       setup: (channel) => this.#attach(channel),
       onUp: () => {
         this.#error = undefined;
@@ -46,7 +46,7 @@ export class OutcomeQueue {
   }
 
   get up(): boolean {
-    return this.#kept.channel !== undefined;
+    return this.#recovering.channel !== undefined;
   }
 
   /** Where replies should go. No call is accepted while they could not be taken from there. */
@@ -68,7 +68,7 @@ export class OutcomeQueue {
 
   /** A queue whose store ends with this process is deleted. */
   async close(abandoned: boolean): Promise<void> {
-    const channel = this.#kept.release();
+    const channel = this.#recovering.release();
     for (const wake of this.#waiting) wake();
     if (abandoned && this.#name) await channel?.deleteQueue(this.#name);
   }

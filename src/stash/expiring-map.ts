@@ -1,9 +1,9 @@
 import { inNeutralContext } from '../base/async-context.js';
-import { Place } from '../base/list.js';
+import { ListNode } from '../base/list.js';
 import { MAX_DELAY } from '../base/time.js';
 
-/** Entries that never expire are in no line. */
-class Entry<Key, Value> extends Place<Value> {
+/** An entry without a timeout needs no timer, so it is in no bucket. */
+class Entry<Key, Value> extends ListNode<Value> {
   constructor(
     readonly key: Key,
     value: Value,
@@ -13,8 +13,8 @@ class Entry<Key, Value> extends Place<Value> {
   }
 }
 
-/** Heads the entries that share a timeout. They expire in the order they came, so one timer serves them all. */
-class Line<Value> extends Place<Value> {
+/** The head of the list of entries that share a timeout. They expire in the order they came, so one timer serves them all. */
+class TimerBucket<Value> extends ListNode<Value> {
   timer: NodeJS.Timeout | undefined;
 
   constructor(readonly timeout: number) {
@@ -28,7 +28,7 @@ class Line<Value> extends Place<Value> {
  */
 export class ExpiringMap<Value, Key = string> {
   readonly #entries = new Map<Key, Entry<Key, Value>>();
-  readonly #lines = new Map<number, Line<Value>>();
+  readonly #buckets = new Map<number, TimerBucket<Value>>();
 
   /** With `unref`, entries do not keep the process alive either. */
   constructor(
@@ -56,7 +56,7 @@ export class ExpiringMap<Value, Key = string> {
     }
     // Whole milliseconds keep the deadline inside the entry instead of in a number on the heap.
     const entry = new Entry(key, value, Math.ceil(performance.now() + timeout));
-    (this.#lines.get(timeout) ?? this.#openLine(timeout)).append(entry);
+    (this.#buckets.get(timeout) ?? this.#openBucket(timeout)).append(entry);
     this.#entries.set(key, entry);
   }
 
@@ -66,9 +66,9 @@ export class ExpiringMap<Value, Key = string> {
     this.#entries.delete(key);
     const { previous, next, value } = entry;
     entry.leave();
-    if (previous === next && next instanceof Line) {
+    if (previous === next && next instanceof TimerBucket) {
       clearTimeout(next.timer);
-      this.#lines.delete(next.timeout);
+      this.#buckets.delete(next.timeout);
     }
     return value;
   }
@@ -84,24 +84,24 @@ export class ExpiringMap<Value, Key = string> {
     return values;
   }
 
-  #openLine(timeout: number): Line<Value> {
-    const line = new Line<Value>(timeout);
-    this.#lines.set(timeout, line);
-    this.#arm(line, timeout);
-    return line;
+  #openBucket(timeout: number): TimerBucket<Value> {
+    const bucket = new TimerBucket<Value>(timeout);
+    this.#buckets.set(timeout, bucket);
+    this.#arm(bucket, timeout);
+    return bucket;
   }
 
-  #arm(line: Line<Value>, delay: number): void {
-    line.timer = inNeutralContext(() => setTimeout(() => this.#sweep(line), Math.min(Math.ceil(delay), MAX_DELAY)));
-    if (this.options?.unref) line.timer.unref();
+  #arm(bucket: TimerBucket<Value>, delay: number): void {
+    bucket.timer = inNeutralContext(() => setTimeout(() => this.#sweep(bucket), Math.min(Math.ceil(delay), MAX_DELAY)));
+    if (this.options?.unref) bucket.timer.unref();
   }
 
-  #sweep(line: Line<Value>): void {
+  #sweep(bucket: TimerBucket<Value>): void {
     const now = performance.now();
-    while (line.next !== line) {
-      const { key, value, deadline } = line.next as Entry<Key, Value>;
+    while (bucket.next !== bucket) {
+      const { key, value, deadline } = bucket.next as Entry<Key, Value>;
       if (deadline > now) {
-        this.#arm(line, deadline - performance.now());
+        this.#arm(bucket, deadline - performance.now());
         return;
       }
       this.take(key);

@@ -1,17 +1,17 @@
 import { ignore } from '../base/time.js';
 import { CONTROL_EXCHANGE } from '../wire/control.js';
-import { KeptChannel } from './kept-channel.js';
 import type { Link } from './link.js';
+import { RecoveringChannel } from './recovering-channel.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError } from './transport.js';
 
 /** A channel to the control exchange. An account may not be allowed one; then it does without, and says nothing. */
 export class ControlChannel {
   /** `undefined` until the broker has said yes or no. */
   allowed: boolean | undefined;
-  readonly #kept: KeptChannel;
+  readonly #recovering: RecoveringChannel;
 
   constructor(link: Link, setup: (channel: Channel) => Promise<void>, changed: () => void) {
-    this.#kept = new KeptChannel(link, {
+    this.#recovering = new RecoveringChannel(link, {
       setup: async (channel) => {
         // Someone else may have declared it.
         await link.withChannel((spare) => spare.declareExchange(CONTROL_EXCHANGE, 'direct')).catch(ignore);
@@ -31,10 +31,10 @@ export class ControlChannel {
   }
 
   get channel(): Channel | undefined {
-    return this.#kept.channel;
+    return this.#recovering.channel;
   }
 
   release(): Channel | undefined {
-    return this.#kept.release();
+    return this.#recovering.release();
   }
 }

@@ -109,14 +109,14 @@ export class Link extends Emitter<ConnectionEvents> {
     }
   }
 
-  /** Gives `lastWords` and the goodbye `timeout` ms if the broker is listening, and destroys the socket either way. */
-  async close(lastWords: Promise<unknown>, timeout = CLOSE_TIMEOUT): Promise<void> {
+  /** Waits up to `timeout` ms for `flushed` and for the closing handshake, and then destroys the socket. */
+  async close(flushed: Promise<unknown>, timeout = CLOSE_TIMEOUT): Promise<void> {
     const { connection } = this;
     const attempt = this.#attempt;
     this.connection = this.#attempt = undefined;
     clearTimeout(this.#timer);
-    const goodbye = lastWords.catch(ignore).then(() => connection?.close());
-    await within(this.blocked ? 0 : Math.max(timeout, CLOSE_TIMEOUT), goodbye);
+    const closed = flushed.catch(ignore).then(() => connection?.close());
+    await within(this.blocked ? 0 : Math.max(timeout, CLOSE_TIMEOUT), closed);
     attempt?.abort();
   }
 

@@ -8,10 +8,10 @@ import { answer, type Handler, INTERNAL } from './answer.js';
 import { Subscription } from './broker/subscription.js';
 import type { Topology } from './broker/topology.js';
 import type { Cancellations } from './control/cancellations.js';
-import type { Clocks } from './control/clock-skew.js';
-import type { Inbox } from './control/listener.js';
+import type { ClockSkew } from './control/clock-skew.js';
+import type { ControlListener } from './control/listener.js';
 import { type Desk, Job } from './job.js';
-import { type DurableReplies, forTheRecord } from './replies/durable.js';
+import { type DurableReplies, toStoredReply } from './replies/durable.js';
 import { RunningJobs } from './running-jobs.js';
 import type { RequestOutcome, WorkerEvents } from './types.js';
 
@@ -31,9 +31,9 @@ export interface QueuePlan {
 export interface Workplace {
   readonly link: Link;
   readonly limits: Limits;
-  readonly inbox: Inbox;
+  readonly inbox: ControlListener;
   readonly durableReplies: DurableReplies;
-  readonly clocks: Clocks;
+  readonly clocks: ClockSkew;
   readonly cancellations: Cancellations;
   readonly events: Emitter<WorkerEvents>;
   surround: Surround;
@@ -46,7 +46,7 @@ export interface Workplace {
 }
 
 /** Runs one queue's requests, in order of delivery and no more at once than its concurrency. */
-export class Runner implements Desk {
+export class QueueConsumer implements Desk {
   readonly queue: string;
   readonly dialect: Desk['dialect'];
   readonly subscription: Subscription;
@@ -153,7 +153,7 @@ export class Runner implements Desk {
     const outcome = outcomeOf(job, reply);
     job.finish();
     if (replyTo && job.accepts('durable') && (reply || outcome === 'expired')) {
-      void this.place.durableReplies.send(job, replyTo, this.#address(job, forTheRecord(job, reply))).then(() => {
+      void this.place.durableReplies.send(job, replyTo, this.#address(job, toStoredReply(job, reply))).then(() => {
         this.#release(job, outcome, duration);
         this.advance();
       });

@@ -1,5 +1,5 @@
 import { captureContext, type InContext } from '../base/async-context.js';
-import type { Place } from '../base/list.js';
+import type { ListNode } from '../base/list.js';
 import { MAX_DELAY, within } from '../base/time.js';
 import type { Acks } from '../transport/acks.js';
 import type { Delivery } from '../transport/transport.js';
@@ -51,7 +51,7 @@ export class Job {
   /** How many items of a stream the caller has made room for. */
   credit = 0;
   /** Among those that are running. */
-  slot: Place<Job> | undefined;
+  slot: ListNode<Job> | undefined;
   #controller: AbortController | undefined;
   /** Abort listeners run in the async context that first took the signal, whoever causes the abort. */
   #inContext: InContext | undefined;

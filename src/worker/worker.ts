@@ -9,10 +9,10 @@ import { BrokerError } from '../transport/transport.js';
 import type { Control } from '../wire/control.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Handler } from './answer.js';
-import { type QueuePlan, Runner, type Surround, type Workplace } from './consumer.js';
+import { QueueConsumer, type QueuePlan, type Surround, type Workplace } from './consumer.js';
 import { Cancellations } from './control/cancellations.js';
-import { Clocks } from './control/clock-skew.js';
-import { Inbox } from './control/listener.js';
+import { ClockSkew } from './control/clock-skew.js';
+import { ControlListener } from './control/listener.js';
 import { Handlers } from './handlers.js';
 import type { Job } from './job.js';
 import type { BatchHandler, BatchOptions } from './middleware/batch.js';
@@ -23,21 +23,21 @@ import type { Answerer, WorkerEvents, WorkerHealth } from './types.js';
 
 /** A dead or blocked link never confirms that deliveries have stopped, and delivers nothing more either. */
 const STOP_TIMEOUT = 1000;
-/** Requests matter more than their cancellations, so they wait no longer than this for the inbox. */
-const INBOX_TIMEOUT = 2000;
+/** Requests matter more than their cancellations, so they wait no longer than this for the control. */
+const CONTROL_TIMEOUT = 2000;
 /** How much of the grace the last replies and acks may take to reach the broker. */
 const FLUSH_TIMEOUT = 3000;
 
-/** The public face of the answering side. The work is done by one `Runner` per queue. */
+/** The public face of the answering side. The work is done by one `QueueConsumer` per queue. */
 export class Worker extends Emitter<WorkerEvents> implements Answerer {
   /** For telemetry. */
   readonly hooks = new Emitter<{ closed: undefined }>(this.logger);
   readonly #place: Workplace;
   readonly #handlers = new Handlers();
-  readonly #runners: Runner[] = [];
+  readonly #consumers: QueueConsumer[] = [];
   /** What `#until` is waiting for, looked at again after every change. */
   readonly #conditions = new Map<() => boolean, () => void>();
-  readonly #inbox: Inbox;
+  readonly #control: ControlListener;
   #linkStarted = false;
   #paused = false;
   #closing = false;
@@ -49,22 +49,22 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     const changed = (): void => {
       for (const [met, resolve] of this.#conditions) if (met() && this.#conditions.delete(met)) resolve();
     };
-    this.#inbox = new Inbox(link, (control) => this.#hear(control), changed);
-    const clocks = new Clocks(this.#inbox, () => {
-      for (const runner of this.#runners) runner.advance();
+    this.#control = new ControlListener(link, (control) => this.#hear(control), changed);
+    const clockSkew = new ClockSkew(this.#control, () => {
+      for (const consumer of this.#consumers) consumer.advance();
     });
     const listening = (): Promise<boolean> =>
       within(
-        INBOX_TIMEOUT,
-        this.#until(() => this.#inbox.settled),
+        CONTROL_TIMEOUT,
+        this.#until(() => this.#control.settled),
       );
     const cancellations = new Cancellations();
     this.#place = {
       link,
       limits: limitsFrom(options),
-      inbox: this.#inbox,
+      inbox: this.#control,
       durableReplies: new DurableReplies(link),
-      clocks,
+      clocks: clockSkew,
       cancellations,
       events: this,
       changed,
@@ -99,18 +99,18 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     const first = !this.#linkStarted;
     if (first) this.#place.inContext = captureContext();
     this.#linkStarted = true;
-    const refused = (): Runner | undefined =>
-      this.#runners.find((runner) => runner.subscription.error instanceof BrokerError);
+    const refused = (): QueueConsumer | undefined =>
+      this.#consumers.find((consumer) => consumer.subscription.error instanceof BrokerError);
     const consuming = (): boolean =>
-      Boolean(link.connection) && this.#runners.every((runner) => runner.subscription.up);
+      Boolean(link.connection) && this.#consumers.every((consumer) => consumer.subscription.up);
     await this.#until(() => this.#closing || Boolean(link.refusal ?? refused()) || consuming());
     if (this.#closing) throw new BridgeError('CLOSED', 'The worker cannot start: it is closed');
-    const runner = refused();
-    const cause = link.refusal ?? runner?.subscription.error;
+    const consumer = refused();
+    const cause = link.refusal ?? consumer?.subscription.error;
     if (!cause) return;
     // A half-started worker would take requests and keep the process alive behind the error.
     if (first) await this.close();
-    const target = runner?.queue;
+    const target = consumer?.queue;
     const what = target ? `consume ${JSON.stringify(target)}` : 'start';
     throw new BridgeError('UNAVAILABLE', `The worker cannot ${what}: ${cause.message}`, { target, cause });
   }
@@ -125,7 +125,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
 
   health(): WorkerHealth {
     const { link } = this.#place;
-    const down = this.#runners.find((runner) => !runner.subscription.up)?.queue;
+    const down = this.#consumers.find((consumer) => !consumer.subscription.up)?.queue;
     const reason = this.#paused
       ? `the worker is ${this.#closing ? 'closed' : 'paused'}`
       : (link.problem ?? (down && `queue ${JSON.stringify(down)} is not being consumed`));
@@ -133,7 +133,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
   }
 
   stats(): { active: number; reconnects: number } {
-    const active = this.#runners.reduce((sum, runner) => sum + runner.running.size, 0);
+    const active = this.#consumers.reduce((sum, consumer) => sum + consumer.running.size, 0);
     return { active, reconnects: this.#place.link.reconnects };
   }
 
@@ -150,20 +150,20 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
   #serve(plan: QueuePlan | undefined): this {
     if (this.#closing) throw new Error('handle: the worker is closed');
     if (!plan) return this;
-    const runner = new Runner(this.#place, plan);
-    this.#runners.push(runner);
-    if (this.#paused) void runner.subscription.want(false);
-    void this.#inbox.listenFor(runner.queue);
+    const consumer = new QueueConsumer(this.#place, plan);
+    this.#consumers.push(consumer);
+    if (this.#paused) void consumer.subscription.want(false);
+    void this.#control.listenFor(consumer.queue);
     return this;
   }
 
   async #take(wanted: boolean): Promise<void> {
     this.#paused = !wanted;
-    await within(STOP_TIMEOUT, Promise.all(this.#runners.map((runner) => runner.subscription.want(wanted))));
+    await within(STOP_TIMEOUT, Promise.all(this.#consumers.map((consumer) => consumer.subscription.want(wanted))));
   }
 
   #hear({ cancel, clock, credit }: Control): void {
-    const withId = (id: string): Job[] => this.#runners.flatMap((runner) => runner.running.withId(id));
+    const withId = (id: string): Job[] => this.#consumers.flatMap((consumer) => consumer.running.withId(id));
     if (cancel) this.#place.cancellations.add(cancel, withId);
     if (credit) for (const job of withId(credit.id)) job.addCredit(credit.upTo);
     if (clock) this.#place.clocks.hear(clock);
@@ -178,16 +178,16 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
 
   async #shutDown(grace: number): Promise<void> {
     const { link } = this.#place;
-    const runners = this.#runners;
+    const consumers = this.#consumers;
     this.#closing = true;
     this.#place.changed();
     const graceEnds = performance.now() + grace;
-    const finished = this.pause().then(() => this.#until(() => runners.every((runner) => runner.idle)));
+    const finished = this.pause().then(() => this.#until(() => consumers.every((consumer) => consumer.idle)));
     await within(grace, finished);
-    for (const runner of runners) runner.abandon();
-    this.#inbox.close();
+    for (const consumer of consumers) consumer.abandon();
+    this.#control.close();
     this.#place.durableReplies.close();
-    const flushed = Promise.all(runners.map((runner) => runner.subscription.close()));
+    const flushed = Promise.all(consumers.map((consumer) => consumer.subscription.close()));
     await link.close(flushed, Math.min(graceEnds - performance.now(), FLUSH_TIMEOUT));
     this.#place.cancellations.clear();
     this.hooks.emit('closed', undefined);

@@ -17,7 +17,7 @@ import type { Call } from '../call.js';
 import { noRoute } from '../failures.js';
 import type { OutboxListener } from './outbox.js';
 
-export interface LaneOwner {
+export interface PublisherOwner {
   readonly link: Link;
   readonly listener: OutboxListener;
   readonly directReplies: boolean;
@@ -32,7 +32,7 @@ const RETIRE_AFTER = 500;
  * Publishes to one exchange, in order, on a channel of its own: the broker answers a missing or forbidden
  * exchange by closing the channel, and that must not touch calls to other exchanges.
  */
-export class Lane {
+export class ExchangePublisher {
   waiting = new Set<Call>();
   /** In order of publishing. A call that is sent again can be here twice. */
   readonly #unconfirmed = new List<Call>();
@@ -46,7 +46,7 @@ export class Lane {
 
   constructor(
     private readonly exchange: string,
-    private readonly owner: LaneOwner,
+    private readonly owner: PublisherOwner,
   ) {}
 
   get open(): boolean {
@@ -121,9 +121,9 @@ export class Lane {
     const request = call.stamp(replyTo);
     if (!request) return; // The stash is about to expire it.
     if (call.size > maxMessageBytes) return void this.owner.listener.failed(call, overBrokerLimit(maxMessageBytes));
-    const place = this.#unconfirmed.add(call);
+    const node = this.#unconfirmed.add(call);
     const confirm = (result: Confirmation): void => {
-      this.#unconfirmed.remove(place);
+      this.#unconfirmed.remove(node);
       if (result === 'routed') this.owner.confirmed(call);
       else if (result === 'unroutable') this.#refuse(call, noRoute(call.route));
       else this.#nacked(call, channel);
@@ -132,7 +132,7 @@ export class Lane {
     try {
       this.#paused = !channel.publish(this.exchange, call.route.routingKey, request, confirm);
     } catch (cause) {
-      this.#unconfirmed.remove(place);
+      this.#unconfirmed.remove(node);
       const failure =
         cause instanceof Failure
           ? cause

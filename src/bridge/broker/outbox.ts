@@ -5,7 +5,7 @@ import { EMPTY } from '../../wire/body.js';
 import type { Failure } from '../../wire/errors.js';
 import type { Call } from '../call.js';
 import { refused } from '../failures.js';
-import { Lane, type LaneOwner } from './exchange-publisher.js';
+import { ExchangePublisher, type PublisherOwner } from './exchange-publisher.js';
 import { ReplyQueue } from './reply-queue.js';
 
 export interface OutboxListener {
@@ -25,14 +25,14 @@ export interface OutboxEvents {
   change: undefined;
 }
 
-/** Past this many, idle lanes are closed: callers can invent exchanges, and channels are few. */
-const MAX_LANES = 64;
+/** Past this many, idle publishers are closed: callers can invent exchanges, and channels are few. */
+const MAX_PUBLISHERS = 64;
 
-/** Holds requests until the broker has them, in one lane per exchange. */
-export class Outbox extends Emitter<OutboxEvents> implements LaneOwner {
+/** Holds requests until the broker has them, in one publisher per exchange. */
+export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   /** The size of the bodies that are held. */
   bytes = 0;
-  readonly #lanes = new Map<string, Lane>();
+  readonly #publishers = new Map<string, ExchangePublisher>();
   readonly #replyQueue: ReplyQueue | undefined;
 
   constructor(
@@ -42,7 +42,7 @@ export class Outbox extends Emitter<OutboxEvents> implements LaneOwner {
   ) {
     super(link.logger);
     if (!directReplies) this.#replyQueue = new ReplyQueue(link, listener, () => this.changed());
-    this.#lane('');
+    this.#publisher('');
     for (const event of ['connect', 'disconnect', 'connectFailed', 'blocked', 'unblocked'] as const) {
       link.on(event, () => this.changed());
     }
@@ -57,7 +57,7 @@ export class Outbox extends Emitter<OutboxEvents> implements LaneOwner {
   /** Why a call made now would have to wait, if it would. */
   get problem(): string | undefined {
     const opening =
-      this.#lane('').open && this.listener.prepared() ? undefined : 'the channel for requests is not open yet';
+      this.#publisher('').open && this.listener.prepared() ? undefined : 'the channel for requests is not open yet';
     return this.link.problem ?? this.#replyQueue?.problem ?? opening;
   }
 
@@ -73,11 +73,11 @@ export class Outbox extends Emitter<OutboxEvents> implements LaneOwner {
   }
 
   add(call: Call): void {
-    if (!call.ended) this.#lane(call.route.exchange).add(call);
+    if (!call.ended) this.#publisher(call.route.exchange).add(call);
   }
 
   remove(call: Call): void {
-    this.#lanes.get(call.route.exchange)?.waiting.delete(call);
+    this.#publishers.get(call.route.exchange)?.waiting.delete(call);
     this.#release(call);
   }
 
@@ -88,9 +88,9 @@ export class Outbox extends Emitter<OutboxEvents> implements LaneOwner {
 
   changed(): void {
     const { refusal } = this;
-    for (const lane of this.#lanes.values()) {
-      if (refusal) lane.failWaiting(refused(refusal));
-      else lane.flush();
+    for (const publisher of this.#publishers.values()) {
+      if (refusal) publisher.failWaiting(refused(refusal));
+      else publisher.flush();
     }
     this.emit('change', undefined);
   }
@@ -105,17 +105,18 @@ export class Outbox extends Emitter<OutboxEvents> implements LaneOwner {
     call.request.body = EMPTY;
   }
 
-  #lane(exchange: string): Lane {
-    let lane = this.#lanes.get(exchange);
-    if (!lane) {
-      if (this.#lanes.size >= MAX_LANES) this.#closeIdleLanes();
-      lane = new Lane(exchange, this);
-      this.#lanes.set(exchange, lane);
+  #publisher(exchange: string): ExchangePublisher {
+    let publisher = this.#publishers.get(exchange);
+    if (!publisher) {
+      if (this.#publishers.size >= MAX_PUBLISHERS) this.#closeIdlePublishers();
+      publisher = new ExchangePublisher(exchange, this);
+      this.#publishers.set(exchange, publisher);
     }
-    return lane;
+    return publisher;
   }
 
-  #closeIdleLanes(): void {
-    for (const [exchange, lane] of this.#lanes) if (exchange !== '' && lane.closeIfIdle()) this.#lanes.delete(exchange);
+  #closeIdlePublishers(): void {
+    for (const [exchange, publisher] of this.#publishers)
+      if (exchange !== '' && publisher.closeIfIdle()) this.#publishers.delete(exchange);
   }
 }

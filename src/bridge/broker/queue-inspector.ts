@@ -15,7 +15,7 @@ const FORBIDDEN_FOR = 60_000;
 const MAX_FORBIDDEN = 1000;
 
 /** Asks the broker about a call's queue. Calls that ask about the same queue at the same time share the question. */
-export class Census {
+export class QueueInspector {
   readonly #asking = new Map<string, Map<Call, (finding: Finding) => void>>();
   readonly #underWay = new Set<string>();
   /** When the broker last refused to answer about each queue, oldest first. */

@@ -1,7 +1,7 @@
 import { v4 as uuid } from 'uuid';
 import { Acks } from '../../transport/acks.js';
-import { KeptChannel } from '../../transport/kept-channel.js';
 import type { Link } from '../../transport/link.js';
+import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
 import type { OutboxListener } from './outbox.js';
 
@@ -20,14 +20,14 @@ export class ReplyQueue {
   #name = newName();
   #declared = false;
   #attachments = 0;
-  readonly #kept: KeptChannel;
+  readonly #recovering: RecoveringChannel;
 
   constructor(
     private readonly link: Link,
     private readonly listener: OutboxListener,
     changed: () => void,
   ) {
-    this.#kept = new KeptChannel(link, {
+    this.#recovering = new RecoveringChannel(link, {
       setup: (channel) => this.#attach(channel),
       onUp: () => {
         this.refusal = undefined;
@@ -42,7 +42,7 @@ export class ReplyQueue {
 
   /** `undefined` while nothing is consuming the queue. */
   get address(): string | undefined {
-    return this.#kept.channel && this.#name;
+    return this.#recovering.channel && this.#name;
   }
 
   get problem(): string | undefined {
@@ -50,7 +50,7 @@ export class ReplyQueue {
   }
 
   async close(): Promise<void> {
-    await this.#kept.release()?.deleteQueue(this.#name);
+    await this.#recovering.release()?.deleteQueue(this.#name);
   }
 
   async #attach(channel: Channel): Promise<void> {

@@ -14,14 +14,14 @@ export interface Reply<Body = unknown> {
 }
 
 /** What a call resolves to, given its reply or its fallback. */
-export interface Reading<Result> {
+export interface ReplyDecoder<Result> {
   reply(reply: Message, maxBodyBytes: number): Result;
   fallback(value: unknown): Result;
 }
 
-export const asBody: Reading<unknown> = { reply: decodeReply, fallback: (value) => value };
+export const asBody: ReplyDecoder<unknown> = { reply: decodeReply, fallback: (value) => value };
 
-export const asReply: Reading<Reply> = {
+export const asReply: ReplyDecoder<Reply> = {
   reply: (reply, maxBodyBytes) => ({
     body: decodeReply(reply, maxBodyBytes),
     status: statusOf(reply),
@@ -34,7 +34,7 @@ export const asReply: Reading<Reply> = {
 export async function fallBack<Result>(
   error: BridgeError,
   fallback: unknown,
-  reading: Reading<Result>,
+  reading: ReplyDecoder<Result>,
 ): Promise<Result> {
   // Below 500 the fault is the caller's, and a fallback would hide it.
   if (fallback === undefined || error.status < 500) throw error;
@@ -52,7 +52,7 @@ export class OneReply<Result> implements Receiver {
 
   constructor(
     private readonly calls: Calls,
-    private readonly reading: Reading<Result>,
+    private readonly reading: ReplyDecoder<Result>,
   ) {}
 
   send(target: unknown, body: unknown, options: CallOptions | undefined): Promise<Result> {

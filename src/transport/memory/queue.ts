@@ -7,7 +7,7 @@ export interface Queued extends Published {
   expiresAt: number;
   priority: number;
   /** Order of arrival, which a message keeps when it is put back. */
-  place: number;
+  arrival: number;
   /** How often it has been put back. */
   returns: number;
 }
@@ -95,7 +95,7 @@ export class MemoryQueue {
       routingKey,
       expiresAt: performance.now() + Math.min(Number(message.expiration ?? Infinity), messageTtl),
       priority: Math.min(message.priority ?? 0, maxPriority),
-      place: this.#arrivals++,
+      arrival: this.#arrivals++,
       returns: 0,
     };
     // A consumer that is free gets even a message whose TTL is 0.
@@ -180,7 +180,7 @@ export class MemoryQueue {
     let index = this.#ready.length;
     for (; index > this.#head; index--) {
       const ahead = this.#ready[index - 1] as Queued;
-      if (ahead.priority === queued.priority ? ahead.place < queued.place : ahead.priority > queued.priority) break;
+      if (ahead.priority === queued.priority ? ahead.arrival < queued.arrival : ahead.priority > queued.priority) break;
     }
     this.#ready.splice(index, 0, queued);
     this.#bytes += queued.message.body.length;

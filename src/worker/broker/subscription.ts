@@ -1,7 +1,7 @@
 import { ignore } from '../../base/time.js';
 import { Acks } from '../../transport/acks.js';
-import { KeptChannel } from '../../transport/kept-channel.js';
 import type { Link } from '../../transport/link.js';
+import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
 import type { Message } from '../../wire/message.js';
@@ -23,7 +23,7 @@ const ACK_DELAY = 2;
 export class Subscription {
   /** Why the last try to consume failed. */
   error: Error | undefined;
-  readonly #kept: KeptChannel;
+  readonly #recovering: RecoveringChannel;
   #acks: Acks | undefined;
   #stopConsumer: (() => Promise<void>) | undefined;
   #wanted = true;
@@ -37,7 +37,7 @@ export class Subscription {
     private readonly prefetch: number,
     private readonly listener: SubscriptionListener,
   ) {
-    this.#kept = new KeptChannel(link, {
+    this.#recovering = new RecoveringChannel(link, {
       setup: (channel) => this.#attach(channel),
       onUp: (channel) => {
         this.error = undefined;
@@ -50,7 +50,7 @@ export class Subscription {
   }
 
   get up(): boolean {
-    return this.#kept.channel !== undefined;
+    return this.#recovering.channel !== undefined;
   }
 
   /** Starts or stops deliveries. When it resolves, the broker has taken note. */
@@ -63,7 +63,7 @@ export class Subscription {
 
   /** On the request's own channel if possible, so that the broker sees the reply before the ack. */
   send(job: Job, replyTo: string, reply: Message): void {
-    const channel = job.acks.channel.open ? job.acks.channel : this.#kept.channel;
+    const channel = job.acks.channel.open ? job.acks.channel : this.#recovering.channel;
     if (channel?.open) publishReply(channel, { job, replyTo, reply }, this.link.logger);
     // The request will be redelivered, so a reply dropped here is made again.
     else if (this.#unsent.length < this.prefetch) this.#unsent.push({ job, replyTo, reply });
@@ -72,7 +72,7 @@ export class Subscription {
   /** Whatever is still unacked goes back to the queue. */
   async close(): Promise<void> {
     this.#acks?.flush();
-    await this.#kept.release()?.close();
+    await this.#recovering.release()?.close();
   }
 
   async #attach(channel: Channel): Promise<void> {

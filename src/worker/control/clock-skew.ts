@@ -3,7 +3,7 @@ import type { Control } from '../../wire/control.js';
 import { REPLY, REQUEST } from '../../wire/message.js';
 import { isShortString } from '../../wire/target.js';
 import type { Job } from '../job.js';
-import type { Inbox } from './listener.js';
+import type { ControlListener } from './listener.js';
 
 interface CallerClock {
   /** Our wall clock less the caller's. */
@@ -33,11 +33,11 @@ const MAX_CALLERS = 10_000;
  * or met a different clock, and only the caller can tell which: so it is asked for the time. Where it cannot answer,
  * its fastest request so far is taken to have travelled in no time, which errs towards running a request.
  */
-export class Clocks {
+export class ClockSkew {
   readonly #callers = new Map<string, CallerClock>();
 
   constructor(
-    private readonly inbox: Inbox,
+    private readonly control: ControlListener,
     private readonly proceed: () => void,
   ) {}
 
@@ -61,7 +61,7 @@ export class Clocks {
     const first = clock.askedAt === -Infinity;
     const doubtful = waited > TOLERANCE || (first && Math.abs(lag) > TOLERANCE);
     const expired = ends <= now;
-    if (doubtful && this.inbox.open && now - clock.askedAt > (expired ? RECHECK_BEFORE_DROPPING : RECHECK)) {
+    if (doubtful && this.control.open && now - clock.askedAt > (expired ? RECHECK_BEFORE_DROPPING : RECHECK)) {
       this.#ask(job, replyTo, clock, (first || expired) && clock.asked === undefined);
     }
     if (clock.holding) return false;
@@ -77,7 +77,7 @@ export class Clocks {
     let offset = 0;
     if (replyTo && !binaryReplyTo && isShortString(replyTo)) {
       const clock = this.#callers.get(replyTo) ?? this.#meet(replyTo, now);
-      if (this.inbox.open && now - clock.askedAt > RECHECK) this.#ask(job, replyTo, clock, clock.asked === undefined);
+      if (this.control.open && now - clock.askedAt > RECHECK) this.#ask(job, replyTo, clock, clock.asked === undefined);
       if (clock.holding) return false;
       if (clock.measured) offset = clock.offset;
     }
@@ -117,7 +117,7 @@ export class Clocks {
     clock.askedAt = performance.now();
     clock.asked = Date.now();
     const headers = { [REPLY.clock]: `${clock.asked} ${replyTo}` };
-    job.acks.channel.publish('', replyTo, { body: EMPTY, replyTo: this.inbox.key, headers });
+    job.acks.channel.publish('', replyTo, { body: EMPTY, replyTo: this.control.key, headers });
     if (!hold) return;
     clock.holding = true;
     const giveUp = (): void => {

@@ -6,7 +6,7 @@ import type { Channel } from '../../transport/transport.js';
 import { CONTROL_EXCHANGE, type Control, decodeControl, EVERY_WORKER } from '../../wire/control.js';
 
 /** Where a worker hears from bridges about calls under way. */
-export class Inbox {
+export class ControlListener {
   /** The routing key that reaches this worker alone. */
   readonly key = `stashbridge.control.${uuid()}`;
   readonly #keys = new Set([this.key, EVERY_WORKER]);

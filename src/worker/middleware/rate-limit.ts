@@ -36,7 +36,7 @@ export function rateLimited(handler: Handler, { limit, interval }: RateLimit): H
   return (body, ctx) =>
     new Promise((resolve, reject) => {
       const job = JobContext.jobOf(ctx);
-      // Reading `ctx.signal` would count as the handler watching it.
+      // ReplyDecoder `ctx.signal` would count as the handler watching it.
       const { signal } = job;
       const leave = (): void => {
         waiting.delete(job);

@@ -1,6 +1,6 @@
 import { ignore, MAX_DELAY } from '../../base/time.js';
-import { KeptChannel } from '../../transport/kept-channel.js';
 import type { Link } from '../../transport/link.js';
+import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { BrokerError, type Channel } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
 import { type Message, REPLY } from '../../wire/message.js';
@@ -15,7 +15,7 @@ interface Unconfirmed extends OutgoingReply {
 }
 
 /** A stored outcome is read later, so it has to say whether it came in time, or that none will come. */
-export function forTheRecord(job: Job, reply: Message | undefined): Message {
+export function toStoredReply(job: Job, reply: Message | undefined): Message {
   if (!reply) return { body: EMPTY, headers: { [REPLY.kind]: 'expired' } };
   return job.remaining() > 0 ? reply : { ...reply, headers: { ...reply.headers, [REPLY.late]: true } };
 }
@@ -23,7 +23,7 @@ export function forTheRecord(job: Job, reply: Message | undefined): Message {
 /** Sends the replies that someone has been promised: persistent, and again and again until the broker confirms them. */
 export class DurableReplies {
   readonly #unconfirmed = new Set<Unconfirmed>();
-  #kept: KeptChannel | undefined;
+  #recovering: RecoveringChannel | undefined;
   #closed = false;
   #lastProblem: string | undefined;
 
@@ -37,7 +37,7 @@ export class DurableReplies {
     });
     this.#unconfirmed.add(entry);
     if (!this.#closed) {
-      this.#kept ??= new KeptChannel(this.link, {
+      this.#recovering ??= new RecoveringChannel(this.link, {
         confirms: true,
         setup: async () => {},
         onDown: (error) => this.#warn(error),
@@ -45,7 +45,7 @@ export class DurableReplies {
           for (const each of this.#unconfirmed) this.#publish(channel, each);
         },
       });
-      if (this.#kept.channel) this.#publish(this.#kept.channel, entry);
+      if (this.#recovering.channel) this.#publish(this.#recovering.channel, entry);
     }
     const timer = setTimeout(entry.resolve, Math.min(job.remaining() + PATIENCE, MAX_DELAY)).unref();
     await confirmed;
@@ -55,7 +55,7 @@ export class DurableReplies {
 
   close(): void {
     this.#closed = true;
-    this.#kept?.release();
+    this.#recovering?.release();
   }
 
   #warn(error: Error | undefined): void {
@@ -67,7 +67,7 @@ export class DurableReplies {
   #publish(channel: Channel, entry: Unconfirmed): void {
     // The broker has revealed a limit that this is over. Its caller times out, and the others get through.
     if (entry.reply.body.length > this.link.maxMessageBytes) return void entry.resolve();
-    // After a nack the next channel tries again; see Lane for why it is a new one.
+    // After a nack the next channel tries again; see ExchangePublisher for why it is a new one.
     const sent = publishReply(channel, entry, this.link.logger, (result) =>
       result === 'rejected' ? void channel.close() : entry.resolve(),
     );

@@ -2,7 +2,7 @@ import { backoff } from '../base/time.js';
 import type { Link } from './link.js';
 import type { Channel } from './transport.js';
 
-export interface KeptChannelOptions {
+export interface RecoveringChannelOptions {
   confirms?: boolean;
   /** Declares and consumes. Runs again for every new channel. */
   setup(channel: Channel): Promise<void>;
@@ -18,7 +18,7 @@ const SETUP_TIMEOUT = 10_000;
 const STABLE_AFTER = 1000;
 
 /** A channel that is opened and set up again whenever it, its consumer or its connection is lost. */
-export class KeptChannel {
+export class RecoveringChannel {
   /** Present once set up. */
   channel: Channel | undefined;
   #failures = 0;
@@ -29,13 +29,13 @@ export class KeptChannel {
 
   constructor(
     private readonly link: Link,
-    private readonly options: KeptChannelOptions,
+    private readonly options: RecoveringChannelOptions,
   ) {
     link.on('connect', this.#restart).on('disconnect', this.#disconnected);
     if (link.connection) queueMicrotask(this.#restart);
   }
 
-  /** Stops mending, and hands over the channel as it is. */
+  /** Stops recovering, and returns the current channel, if there is one. */
   release(): Channel | undefined {
     const { channel } = this;
     this.link.off('connect', this.#restart).off('disconnect', this.#disconnected);
