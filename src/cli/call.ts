@@ -4,18 +4,10 @@ import { Bridge } from '../bridge/bridge.js';
 import { OneReply, type ReplyDecoder } from '../bridge/replies/one-reply.js';
 import { createBridge } from '../create.js';
 import { readDuration } from '../gateway/config/values.js';
-import {
-  BYTES_TYPE,
-  Encoded,
-  isJsonType,
-  JSON_TYPE,
-  mediaType,
-  parseJson,
-  TEXT_TYPE,
-  toUtf8,
-  withoutBom,
-} from '../wire/body.js';
+import { BYTES_TYPE, Encoded, isJsonType, JSON_TYPE, mediaType, TEXT_TYPE } from '../wire/body.js';
+import { toUtf8, withoutBom } from '../wire/encodings.js';
 import { BridgeError, type Failure } from '../wire/errors.js';
+import { parseJson } from '../wire/json.js';
 import { toPlainContent } from '../wire/reply.js';
 import { type Command, UsageError } from './command.js';
 

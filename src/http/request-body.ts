@@ -1,19 +1,8 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
-import {
-  BYTES_TYPE,
-  decompress,
-  Encoded,
-  encodeBody,
-  isJsonType,
-  JSON_TYPE,
-  mediaType,
-  parseJson,
-  tooLarge,
-  toUtf8,
-  withoutBom,
-} from '../wire/body.js';
-import { encodingNames, isCompression } from '../wire/encodings.js';
+import { BYTES_TYPE, Encoded, encodeBody, isJsonType, JSON_TYPE, mediaType } from '../wire/body.js';
+import { decompress, encodingNames, isCompression, tooLarge, toUtf8, withoutBom } from '../wire/encodings.js';
 import { Failure } from '../wire/errors.js';
+import { parseJson } from '../wire/json.js';
 import { isShortString } from '../wire/target.js';
 
 export function hasBody(headers: IncomingHttpHeaders): boolean {

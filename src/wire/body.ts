@@ -43,8 +43,6 @@ export function checkBodySize(bytes: number, maxBodyBytes: number): void {
   if (bytes > maxBodyBytes) throw tooLarge(maxBodyBytes);
 }
 
-export { decompress, parseJson, toJson, tooLarge, toUtf8, withoutBom };
-
 /** The media type without its parameters. */
 export function mediaType(contentType: string): string {
   return contentType === JSON_TYPE ? contentType : (contentType.split(';', 1)[0] as string).trim().toLowerCase();

@@ -1,7 +1,7 @@
 import { isRecord } from '../base/options.js';
-import { decodeBody, Encoded, JSON_TYPE, toJson } from './body.js';
+import { decodeBody, Encoded, JSON_TYPE } from './body.js';
 import type { RemoteFailure } from './errors.js';
-import { tryParseJson } from './json.js';
+import { toJson, tryParseJson } from './json.js';
 import { type Content, type Message, REPLY } from './message.js';
 import { statusOf } from './reply.js';
 

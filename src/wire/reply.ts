@@ -1,8 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import { isRecord } from '../base/options.js';
-import { decodeBody, encodeBody, isJsonType, JSON_TYPE, mediaType, sniff, toJson, withoutEncoding } from './body.js';
+import { decodeBody, encodeBody, isJsonType, JSON_TYPE, mediaType, sniff, withoutEncoding } from './body.js';
 import { Failure, type RemoteFailure } from './errors.js';
 import { numberIn, userHeaders } from './headers.js';
+import { toJson } from './json.js';
 import { type Content, type Headers, type Message, REPLY } from './message.js';
 
 export const OUTCOME_UNKNOWN: RemoteFailure = {

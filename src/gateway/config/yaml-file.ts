@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
 import { messageOf } from '../../base/log.js';
-import { toUtf8, withoutBom } from '../../wire/body.js';
+import { toUtf8, withoutBom } from '../../wire/encodings.js';
 
 export type KeyPath = readonly PropertyKey[];
 
