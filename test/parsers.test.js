@@ -2,9 +2,9 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { decodeBody } from '../src/wire/body.js';
 import { decodeControl } from '../src/wire/control.js';
+import { patternKey, readNestFrame } from '../src/wire/dialects/nest.js';
 import { Failure } from '../src/wire/errors.js';
 import { checkNesting } from '../src/wire/json.js';
-import { patternKey, readNestFrame } from '../src/wire/nest.js';
 import { checkReply } from '../src/wire/reply.js';
 
 const holds = (arbitrary, check) =>

@@ -6,8 +6,7 @@ import { checkBodySize, EMPTY, encodeBody } from '../wire/body.js';
 import { BridgeError, type Delivered, Failure } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders } from '../wire/headers.js';
 import { type Headers, type Message, REQUEST } from '../wire/message.js';
-import { nestRequest } from '../wire/nest.js';
-import { type Route, toRoute } from '../wire/target.js';
+import { type Route, toRoute } from '../wire/route.js';
 import { type CallOptions, callRules, isParent, type Settings } from './options.js';
 import type { TargetState } from './policies/breakers.js';
 
@@ -111,11 +110,11 @@ export class Call {
     const { timeout, headers, priority, persistent, contentType, onProgress, ctx } = this.options;
     // Reports arrive on the connection, outside the caller's async context.
     if (onProgress) this.onProgress = AsyncResource.bind(onProgress, 'stashbridge', this.options);
-    const { pattern } = this.route;
+    const { dialect, pattern } = this.route;
     const content =
-      pattern === undefined
-        ? encodeBody(body, contentType ?? undefined)
-        : nestRequest(pattern, body, this.id, settings.maxBodyBytes);
+      dialect && pattern !== undefined
+        ? dialect.wrapRequest(pattern, body, this.id, settings.maxBodyBytes)
+        : encodeBody(body, contentType ?? undefined);
     checkBodySize(content.body.length, settings.maxBodyBytes);
     const inherited = ctx?.remaining() ?? Infinity;
     this.timeout = Math.min(timeout ?? (inherited < Infinity ? inherited : settings.timeout), inherited);

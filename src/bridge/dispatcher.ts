@@ -17,7 +17,7 @@ import { Targets } from './policies/breakers.js';
 import type { BreakerState } from './policies/circuit.js';
 import { Resends } from './policies/resend.js';
 import { ContractReceiver } from './replies/contract.js';
-import { NestReceiver } from './replies/dialect.js';
+import { DialectReceiver } from './replies/dialect.js';
 
 export interface CallEvents {
   /** The call was admitted and is about to be sent; its headers may still be added to. */
@@ -79,10 +79,10 @@ export class Calls extends Emitter<CallEvents> {
     this.outbox.hold(call);
     this.#resends.earn();
     this.emit('start', call);
-    const { contract, pattern } = call.route;
+    const { contract, dialect } = call.route;
     const checker = contract && new ContractReceiver(this, contract, receiver);
     call.receiver = checker ?? receiver;
-    if (pattern !== undefined) call.receiver = new NestReceiver(this, call.receiver);
+    if (dialect) call.receiver = new DialectReceiver(this, dialect, call.receiver);
     if (!checker) this.#send(call);
     else
       checker.checkRequest(body).then(

@@ -1,5 +1,5 @@
 import { Failure } from '../wire/errors.js';
-import type { Route } from '../wire/target.js';
+import type { Route } from '../wire/route.js';
 import type { Parent } from './options.js';
 
 // Failures that more than one part of the bridge reports.

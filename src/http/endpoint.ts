@@ -7,7 +7,7 @@ import { decodeBody, encodeBody, isJsonType } from '../wire/body.js';
 import { BridgeError, breaksSchema, type Delivered, Failure, type FieldIssue, ReplyError } from '../wire/errors.js';
 import { type Content, type Headers, type Message, REQUEST } from '../wire/message.js';
 import { decodeReply, statusOf, toPlainContent } from '../wire/reply.js';
-import { checkTarget, type Route } from '../wire/target.js';
+import { checkTarget, type Route } from '../wire/route.js';
 import { allowList, pickRequestHeaders, REQUEST_HEADERS, RESPONSE_HEADERS, ReplyHeaders } from './allowed-headers.js';
 import { fingerprintOf, fingerprintOfMessage } from './fingerprint.js';
 import { PathParameterCheck } from './path-parameters.js';

@@ -7,7 +7,7 @@ import { aborted, closed, overloaded, unavailable } from '../bridge/failures.js'
 import type { CallOptions } from '../bridge/options.js';
 import { BridgeError, Failure } from '../wire/errors.js';
 import type { Headers, Message } from '../wire/message.js';
-import type { Route } from '../wire/target.js';
+import type { Route } from '../wire/route.js';
 import { LongCall } from './long-call.js';
 import { cameLate, replyIn, timedOut } from './outcome.js';
 import { OutcomeQueue } from './outcome-queue.js';

@@ -3,9 +3,8 @@ import { checkAgainst } from '../bridge/replies/contract.js';
 import { encodeBody } from '../wire/body.js';
 import { Failure } from '../wire/errors.js';
 import { type Message, REPLY } from '../wire/message.js';
-import { readNestFrame } from '../wire/nest.js';
 import { checkReply, decodeReply, encodeFailure } from '../wire/reply.js';
-import type { Route } from '../wire/target.js';
+import type { Route } from '../wire/route.js';
 import type { ResultRecord } from './store.js';
 
 /** Whether the worker says that it answered after the deadline. */
@@ -21,9 +20,13 @@ export async function replyIn(record: ResultRecord, route: Route, maxBodyBytes: 
   if (outcome?.kind === 'cancelled') throw aborted('the call was cancelled');
   if (!outcome || outcome.reply.headers?.[REPLY.kind] === 'expired') throw timedOut();
   let { reply } = outcome;
-  if (route.pattern !== undefined) {
-    const { item, failure, last } = readNestFrame(decodeReply(reply, maxBodyBytes));
-    if (!last) throw new Failure('BAD_REPLY', 'a long call takes one reply, and the Nest handler sent several');
+  if (route.dialect) {
+    const { item, failure, last } = route.dialect.unwrapReply(decodeReply(reply, maxBodyBytes));
+    if (!last)
+      throw new Failure(
+        'BAD_REPLY',
+        `a long call takes one reply, and the ${route.dialect.title} handler sent several`,
+      );
     reply = failure ? encodeFailure(failure, reply.headers) : { ...encodeBody(item?.value), headers: reply.headers };
   }
   if (route.contract) reply = await checkAgainst(route.contract, reply, maxBodyBytes);

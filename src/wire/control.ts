@@ -2,7 +2,7 @@ import { isRecord } from '../base/options.js';
 import { JSON_TYPE } from './body.js';
 import { tryParseJson } from './json.js';
 import type { Message } from './message.js';
-import type { Route } from './target.js';
+import type { Route } from './route.js';
 
 /** The direct exchange on which bridges tell workers about calls under way. */
 export const CONTROL_EXCHANGE = 'stashbridge.control';

@@ -1,19 +1,18 @@
 import { isDeepStrictEqual } from 'node:util';
 import { checkOptions } from '../base/options.js';
-import { toNestReply } from '../wire/nest.js';
-import { checkTarget } from '../wire/target.js';
+import { checkTarget } from '../wire/route.js';
 import type { Handler } from './answer.js';
 import { topologyOf } from './broker/topology.js';
 import type { QueuePlan } from './consumer.js';
 import { type BatchHandler, type BatchOptions, batched, batchRules } from './middleware/batch.js';
-import { NestPatterns } from './middleware/patterns.js';
+import { PatternRouter } from './middleware/patterns.js';
 import { type Middleware, pipeline } from './middleware/pipeline.js';
 import { DEFAULT_CONCURRENCY, type HandlerOptions, handlerRules } from './options.js';
 
 /** Checks what is given to `handle`, `handleBatch` and `use`, and makes one plan per queue of it. */
 export class Handlers {
   readonly #middleware: Middleware[] = [];
-  readonly #queues = new Map<string, { options: HandlerOptions; patterns: NestPatterns | undefined }>();
+  readonly #queues = new Map<string, { options: HandlerOptions; patterns: PatternRouter | undefined }>();
 
   use(middleware: Middleware): void {
     if (typeof middleware !== 'function') throw new TypeError('use: the middleware must be a function');
@@ -32,8 +31,7 @@ export class Handlers {
 
     const existing = this.#queues.get(topology.queue);
     if (existing) {
-      if (!existing.patterns || route.pattern === undefined)
-        throw new TypeError(`handle: queue ${queue} already has a handler`);
+      if (!existing.patterns || !route.dialect) throw new TypeError(`handle: queue ${queue} already has a handler`);
       for (const [name, value] of Object.entries(options)) {
         if (value == null || isDeepStrictEqual(value, existing.options[name as keyof HandlerOptions])) continue;
         throw new TypeError(
@@ -43,13 +41,13 @@ export class Handlers {
       existing.patterns.add(route, run);
       return undefined;
     }
-    const patterns = route.pattern === undefined ? undefined : new NestPatterns();
+    const patterns = route.dialect && new PatternRouter(route.dialect);
     patterns?.add(route, run);
     this.#queues.set(topology.queue, { options, patterns });
     return {
       topology,
       handler: patterns?.dispatch ?? run,
-      dialect: patterns && toNestReply,
+      dialect: route.dialect?.wrapReply,
       concurrency: options.concurrency ?? DEFAULT_CONCURRENCY,
       runRedelivered: options.runRedelivered ?? true,
     };

@@ -3,7 +3,8 @@ import type { Link } from '../../transport/link.js';
 import { EMPTY } from '../../wire/body.js';
 import { CONTROL_EXCHANGE, type Control, controlKeyOf, encodeControl } from '../../wire/control.js';
 import { type Message, REPLY } from '../../wire/message.js';
-import { isShortString, type Route } from '../../wire/target.js';
+import type { Route } from '../../wire/route.js';
+import { isShortString } from '../../wire/target.js';
 
 /** How many cancellations are kept through an outage. Workers stop the rest at their deadlines. */
 const MAX_WAITING = 10_000;

@@ -1,6 +1,6 @@
 import type { Link } from '../../transport/link.js';
 import { type BridgeError, Failure } from '../../wire/errors.js';
-import type { Route } from '../../wire/target.js';
+import type { Route } from '../../wire/route.js';
 import type { Call } from '../call.js';
 import { overloaded } from '../failures.js';
 import type { Settings } from '../options.js';

@@ -1,36 +1,40 @@
 import { EMPTY, encodeBody } from '../../wire/body.js';
+import type { Dialect } from '../../wire/dialects/dialect.js';
 import { type BridgeError, Failure } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
-import { readNestFrame } from '../../wire/nest.js';
 import { decodeReply, encodeFailure } from '../../wire/reply.js';
 import type { Call, Receiver } from '../call.js';
 import type { Calls } from '../dispatcher.js';
 
-/** Takes Nest's envelopes off. A call that wants one reply gets several as an array. */
-export class NestReceiver implements Receiver {
+/** Takes replies out of their dialect's envelopes. A call that wants one reply gets several as an array. */
+export class DialectReceiver implements Receiver {
   readonly #values: unknown[] = [];
   #bytes = 0;
   #reconnectsAtFirst: number | undefined;
 
   constructor(
     private readonly calls: Calls,
+    private readonly dialect: Dialect,
     private readonly inner: Receiver,
   ) {}
 
   receive(reply: Message, call: Call): boolean {
     const { link, settings } = this.calls;
     const { headers } = reply;
-    // Nest does not number its replies, so after a reconnect there is no telling a repeated or a missing one.
+    // Only our workers number their replies. Without numbers, a reconnect can repeat or lose one unnoticed.
     this.#reconnectsAtFirst ??= link.reconnects;
     if (link.reconnects !== this.#reconnectsAtFirst && headers?.[REPLY.seq] === undefined) {
       throw new Failure('UNAVAILABLE', 'the connection was lost between two of its replies');
     }
-    const { item, failure, last } = readNestFrame(decodeReply(reply, settings.maxBodyBytes));
+    const { item, failure, last } = this.dialect.unwrapReply(decodeReply(reply, settings.maxBodyBytes));
     const pass = (message: Message, more?: object): boolean =>
       this.inner.receive({ ...message, headers: { ...headers, ...message.headers, ...more } }, call);
 
     if (!last && call.copies > 1 && headers?.[REPLY.seq] === undefined) {
-      throw new Failure('UNAVAILABLE', "it was sent twice, and Nest's replies to the two runs cannot be told apart");
+      throw new Failure(
+        'UNAVAILABLE',
+        `it was sent twice, and ${this.dialect.title}'s replies to the two runs cannot be told apart`,
+      );
     }
     if (failure) return pass(encodeFailure(failure));
     if (call.wants === 'stream') {

@@ -44,7 +44,7 @@ export class Gather implements Receiver {
   check(call: Call): void {
     const { count, quiet } = this.#options;
     checkOptions('gather', { count, quiet }, { count: limit, quiet: delay });
-    if (call.route.pattern !== undefined) throw new TypeError('gather does not speak the nest dialect');
+    if (call.route.dialect) throw new TypeError(`gather does not speak the ${call.route.dialect.name} dialect`);
   }
 
   receive(reply: Message, call: Call): boolean {

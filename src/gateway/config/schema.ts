@@ -5,7 +5,8 @@ import { headerNames } from '../../http/allowed-headers.js';
 import { resultsRules } from '../../http/results.js';
 import { redisUrl } from '../../results/stores/redis.js';
 import { parseUrls } from '../../transport/settings.js';
-import { type Target, toRoute } from '../../wire/target.js';
+import { toRoute } from '../../wire/route.js';
+import type { Target } from '../../wire/target.js';
 import { parsePath } from './paths.js';
 import {
   address,

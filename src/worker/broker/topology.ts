@@ -7,7 +7,8 @@ import {
   isBrokerError,
   PRECONDITION_FAILED,
 } from '../../transport/transport.js';
-import { nameRule, type Route } from '../../wire/target.js';
+import type { Route } from '../../wire/route.js';
+import { nameRule } from '../../wire/target.js';
 import type { Binding, HandlerOptions } from '../options.js';
 
 /** A handler's queue, and the routes to it. */

@@ -5,7 +5,7 @@ import { type Contract, validate } from '../../wire/contract.js';
 import { breaksSchema, type ErrorCode, type FieldIssue, ReplyError } from '../../wire/errors.js';
 import type { Unchecked } from '../../wire/message.js';
 import { isAsyncIterable, isStream, muteErrors } from '../../wire/readable.js';
-import type { Route } from '../../wire/target.js';
+import type { Route } from '../../wire/route.js';
 import type { Handler } from '../answer.js';
 import { type Context, JobContext } from '../context.js';
 import { stoppable } from '../replies/collect.js';

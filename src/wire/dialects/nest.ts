@@ -1,20 +1,12 @@
-import { isRecord } from '../base/options.js';
-import { decodeBody, Encoded, JSON_TYPE } from './body.js';
-import type { RemoteFailure } from './errors.js';
-import { toJson, tryParseJson } from './json.js';
-import { type Content, type Message, REPLY } from './message.js';
-import { statusOf } from './reply.js';
+import { isRecord } from '../../base/options.js';
+import { decodeBody, Encoded, JSON_TYPE } from '../body.js';
+import { type RemoteFailure, ReplyError } from '../errors.js';
+import { toJson, tryParseJson } from '../json.js';
+import { type Content, type Message, REPLY } from '../message.js';
+import { statusOf } from '../reply.js';
+import type { Dialect, Frame, Pattern } from './dialect.js';
 
 // The envelopes of @nestjs/microservices. Nest takes a reply with any further key for a bare value, so none is added.
-
-export type Pattern = string | number | { [key: string]: Pattern | boolean };
-
-/** One reply from Nest. `item` is absent from a reply that only ends the call. */
-export interface NestFrame {
-  item?: { value: unknown };
-  failure?: RemoteFailure;
-  last: boolean;
-}
 
 const ENVELOPE_KEYS = ['id', 'err', 'response', 'isDisposed', 'status'];
 
@@ -32,11 +24,16 @@ export function patternKey(pattern: unknown): string {
   return JSON.stringify(pattern, sorted);
 }
 
-export function nestRequest(pattern: Pattern, body: unknown, id: string, maxBodyBytes: number): Content {
+function wrapRequest(pattern: Pattern, body: unknown, id: string, maxBodyBytes: number): Content {
   return json({ pattern, data: body instanceof Encoded ? decodeBody(body, maxBodyBytes) : body, id });
 }
 
-export function readNestFrame(envelope: unknown): NestFrame {
+function unwrapRequest(envelope: unknown): { pattern: unknown; data: unknown } {
+  if (isRecord(envelope) && envelope.pattern !== undefined) return { pattern: envelope.pattern, data: envelope.data };
+  throw new ReplyError('The request must be { pattern, data, id }', { code: 'INVALID_REQUEST' });
+}
+
+export function readNestFrame(envelope: unknown): Frame {
   if (!isRecord(envelope) || Object.keys(envelope).some((key) => !ENVELOPE_KEYS.includes(key))) {
     return { item: { value: envelope }, last: true };
   }
@@ -61,7 +58,7 @@ function toFailure(err: unknown): RemoteFailure {
 }
 
 /** One of our replies or frames in Nest's envelope. Our headers stay on it; Nest does not read them. */
-export function toNestReply(reply: Message): Message {
+function wrapReply(reply: Message): Message {
   const kind = reply.headers?.[REPLY.kind];
   if (kind === 'progress') return reply;
   const status = statusOf(reply);
@@ -74,3 +71,13 @@ export function toNestReply(reply: Message): Message {
     };
   return { ...json(envelope), headers: reply.headers };
 }
+
+export const nest: Dialect = {
+  name: 'nest',
+  title: 'Nest',
+  patternKey,
+  wrapRequest,
+  unwrapRequest,
+  wrapReply,
+  unwrapReply: readNestFrame,
+};

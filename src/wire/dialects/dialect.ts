@@ -1,0 +1,27 @@
+import type { RemoteFailure } from '../errors.js';
+import type { Content, Message } from '../message.js';
+
+/** Chooses one of the handlers that share a queue. */
+export type Pattern = string | number | { [key: string]: Pattern | boolean };
+
+/** One reply, taken out of its envelope. `item` is absent from a reply that only ends the call. */
+export interface Frame {
+  item?: { value: unknown };
+  failure?: RemoteFailure;
+  last: boolean;
+}
+
+/** The envelopes in which another library sends its requests and replies. */
+export interface Dialect {
+  /** The value of a target's `dialect`. */
+  readonly name: string;
+  /** The library's name in error messages. */
+  readonly title: string;
+  /** Returns the same text for patterns that the library takes to be the same. */
+  patternKey(pattern: unknown): string;
+  wrapRequest(pattern: Pattern, body: unknown, id: string, maxBodyBytes: number): Content;
+  /** Throws a ReplyError if the body is not an envelope. */
+  unwrapRequest(envelope: unknown): { pattern: unknown; data: unknown };
+  wrapReply(reply: Message): Message;
+  unwrapReply(envelope: unknown): Frame;
+}
