@@ -58,16 +58,13 @@ export class Call {
   };
   /** The body's length, which outlives the body. */
   size = 0;
-  /** How many copies of the request may have reached a queue. */
-  copies = 0;
+  #copies = 0;
   /** Whether the body counts towards `maxUnsentBytes`. */
   held = false;
   resends = 0;
-  /** Sent, and not about to be sent again. */
-  inFlight = false;
-  /** A worker has reported progress. */
-  started = false;
-  answered = false;
+  #inFlight = false;
+  #reachedWorker = false;
+  #hasAnswer = false;
   ended = false;
   /** Set once the call is admitted. */
   target: TargetState | undefined;
@@ -89,8 +86,44 @@ export class Call {
   }
 
   get delivered(): Delivered {
-    if (this.answered || this.started) return 'yes';
-    return this.copies > 0 ? 'maybe' : 'no';
+    if (this.#reachedWorker) return 'yes';
+    return this.#copies > 0 ? 'maybe' : 'no';
+  }
+
+  /** How many copies of the request may have reached a queue. */
+  get copies(): number {
+    return this.#copies;
+  }
+
+  /** Whether the request has been published, and is not waiting to be published again. */
+  get inFlight(): boolean {
+    return this.#inFlight;
+  }
+
+  get hasAnswer(): boolean {
+    return this.#hasAnswer;
+  }
+
+  /** A copy of the request has been written to the broker. */
+  published(): void {
+    this.#copies++;
+    this.#inFlight = true;
+  }
+
+  /** A copy that was published is now known to have reached no queue. */
+  returned(): void {
+    this.#copies--;
+  }
+
+  /** The request is waiting to be published again. */
+  queuedAgain(): void {
+    this.#inFlight = false;
+  }
+
+  /** A worker has sent a message about the call. An interim one shows that it has the request, but answers nothing. */
+  replied(interim = false): void {
+    this.#reachedWorker = true;
+    if (!interim) this.#hasAnswer = true;
   }
 
   remaining(): number {

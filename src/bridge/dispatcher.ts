@@ -99,11 +99,11 @@ export class Calls extends Emitter<CallEvents> {
       // A redelivered reply was most likely used already, and only its ack was lost.
       if (!this.control.answerClock(reply) && !redelivered) this.emit('lateReply', { correlationId });
     } else if (reply.headers?.[REPLY.kind] === 'progress') {
-      call.started = true;
+      call.replied(true);
       const report = (): unknown => call.onProgress?.(decodeReply(reply, this.settings.maxBodyBytes));
       if (!redelivered) shield(this.logger, 'onProgress', report);
     } else {
-      call.answered = true;
+      call.replied();
       try {
         if (call.receiver.receive(reply, call)) this.settle(call);
       } catch (failure) {

@@ -132,7 +132,7 @@ export class LongRoute {
     const answerable = await within(ACCEPT_TIMEOUT, Promise.race([long.accepted, over]));
 
     // A reply can overtake the confirm. It is in the store by then, and a client that asked for a 202 still gets one.
-    const pollable = call.ended ? patience === 0 && call.answered : answerable;
+    const pollable = call.ended ? patience === 0 && call.hasAnswer : answerable;
     if (pollable && !isOver(res)) {
       if (preferencesOf(req).respondAsync) res.setHeader('preference-applied', 'respond-async');
       this.count('accepted');

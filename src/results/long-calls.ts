@@ -169,7 +169,7 @@ export class LongCalls {
     const { call } = long;
     try {
       if (cameLate(record)) throw timedOut();
-      call.answered = record.outcome?.kind === 'reply';
+      if (record.outcome?.kind === 'reply') call.replied();
       long.reply = await replyIn(record, call.route, this.calls.settings.maxBodyBytes);
       this.calls.settle(call);
     } catch (failure) {

@@ -139,8 +139,7 @@ export class ExchangePublisher {
           : new Failure('INVALID_REQUEST', `the request cannot be sent: ${messageOf(cause)}`, { cause });
       return void this.owner.listener.failed(call, failure);
     }
-    call.copies++;
-    call.inFlight = true;
+    call.published();
     if (this.#proven) return;
     this.#paused = true;
     channel.sync().then(() => channel === this.#channel && this.#resume(), ignore);
@@ -164,7 +163,7 @@ export class ExchangePublisher {
 
   /** This copy of the request is known to have reached no queue. */
   #refuse(call: Call, failure: Failure): void {
-    call.copies--;
+    call.returned();
     this.owner.listener.failed(call, failure);
   }
 
@@ -200,8 +199,8 @@ export class ExchangePublisher {
     }
     const discarded = unconfirmed.slice(index + 1).filter((call) => !call.ended);
     for (const call of discarded) {
-      call.copies--;
-      call.inFlight = false;
+      call.returned();
+      call.queuedAgain();
     }
     this.waiting = new Set([...discarded, ...this.waiting]);
     this.#refuse(unconfirmed[index] as Call, failure);

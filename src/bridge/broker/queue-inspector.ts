@@ -58,7 +58,7 @@ export class QueueInspector {
     this.#ask(call, (finding) => {
       if (finding === 'forbidden') return void calls.settle(call, full);
       if (typeof finding !== 'number') return calls.lose(call, 'its queue failed while taking the request');
-      call.copies--;
+      call.returned();
       calls.settle(call, full);
     });
   }

@@ -37,14 +37,14 @@ export class Resends {
 
   /** Says whether the call will be sent again. `patience` lengthens the wait, for a reply that may yet come. */
   retry(call: Call, patience = 0): boolean {
-    if (call.ended || call.answered || !call.options.idempotent) return false;
+    if (call.ended || call.hasAnswer || !call.options.idempotent) return false;
     if (!call.inFlight) return true;
     if (call.resends >= this.calls.settings.maxResends || this.#budget < 1) return false;
     this.#budget--;
-    call.inFlight = false;
+    call.queuedAgain();
     const send = (): void => {
       this.#timers.delete(call);
-      if (!call.answered) this.calls.outbox.add(call);
+      if (!call.hasAnswer) this.calls.outbox.add(call);
     };
     this.#timers.set(call, setTimeout(send, backoff(call.resends++ + patience)));
     return true;
