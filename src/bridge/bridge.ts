@@ -124,7 +124,7 @@ export class Bridge extends Emitter<BridgeEvents> implements Caller {
     calls.outbox.changed();
     if (calls.pending.size > 0) await within(grace, new Promise((resolve) => calls.once('idle', resolve)));
     for (const call of calls.pending.values()) {
-      calls.settle(call, new Failure('CLOSED', `the bridge closed, and no reply came within its grace of ${grace} ms`));
+      call.settle(new Failure('CLOSED', `the bridge closed, and no reply came within its grace of ${grace} ms`));
     }
     for (const [, breaker] of calls.targets.breakers()) breaker.shutdown();
     await calls.link.close(Promise.allSettled(calls.lastWords.map((say) => say())));

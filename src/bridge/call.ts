@@ -1,52 +1,69 @@
-import { AsyncResource } from 'node:async_hooks';
 import { v4 as uuid } from 'uuid';
 import { messageOf } from '../base/log.js';
-import { checkOptions } from '../base/options.js';
-import { checkBodySize, EMPTY, encodeBody } from '../wire/body.js';
+import { EMPTY } from '../wire/body.js';
 import { BridgeError, type Delivered, Failure } from '../wire/errors.js';
-import { checkHeaderSize, encodeHeaders } from '../wire/headers.js';
 import { type Headers, type Message, REQUEST } from '../wire/message.js';
-import { type Route, toRoute } from '../wire/route.js';
-import { type CallOptions, callRules, isParent, type Settings } from './options.js';
+import type { Route } from '../wire/route.js';
+import type { CallOptions, Settings } from './options.js';
 import type { TargetState } from './policies/breakers.js';
 
-/** A call that outlives its bridge: the reply goes to a queue of someone else's, and the bridge never cancels it. */
-export interface Durable {
-  readonly id: string;
-  readonly replyTo: string;
-  confirmed(): void;
-}
+export type OutgoingRequest = Message & { headers: Headers };
 
-/** What a call does with its replies. */
-export interface Receiver {
-  /** Our own headers for the request. */
-  readonly headers?: Headers;
-  /** Without it, one reply. */
-  readonly wants?: 'stream' | 'gather' | 'durable';
-  readonly durable?: Durable;
-  /** Throws to refuse the call. */
-  check?(call: Call): void;
-  /** Adds to the headers just before the request is sent. */
-  stamp?(headers: Headers): void;
+export interface ReplyReceiver {
   /** Returns true once the call has all that it waits for. Throws a Failure to fail it. */
   receive(reply: Message, call: Call): boolean;
+}
+
+/** Everything that differs between kinds of call. Most kinds need only `receive` and `end`. */
+export interface ReplyHandler extends ReplyReceiver {
+  /** The correlation id, if it had to be chosen before the call began. */
+  readonly id?: string;
+  /** Our own headers for the request. */
+  readonly headers?: Headers;
+  /** The kind of reply to ask the worker for. Without it, the worker sends one reply. */
+  readonly accept?: string;
+  /** The handler takes a worker's items one by one, and does not need them joined into a list. */
+  readonly takesItems?: boolean;
+  /** The call does not depend on this bridge's reply queue, so losing that queue does not affect it. */
+  readonly independent?: boolean;
+  /** Once the request has been sent, reaching the deadline is a success. */
+  readonly succeedsAtDeadline?: boolean;
+  /** The call goes on when a queue refuses the request. */
+  readonly ignoresNack?: boolean;
+  /** Throws to refuse the call. */
+  check?(call: Call): void;
+  /** Changes the request just before each time that it is published. */
+  stamp?(request: OutgoingRequest): void;
+  /** The broker has confirmed the request. */
+  confirmed?(call: Call): void;
+  /** Whether the worker is told to stop when the call ends. By default it is told after a failure that it did not report. */
+  stopsWorker?(call: Call, error: BridgeError | undefined): boolean;
   /** Called exactly once. Must not throw. */
   end(error: BridgeError | undefined): void;
+}
+
+/** The dispatcher, as a call sees it. */
+export interface CallOwner {
+  readonly settings: Settings;
+  settle(call: Call, failure?: unknown): void;
 }
 
 const NO_OPTIONS: CallOptions = {};
 const INVALID_ROUTE: Route = { exchange: '', routingKey: '', label: '(invalid)', key: '' };
 
-/** Everything that is known about one call. */
+/** The one record of a call, and the handle by which it is ended. Only its own methods change its delivery state. */
 export class Call {
   readonly id: string;
-  readonly durable: Durable | undefined;
+  readonly settings: Settings;
   readonly startedAt = performance.now();
   route = INVALID_ROUTE;
   options = NO_OPTIONS;
-  onProgress: CallOptions['onProgress'];
+  /** The body as the caller gave it. It is kept only until the request reaches the outbox. */
+  input: unknown;
+  /** Gets the replies. It is the handler, or a wrapper around it. */
+  receiver: ReplyReceiver;
   timeout = 0;
-  readonly request: Message & { headers: Headers } = {
+  readonly request: OutgoingRequest = {
     body: EMPTY,
     contentType: undefined,
     correlationId: undefined,
@@ -72,17 +89,18 @@ export class Call {
   era = 0;
   stopListening: (() => void) | undefined;
 
-  /** What gets the replies: the owner, or the dialect or contract that stands before it. */
-  receiver: Receiver;
-
-  constructor(private readonly owner: Receiver) {
-    this.receiver = owner;
-    this.durable = owner.durable;
-    this.id = this.request.correlationId = owner.durable?.id ?? uuid();
+  constructor(
+    private readonly owner: CallOwner,
+    readonly handler: ReplyHandler,
+  ) {
+    this.settings = owner.settings;
+    this.receiver = handler;
+    this.id = this.request.correlationId = handler.id ?? uuid();
   }
 
-  get wants(): Receiver['wants'] {
-    return this.owner.wants;
+  /** Ends the call: with a Failure if one is given, and as a success if not. Does nothing to a call that has ended. */
+  settle(failure?: unknown): void {
+    this.owner.settle(this, failure);
   }
 
   get delivered(): Delivered {
@@ -130,49 +148,15 @@ export class Call {
     return this.startedAt + this.timeout - performance.now();
   }
 
-  /** Builds the request, and throws for whatever the broker would refuse. */
-  prepare(target: unknown, body: unknown, given: CallOptions | undefined, settings: Settings): void {
-    const { request } = this;
-    this.route = toRoute(target);
-    this.owner.check?.(this);
-    if (given != null) {
-      const options = isParent(given) ? { ctx: given } : given;
-      checkOptions('call', options, callRules);
-      this.options = options;
-    }
-    const { timeout, headers, priority, persistent, contentType, onProgress, ctx } = this.options;
-    // Reports arrive on the connection, outside the caller's async context.
-    if (onProgress) this.onProgress = AsyncResource.bind(onProgress, 'stashbridge', this.options);
-    const { dialect, pattern } = this.route;
-    const content =
-      dialect && pattern !== undefined
-        ? dialect.wrapRequest(pattern, body, this.id, settings.maxBodyBytes)
-        : encodeBody(body, contentType ?? undefined);
-    checkBodySize(content.body.length, settings.maxBodyBytes);
-    const inherited = ctx?.remaining() ?? Infinity;
-    this.timeout = Math.min(timeout ?? (inherited < Infinity ? inherited : settings.timeout), inherited);
-    this.size = content.body.length;
-    request.body = content.body;
-    request.contentType = content.contentType;
-    request.priority = priority ?? undefined;
-    request.persistent = persistent ?? undefined;
-    if (headers || this.owner.headers) {
-      request.headers = Object.assign(encodeHeaders(headers), this.owner.headers);
-      checkHeaderSize(request.headers, settings.maxHeaderBytes);
-    }
-    if (onProgress || this.wants)
-      request.headers[REQUEST.accept] = [this.wants, onProgress && 'progress'].filter(Boolean).join();
-  }
-
   /** The request as it must go out now; `undefined` if its time is up. */
   stamp(replyTo: string): Message | undefined {
     const left = Math.ceil(this.remaining());
     if (left <= 0) return undefined;
     const { request } = this;
-    request.replyTo = this.durable?.replyTo ?? replyTo;
+    request.replyTo = replyTo;
     request.expiration = String(left);
     request.headers[REQUEST.deadline] = Date.now() + left;
-    this.owner.stamp?.(request.headers);
+    this.handler.stamp?.(request);
     return request;
   }
 

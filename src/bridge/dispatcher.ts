@@ -1,23 +1,24 @@
 import { onAbort } from '../base/abort.js';
 import { Emitter } from '../base/events.js';
-import { shield } from '../base/log.js';
 import { ExpiringMap } from '../stash/expiring-map.js';
 import type { Link } from '../transport/link.js';
 import type { Delivery } from '../transport/transport.js';
 import { type BridgeError, Failure } from '../wire/errors.js';
-import { REPLY } from '../wire/message.js';
-import { decodeReply } from '../wire/reply.js';
+import { isInterim } from '../wire/reply.js';
 import { ControlSender } from './broker/control.js';
 import { Outbox } from './broker/outbox.js';
 import { QueueInspector } from './broker/queue-inspector.js';
-import { Call, type Receiver } from './call.js';
+import { Call, type ReplyHandler } from './call.js';
 import { aborted, closed, overloaded, parentEnded, refused } from './failures.js';
 import { type CallOptions, type Settings, signalOf } from './options.js';
 import { Targets } from './policies/breakers.js';
 import type { BreakerState } from './policies/circuit.js';
+import { checkRequest } from './policies/contract.js';
 import { Resends } from './policies/resend.js';
 import { ContractReceiver } from './replies/contract.js';
 import { DialectReceiver } from './replies/dialect.js';
+import { ProgressReceiver } from './replies/progress.js';
+import { buildRequest } from './request.js';
 
 export interface CallEvents {
   /** The call was admitted and is about to be sent; its headers may still be added to. */
@@ -56,7 +57,7 @@ export class Calls extends Emitter<CallEvents> {
       receive: (reply) => this.receive(reply),
       failed: (call, failure) => this.settle(call, failure),
       // A gather goes on without the queue that refused it.
-      nacked: (call) => call.wants === 'gather' || this.#resends.retryNacked(call) || this.#census.explainNack(call),
+      nacked: (call) => call.handler.ignoresNack || this.#resends.retryNacked(call) || this.#census.explainNack(call),
       // Any other call goes on waiting: the request may well have arrived.
       unconfirmed: (call) => this.#resends.retry(call),
       repliesLost: (reason, exchange) => this.#loseReplies(reason, exchange),
@@ -65,10 +66,10 @@ export class Calls extends Emitter<CallEvents> {
     this.#census = new QueueInspector(this);
   }
 
-  start(target: unknown, body: unknown, options: CallOptions | undefined, receiver: Receiver): Call {
-    const call = new Call(receiver);
+  start(target: unknown, body: unknown, options: CallOptions | undefined, receiver: ReplyHandler): Call {
+    const call = new Call(this, receiver);
     try {
-      call.prepare(target, body, options, this.settings);
+      buildRequest(call, target, body, options);
       this.#admit(call);
     } catch (failure) {
       this.settle(call, failure);
@@ -80,12 +81,12 @@ export class Calls extends Emitter<CallEvents> {
     this.#resends.earn();
     this.emit('start', call);
     const { contract, dialect } = call.route;
-    const checker = contract && new ContractReceiver(this, contract, receiver);
-    call.receiver = checker ?? receiver;
-    if (dialect) call.receiver = new DialectReceiver(this, dialect, call.receiver);
-    if (!checker) this.#send(call);
+    if (contract) call.receiver = new ContractReceiver(contract, call.receiver);
+    if (dialect) call.receiver = new DialectReceiver(this.link, dialect, call.receiver);
+    call.receiver = new ProgressReceiver(call.receiver, call, this.logger);
+    if (!contract) this.#send(call);
     else
-      checker.checkRequest(body).then(
+      checkRequest(call, contract).then(
         () => this.#send(call),
         (failure) => this.settle(call, failure ?? 'the validator threw'),
       );
@@ -98,12 +99,8 @@ export class Calls extends Emitter<CallEvents> {
     if (!call) {
       // A redelivered reply was most likely used already, and only its ack was lost.
       if (!this.control.answerClock(reply) && !redelivered) this.emit('lateReply', { correlationId });
-    } else if (reply.headers?.[REPLY.kind] === 'progress') {
-      call.replied(true);
-      const report = (): unknown => call.onProgress?.(decodeReply(reply, this.settings.maxBodyBytes));
-      if (!redelivered) shield(this.logger, 'onProgress', report);
     } else {
-      call.replied();
+      call.replied(isInterim(reply));
       try {
         if (call.receiver.receive(reply, call)) this.settle(call);
       } catch (failure) {
@@ -121,13 +118,11 @@ export class Calls extends Emitter<CallEvents> {
     this.#resends.forget(call);
     this.#census.forget(call);
     call.stopListening?.();
-    const mayBeRunning =
-      call.copies > 0 &&
-      (error ? !error.remote : call.wants === 'gather' || (call.wants === 'stream' && call.copies > 1));
-    if (mayBeRunning && !call.durable) this.control.cancel(call.route, call.id, call.remaining());
+    if (call.copies > 0 && (call.handler.stopsWorker?.(call, error) ?? (error && !error.remote)))
+      this.control.cancel(call.route, call.id, call.remaining());
     this.targets.leave(call, error);
     this.emit('end', { call, error });
-    call.receiver.end(error);
+    call.handler.end(error);
     if (this.closing && this.pending.size === 0) this.emit('idle', undefined);
   }
 
@@ -164,6 +159,7 @@ export class Calls extends Emitter<CallEvents> {
   }
 
   #send(call: Call): void {
+    call.input = undefined;
     if (call.options.requireWorker ?? this.settings.requireWorker) this.#census.sendIfConsumed(call);
     else this.outbox.add(call);
   }
@@ -174,7 +170,7 @@ export class Calls extends Emitter<CallEvents> {
     if (call.delivered === 'no') {
       const reason = problem ?? 'the broker is not taking requests as fast as they come';
       this.settle(call, new Failure('UNAVAILABLE', `the request could not be sent within ${ms} ms: ${reason}`));
-    } else if (call.wants === 'gather') this.settle(call);
+    } else if (call.handler.succeedsAtDeadline) this.settle(call);
     else {
       const advice = problem ?? 'check that a worker is consuming the queue and keeping up';
       this.settle(call, new Failure('TIMEOUT', `no reply within ${ms} ms; ${advice}`));
@@ -183,7 +179,8 @@ export class Calls extends Emitter<CallEvents> {
 
   #loseReplies(reason: string, exchange: string | undefined): void {
     for (const call of this.pending.values()) {
-      if (!call.inFlight || call.durable || (exchange !== undefined && call.route.exchange !== exchange)) continue;
+      if (!call.inFlight || call.handler.independent || (exchange !== undefined && call.route.exchange !== exchange))
+        continue;
       this.lose(call, `its reply can no longer arrive: ${reason}`);
     }
   }

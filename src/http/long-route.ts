@@ -141,10 +141,7 @@ export class LongRoute {
     }
     if (!call.ended && !answerable) {
       const reason = longCalls.calls.link.problem ?? 'check the broker';
-      longCalls.calls.settle(
-        call,
-        new Failure('UNAVAILABLE', `the broker did not confirm the request in time: ${reason}`),
-      );
+      call.settle(new Failure('UNAVAILABLE', `the broker did not confirm the request in time: ${reason}`));
     }
     // Without a key or a location, nobody can ever ask for the outcome.
     if (!keyed) void longCalls.abandon(long, isOver(res) || !answerable);

@@ -117,7 +117,7 @@ export function serveEndpoint(endpoint: Endpoint): RequestHandler {
       const oneReply = new OneReply(calls, endpoint);
       oneReply.headers = outgoing.headers;
       const answer = oneReply.send(target, outgoing.body, outgoing.options);
-      res.on('close', () => oneReply.call?.ended === false && calls.settle(oneReply.call, aborted('the client left')));
+      res.on('close', () => oneReply.call?.ended === false && oneReply.call.settle(aborted('the client left')));
       await endpoint.send(await answer, req, res);
     } catch (error) {
       endpoint.fail(error, res, next);

@@ -1,4 +1,4 @@
-import type { Call, Durable, Receiver } from '../bridge/call.js';
+import type { Call, OutgoingRequest, ReplyHandler } from '../bridge/call.js';
 import type { BridgeError } from '../wire/errors.js';
 import type { Headers, Message } from '../wire/message.js';
 
@@ -6,9 +6,9 @@ import type { Headers, Message } from '../wire/message.js';
  * A call whose reply goes to the store. This side of it exists for the deadline, the breaker, the metrics and a client
  * that is still waiting; the outcome does not need it.
  */
-export class LongCall implements Receiver, Durable {
-  readonly wants = 'durable';
-  readonly durable: Durable = this;
+export class LongCall implements ReplyHandler {
+  readonly accept = 'durable';
+  readonly independent = true;
   /** Resolves once the broker has the request on disk. */
   readonly accepted: Promise<void>;
   /** Resolves to the reply or the error; never rejects. */
@@ -31,6 +31,15 @@ export class LongCall implements Receiver, Durable {
     this.ended = new Promise((resolve) => {
       this.#resolve = resolve;
     });
+  }
+
+  stamp(request: OutgoingRequest): void {
+    request.replyTo = this.replyTo;
+  }
+
+  /** The outcome is still wanted when this side of the call ends. Only a client can cancel the work. */
+  stopsWorker(): boolean {
+    return false;
   }
 
   /** Its replies never come on the bridge's own queue. */

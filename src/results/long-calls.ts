@@ -112,12 +112,12 @@ export class LongCalls {
   detach(long: LongCall): void {
     long.detached = true;
     if (this.calls.closing)
-      this.calls.settle(long.call, new Failure('CLOSED', 'the bridge closed; the outcome will be in the store'));
+      long.call.settle(new Failure('CLOSED', 'the bridge closed; the outcome will be in the store'));
   }
 
   /** Forgets a call that nobody can ask about, and with `cancel` stops its work. */
   async abandon({ call, id }: LongCall, cancel: boolean): Promise<void> {
-    this.calls.settle(call, aborted('the client left'));
+    call.settle(aborted('the client left'));
     if (cancel && call.delivered === 'maybe') this.calls.control.cancel(call.route, id, call.remaining());
     await this.#remove(id);
   }
@@ -171,9 +171,9 @@ export class LongCalls {
       if (cameLate(record)) throw timedOut();
       if (record.outcome?.kind === 'reply') call.replied();
       long.reply = await replyIn(record, call.route, this.calls.settings.maxBodyBytes);
-      this.calls.settle(call);
+      call.settle();
     } catch (failure) {
-      this.calls.settle(call, failure);
+      call.settle(failure);
     }
   }
 }

@@ -83,7 +83,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
 
   confirmed(call: Call): void {
     if (!call.options.idempotent) this.#release(call);
-    call.durable?.confirmed();
+    call.handler.confirmed?.(call);
   }
 
   changed(): void {

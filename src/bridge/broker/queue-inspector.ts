@@ -36,9 +36,8 @@ export class QueueInspector {
     if (!target || route.exchange || call.startedAt - target.consumerSeenAt < SEEN_FOR)
       return void calls.outbox.add(call);
     this.#ask(call, (finding) => {
-      if (finding === 'missing') calls.settle(call, noRoute(route));
-      else if (finding === 0)
-        calls.settle(call, new Failure('NO_WORKERS', 'its queue has no consumer; start a worker'));
+      if (finding === 'missing') call.settle(noRoute(route));
+      else if (finding === 0) call.settle(new Failure('NO_WORKERS', 'its queue has no consumer; start a worker'));
       else {
         target.consumerSeenAt = performance.now();
         calls.outbox.add(call);
@@ -54,12 +53,12 @@ export class QueueInspector {
   explainNack(call: Call): void {
     const { calls } = this;
     const full = overloaded('the queue refused the request; check its length limit and its workers');
-    if (call.route.exchange) return void calls.settle(call, full);
+    if (call.route.exchange) return void call.settle(full);
     this.#ask(call, (finding) => {
-      if (finding === 'forbidden') return void calls.settle(call, full);
+      if (finding === 'forbidden') return void call.settle(full);
       if (typeof finding !== 'number') return calls.lose(call, 'its queue failed while taking the request');
       call.returned();
-      calls.settle(call, full);
+      call.settle(full);
     });
   }
 

@@ -27,7 +27,7 @@ export class Resends {
         // After a mere cut, confirmed requests are still in their queues and their replies still come.
         if (!reconnect || (url === lost.url && performance.now() - lost.at < RESTART_TIME)) return;
         this.#reconnectedAt = performance.now();
-        for (const call of calls.pending.values()) if (call.inFlight && !call.durable) this.retry(call, 3);
+        for (const call of calls.pending.values()) if (call.inFlight && !call.handler.independent) this.retry(call, 3);
       });
   }
 

@@ -1,42 +1,28 @@
 import { messageOf } from '../../base/log.js';
-import { decodeBody, Encoded } from '../../wire/body.js';
 import { type Contract, validate } from '../../wire/contract.js';
-import { type BridgeError, breaksSchema, Failure } from '../../wire/errors.js';
+import { breaksSchema, Failure } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
 import { CheckedReply, decodeReply, statusOf } from '../../wire/reply.js';
-import type { Call, Receiver } from '../call.js';
-import type { Calls } from '../dispatcher.js';
+import type { Call, ReplyReceiver } from '../call.js';
 
-/** Holds a call to its contract. Validators may be asynchronous; the call's deadline runs meanwhile. */
-export class ContractReceiver implements Receiver {
+/** Checks each reply against the call's contract. Validators may be asynchronous; the call's deadline runs meanwhile. */
+export class ContractReceiver implements ReplyReceiver {
   /** Keeps replies in order. */
   #checking: Promise<void> = Promise.resolve();
 
   constructor(
-    private readonly calls: Calls,
     private readonly contract: Contract,
-    private readonly inner: Receiver,
+    private readonly inner: ReplyReceiver,
   ) {}
-
-  /** The body goes as it was given, so that the worker's validator transforms it once, not a second time. */
-  async checkRequest(body: unknown): Promise<void> {
-    const value = body instanceof Encoded ? decodeBody(body, this.calls.settings.maxBodyBytes) : body;
-    const { issues } = await validate(this.contract.request, value);
-    if (issues) throw breaksSchema('INVALID_REQUEST', 'the body', issues);
-  }
 
   receive(reply: Message, call: Call): boolean {
     this.#checking = this.#checking
       .then(async () => {
-        const checked = await checkAgainst(this.contract, reply, this.calls.settings.maxBodyBytes);
-        if (!call.ended && this.inner.receive(checked, call)) this.calls.settle(call);
+        const checked = await checkAgainst(this.contract, reply, call.settings.maxBodyBytes);
+        if (!call.ended && this.inner.receive(checked, call)) call.settle();
       })
-      .catch((failure: unknown) => this.calls.settle(call, failure));
+      .catch((failure: unknown) => call.settle(failure));
     return false;
-  }
-
-  end(error: BridgeError | undefined): void {
-    this.inner.end(error);
   }
 }
 

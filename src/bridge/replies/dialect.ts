@@ -1,25 +1,25 @@
 import { EMPTY, encodeBody } from '../../wire/body.js';
 import type { Dialect } from '../../wire/dialects/dialect.js';
-import { type BridgeError, Failure } from '../../wire/errors.js';
+import { Failure } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
 import { decodeReply, encodeFailure } from '../../wire/reply.js';
-import type { Call, Receiver } from '../call.js';
-import type { Calls } from '../dispatcher.js';
+import type { Call, ReplyReceiver } from '../call.js';
 
 /** Takes replies out of their dialect's envelopes. A call that wants one reply gets several as an array. */
-export class DialectReceiver implements Receiver {
+export class DialectReceiver implements ReplyReceiver {
   readonly #values: unknown[] = [];
   #bytes = 0;
   #reconnectsAtFirst: number | undefined;
 
   constructor(
-    private readonly calls: Calls,
+    private readonly link: { readonly reconnects: number },
     private readonly dialect: Dialect,
-    private readonly inner: Receiver,
+    private readonly inner: ReplyReceiver,
   ) {}
 
   receive(reply: Message, call: Call): boolean {
-    const { link, settings } = this.calls;
+    const { link } = this;
+    const { settings } = call;
     const { headers } = reply;
     // Only our workers number their replies. Without numbers, a reconnect can repeat or lose one unnoticed.
     this.#reconnectsAtFirst ??= link.reconnects;
@@ -37,7 +37,7 @@ export class DialectReceiver implements Receiver {
       );
     }
     if (failure) return pass(encodeFailure(failure));
-    if (call.wants === 'stream') {
+    if (call.handler.takesItems) {
       if (item) pass(encodeBody(item.value), { [REPLY.kind]: 'item' });
       return last && pass({ body: EMPTY }, { [REPLY.kind]: 'end' });
     }
@@ -49,9 +49,5 @@ export class DialectReceiver implements Receiver {
       'BAD_REPLY',
       `its replies add up to more than maxBodyBytes (${settings.maxBodyBytes}); use stream()`,
     );
-  }
-
-  end(error: BridgeError | undefined): void {
-    this.inner.end(error);
   }
 }

@@ -4,7 +4,7 @@ import type { Delivery } from '../../transport/transport.js';
 import type { BridgeError } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
 import { checkReply, decodeReply } from '../../wire/reply.js';
-import type { Call, Receiver } from '../call.js';
+import type { Call, ReplyHandler } from '../call.js';
 import type { Calls } from '../dispatcher.js';
 import type { CallOptions } from '../options.js';
 
@@ -20,8 +20,11 @@ export type Gathered<Body = unknown> = { body: Body; error?: undefined } | { err
 const MAX_ANSWERS = 10_000;
 
 /** A call that collects an answer from each queue behind an exchange. */
-export class Gather implements Receiver {
-  readonly wants = 'gather';
+export class Gather implements ReplyHandler {
+  readonly accept = 'gather';
+  readonly succeedsAtDeadline = true;
+  /** The other queues behind the exchange may still answer. */
+  readonly ignoresNack = true;
   readonly #answers: Gathered[] = [];
   /** The queues that have answered, and hashes of the replies that named none. */
   readonly #seen = new Set<string>();
@@ -49,7 +52,7 @@ export class Gather implements Receiver {
 
   receive(reply: Message, call: Call): boolean {
     if (this.#isRepeat(reply)) return false;
-    const { maxBodyBytes } = this.calls.settings;
+    const { maxBodyBytes } = call.settings;
     try {
       checkReply(reply, maxBodyBytes);
       this.#answers.push({ body: decodeReply(reply, maxBodyBytes) });
@@ -58,8 +61,13 @@ export class Gather implements Receiver {
     }
     const { count, quiet } = this.#options;
     clearTimeout(this.#quietTimer);
-    if (quiet != null) this.#quietTimer = setTimeout(() => this.calls.settle(call), quiet);
+    if (quiet != null) this.#quietTimer = setTimeout(() => call.settle(), quiet);
     return this.#answers.length >= Math.min(count ?? Infinity, MAX_ANSWERS);
+  }
+
+  /** Even after a success, slower workers may still be running. */
+  stopsWorker(_call: Call, error: BridgeError | undefined): boolean {
+    return !error?.remote;
   }
 
   end(error: BridgeError | undefined): void {

@@ -2,7 +2,7 @@ import type { BridgeError } from '../../wire/errors.js';
 import { userHeaders } from '../../wire/headers.js';
 import type { Headers, Message } from '../../wire/message.js';
 import { checkReply, decodeReply, statusOf } from '../../wire/reply.js';
-import type { Call, Receiver } from '../call.js';
+import type { Call, ReplyHandler } from '../call.js';
 import type { Calls } from '../dispatcher.js';
 import type { CallOptions } from '../options.js';
 
@@ -42,7 +42,7 @@ export async function fallBack<Result>(
 }
 
 /** A call that ends with its first reply. */
-export class OneReply<Result> implements Receiver {
+export class OneReply<Result> implements ReplyHandler {
   headers: Headers | undefined;
   /** Set by `send`. */
   call: Call | undefined;
@@ -65,8 +65,8 @@ export class OneReply<Result> implements Receiver {
     return fallback === undefined ? outcome : outcome.catch((error) => fallBack(error, fallback, this.reading));
   }
 
-  receive(reply: Message): boolean {
-    const { maxBodyBytes } = this.calls.settings;
+  receive(reply: Message, call: Call): boolean {
+    const { maxBodyBytes } = call.settings;
     checkReply(reply, maxBodyBytes);
     this.#result = this.reading.reply(reply, maxBodyBytes);
     return true;

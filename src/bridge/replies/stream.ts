@@ -3,7 +3,7 @@ import { type BridgeError, Failure } from '../../wire/errors.js';
 import { numberIn } from '../../wire/headers.js';
 import { type Headers, type Message, REPLY, REQUEST } from '../../wire/message.js';
 import { checkReply, decodeReply } from '../../wire/reply.js';
-import type { Call, Receiver } from '../call.js';
+import type { Call, OutgoingRequest, ReplyHandler } from '../call.js';
 import type { Calls } from '../dispatcher.js';
 import { aborted, overloaded } from '../failures.js';
 import type { CallOptions } from '../options.js';
@@ -17,8 +17,9 @@ const BYTES_PER_ENTRY = 256;
 const CREDIT_INTERVAL = 1000;
 
 /** A call that ends with the last of many replies. */
-export class Stream implements Receiver {
-  readonly wants = 'stream';
+export class Stream implements ReplyHandler {
+  readonly accept = 'stream';
+  readonly takesItems = true;
   headers: Headers | undefined;
   #call: Call | undefined;
   /** `size` is 0 for what was put in by `insert`. */
@@ -61,7 +62,7 @@ export class Stream implements Receiver {
   }
 
   abort(reason: string): void {
-    if (this.#call) this.calls.settle(this.#call, aborted(reason));
+    if (this.#call) this.#call.settle(aborted(reason));
   }
 
   /** Puts a value of the reader's own among the items, unless the reader is far behind. */
@@ -69,12 +70,12 @@ export class Stream implements Receiver {
     if (this.#unread.length < 4 * WINDOW) this.#add(value, 0);
   }
 
-  stamp(headers: Headers): void {
+  stamp({ headers }: OutgoingRequest): void {
     headers[REQUEST.window] = this.calls.control.allowed ? WINDOW : undefined;
   }
 
   receive(reply: Message, call: Call): boolean {
-    const { maxBodyBytes } = this.calls.settings;
+    const { maxBodyBytes } = call.settings;
     const kind = reply.headers?.[REPLY.kind];
     checkReply(reply, maxBodyBytes);
     if (!this.#isNext(reply, call)) return false;
@@ -86,6 +87,11 @@ export class Stream implements Receiver {
     this.#creditTimer ??= setInterval(() => this.#repeatCredit(), CREDIT_INTERVAL);
     if (++this.#received - this.#read <= WINDOW || this.#unreadBytes <= MAX_UNREAD_BYTES) return false;
     throw overloaded(`the reader has fallen ${MAX_UNREAD_BYTES} bytes behind a worker that does not wait`);
+  }
+
+  /** A request that was sent twice may have a second run, even when the first has succeeded. */
+  stopsWorker(call: Call, error: BridgeError | undefined): boolean {
+    return error ? !error.remote : call.copies > 1;
   }
 
   end(error: BridgeError | undefined): void {

@@ -1,0 +1,30 @@
+import { AsyncResource } from 'node:async_hooks';
+import { type Logger, shield } from '../../base/log.js';
+import type { Delivery } from '../../transport/transport.js';
+import { type Message, REQUEST } from '../../wire/message.js';
+import { decodeReply, isInterim } from '../../wire/reply.js';
+import type { Call, ReplyReceiver } from '../call.js';
+
+/** Asks the worker for progress reports if the call has `onProgress`, and keeps them from the reply handler. */
+export class ProgressReceiver implements ReplyReceiver {
+  readonly #onProgress: ((value: unknown) => unknown) | undefined;
+
+  constructor(
+    private readonly inner: ReplyReceiver,
+    { options, request }: Call,
+    private readonly logger: Logger,
+  ) {
+    if (!options.onProgress) return;
+    // Reports arrive on the connection, outside the caller's async context.
+    this.#onProgress = AsyncResource.bind(options.onProgress, 'stashbridge', options);
+    request.headers[REQUEST.accept] = [request.headers[REQUEST.accept], 'progress'].filter(Boolean).join();
+  }
+
+  receive(reply: Message, call: Call): boolean {
+    if (!isInterim(reply)) return this.inner.receive(reply, call);
+    if (!(reply as Delivery).redelivered) {
+      shield(this.logger, 'onProgress', () => this.#onProgress?.(decodeReply(reply, call.settings.maxBodyBytes)));
+    }
+    return false;
+  }
+}
