@@ -1,6 +1,6 @@
 import { Registry } from 'prom-client';
 import { checkOptions, isRecord, rule } from './base/options.js';
-import { Bridge as BridgeCore } from './bridge/bridge.js';
+import { Bridge as PlainBridge } from './bridge/bridge.js';
 import { type CallerOptions, callerRules } from './bridge/options.js';
 import type { Caller } from './bridge/types.js';
 import { measureBridge } from './telemetry/bridge-metrics.js';
@@ -8,7 +8,7 @@ import { traceCalls, traceRequests } from './telemetry/tracing.js';
 import { measureWorker } from './telemetry/worker-metrics.js';
 import { type ConnectionOptions, connectionRules } from './transport/settings.js';
 import type { Answerer } from './worker/types.js';
-import { Worker as WorkerCore } from './worker/worker.js';
+import { Worker as PlainWorker } from './worker/worker.js';
 
 interface Measured {
   /** The prom-client registry that holds the metrics: a private one, unless one was given. */
@@ -36,9 +36,9 @@ const registryRule = rule(
 export function createBridge(options: BridgeOptions = {}): Bridge {
   checkOptions('createBridge', options, { ...callerRules, registry: registryRule });
   const registry = options.registry ?? new Registry();
-  const bridge = new BridgeCore(options);
+  const bridge = new PlainBridge(options);
   measureBridge(bridge, registry);
-  traceCalls(BridgeCore.callsOf('createBridge', bridge));
+  traceCalls(PlainBridge.coreOf('createBridge', bridge).dispatcher);
   return Object.assign(bridge, { registry });
 }
 
@@ -53,7 +53,7 @@ export function createBridge(options: BridgeOptions = {}): Bridge {
 export function createWorker(options: WorkerOptions = {}): Worker {
   checkOptions('createWorker', options, { ...connectionRules, registry: registryRule });
   const registry = options.registry ?? new Registry();
-  const worker = new WorkerCore(options);
+  const worker = new PlainWorker(options);
   measureWorker(worker, registry);
   traceRequests(worker);
   return Object.assign(worker, { registry });

@@ -5,7 +5,6 @@ import { BridgeError, type Delivered, Failure } from '../wire/errors.js';
 import { type Headers, type Message, REQUEST } from '../wire/message.js';
 import type { Route } from '../wire/route.js';
 import type { CallOptions, Settings } from './options.js';
-import type { TargetState } from './policies/breakers.js';
 
 export type OutgoingRequest = Message & { headers: Headers };
 
@@ -45,6 +44,8 @@ export interface ReplyHandler extends ReplyReceiver {
 /** The dispatcher, as a call sees it. */
 export interface CallOwner {
   readonly settings: Settings;
+  send(call: Call): void;
+  lose(call: Call, reason: string): void;
   settle(call: Call, failure?: unknown): void;
 }
 
@@ -73,21 +74,19 @@ export class Call {
     persistent: undefined,
     headers: {},
   };
-  /** The body's length, which outlives the body. */
+  /** The body's length in bytes. It is still known after the body has been released. */
   size = 0;
+  /** How many of the policies that can delay a request have been asked. */
+  delaysPassed = 0;
+  /** The generation of its target's circuit when the call was admitted; -1 if the target had none. */
+  generation = -1;
+  #admitted = false;
+  #holdsBody = false;
   #copies = 0;
-  /** Whether the body counts towards `maxUnsentBytes`. */
-  held = false;
-  resends = 0;
   #inFlight = false;
   #reachedWorker = false;
   #hasAnswer = false;
-  ended = false;
-  /** Set once the call is admitted. */
-  target: TargetState | undefined;
-  /** The breaker's era when the call was admitted. */
-  era = 0;
-  stopListening: (() => void) | undefined;
+  #ended = false;
 
   constructor(
     private readonly owner: CallOwner,
@@ -101,6 +100,24 @@ export class Call {
   /** Ends the call: with a Failure if one is given, and as a success if not. Does nothing to a call that has ended. */
   settle(failure?: unknown): void {
     this.owner.settle(this, failure);
+  }
+
+  /** Sends the request, after a policy has delayed it or in order to send it again. */
+  send(): void {
+    this.owner.send(this);
+  }
+
+  /** The request or its reply is gone. The call fails with this reason, unless a policy sends it again. */
+  lose(reason: string): void {
+    this.owner.lose(this, reason);
+  }
+
+  get admitted(): boolean {
+    return this.#admitted;
+  }
+
+  get ended(): boolean {
+    return this.#ended;
   }
 
   get delivered(): Delivered {
@@ -120,6 +137,10 @@ export class Call {
 
   get hasAnswer(): boolean {
     return this.#hasAnswer;
+  }
+
+  admit(): void {
+    this.#admitted = this.#holdsBody = true;
   }
 
   /** A copy of the request has been written to the broker. */
@@ -142,6 +163,21 @@ export class Call {
   replied(interim = false): void {
     this.#reachedWorker = true;
     if (!interim) this.#hasAnswer = true;
+  }
+
+  /** Returns false if the call had ended already. */
+  markEnded(): boolean {
+    if (this.#ended) return false;
+    this.#ended = true;
+    return true;
+  }
+
+  /** Lets go of the body, which will not be published again. Returns how many bytes that has freed. */
+  releaseBody(): number {
+    if (!this.#holdsBody) return 0;
+    this.#holdsBody = false;
+    this.request.body = EMPTY;
+    return this.size;
   }
 
   remaining(): number {

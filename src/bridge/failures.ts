@@ -1,6 +1,5 @@
 import { Failure } from '../wire/errors.js';
 import type { Route } from '../wire/route.js';
-import type { Parent } from './options.js';
 
 // Failures that more than one part of the bridge reports.
 
@@ -27,10 +26,4 @@ export function noRoute(route: Route): Failure {
 
 export function refused(refusal: Error): Failure {
   return new Failure('UNAVAILABLE', refusal.message, { cause: refusal });
-}
-
-export function parentEnded(parent: Parent): Failure {
-  const { signal } = parent;
-  if (parent.remaining() > 0 && signal.reason?.name !== 'TimeoutError') return aborted(signal.reason);
-  return new Failure('TIMEOUT', 'the deadline of the request that it was made for has passed');
 }

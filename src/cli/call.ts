@@ -62,7 +62,7 @@ Examples:
 
     const bridge = connect(flags.url);
     try {
-      const oneReply = new OneReply(Bridge.callsOf('call', bridge), asOutput);
+      const oneReply = new OneReply(Bridge.coreOf('call', bridge), asOutput);
       process.stdout.write(await oneReply.send(target, body, { timeout, headers }));
     } catch (error) {
       throw error instanceof BridgeError

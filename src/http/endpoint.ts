@@ -1,6 +1,6 @@
 import type { Request, Response } from 'express';
 import { ignore } from '../base/time.js';
-import type { Calls } from '../bridge/dispatcher.js';
+import type { BridgeCore } from '../bridge/core.js';
 import type { CallOptions } from '../bridge/options.js';
 import type { ReplyDecoder } from '../bridge/replies/one-reply.js';
 import { decodeBody, encodeBody, isJsonType } from '../wire/body.js';
@@ -46,7 +46,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
   readonly #pathParameters: PathParameterCheck;
 
   constructor(
-    readonly calls: Calls,
+    readonly core: BridgeCore,
     readonly target: unknown,
     readonly options: RpcOptions,
     private readonly validate?: (message: unknown) => FieldIssue[],
@@ -55,24 +55,24 @@ export class Endpoint implements ReplyDecoder<Answer> {
   ) {
     this.route = checkTarget('rpc', target);
     this.vary = [...(options.respond ? [] : ['Accept']), ...(options.async ? ['Prefer'] : [])];
-    this.#pathParameters = new PathParameterCheck(calls.logger, this.route.label);
+    this.#pathParameters = new PathParameterCheck(core.logger, this.route.label);
     const { timeout, priority, persistent, idempotent, requireWorker, fallback } = options;
     const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });
     this.#callOptions = Object.fromEntries(given.filter(([, value]) => value !== undefined));
     this.#requestHeaders = allowList(REQUEST_HEADERS, options.requestHeaders);
     const responseHeaders = allowList(RESPONSE_HEADERS, options.responseHeaders);
-    this.#replyHeaders = new ReplyHeaders(responseHeaders, calls.logger, this.route.label);
+    this.#replyHeaders = new ReplyHeaders(responseHeaders, core.logger, this.route.label);
   }
 
   get timeout(): number {
-    return this.options.timeout ?? this.calls.settings.timeout;
+    return this.options.timeout ?? this.core.settings.timeout;
   }
 
   async read(req: Request): Promise<Outgoing> {
     const { request } = this.options;
     // An app may send an event stream's headers itself, before the route. Its error handler must then end it.
     if (req.res?.headersSent && !req.res.writableEnded) givenToRespond.add(req.res);
-    const maxBodyBytes = Math.min(this.options.maxBodyBytes ?? Infinity, this.calls.settings.maxBodyBytes);
+    const maxBodyBytes = Math.min(this.options.maxBodyBytes ?? Infinity, this.core.settings.maxBodyBytes);
     // Each is read once: in an Express app, a property of `req` costs as much as a step of the call.
     const { headers: given, method, params, query, readableEnded } = req;
     const url = req.originalUrl ?? req.url;

@@ -13,7 +13,7 @@ class Progress {
 
 /** Answers with server-sent events. Throws a failure that comes before the response has begun. */
 export async function sendEvents(endpoint: Endpoint, outgoing: Outgoing, res: ServerResponse): Promise<void> {
-  const stream = new Stream(endpoint.calls);
+  const stream = new Stream(endpoint.core);
   stream.headers = outgoing.headers;
   const keepAlive = endpoint.options.keepAlive ?? 15_000;
   let timer = setTimeout(ping, Math.min(keepAlive, HEADERS_AFTER));

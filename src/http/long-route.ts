@@ -83,9 +83,9 @@ export class LongRoute {
 
   /** What the direct call would have answered. With `evenLate`, a reply that missed the deadline counts. */
   async sendOutcome(record: ResultRecord, evenLate: boolean, req: Request, res: Response): Promise<void> {
-    const { route, calls } = this.endpoint;
+    const { route, core } = this.endpoint;
     const reading =
-      !evenLate && cameLate(record) ? Promise.reject(timedOut()) : replyIn(record, route, calls.settings.maxBodyBytes);
+      !evenLate && cameLate(record) ? Promise.reject(timedOut()) : replyIn(record, route, core.settings.maxBodyBytes);
     const ending = await reading.catch((failure: Failure) => this.endpoint.toError(failure, 'yes'));
     // A poll has a URL of its own, and `respond` was written for the route's.
     const asFirst = record.request ? Object.create(req, Object.getOwnPropertyDescriptors(record.request)) : req;
@@ -140,7 +140,7 @@ export class LongRoute {
       return longCalls.detach(long);
     }
     if (!call.ended && !answerable) {
-      const reason = longCalls.calls.link.problem ?? 'check the broker';
+      const reason = longCalls.core.link.problem ?? 'check the broker';
       call.settle(new Failure('UNAVAILABLE', `the broker did not confirm the request in time: ${reason}`));
     }
     // Without a key or a location, nobody can ever ask for the outcome.
@@ -176,7 +176,7 @@ export class LongRoute {
     let answer: Answer;
     try {
       if (ending instanceof BridgeError) throw ending;
-      answer = endpoint.reply(ending, endpoint.calls.settings.maxBodyBytes);
+      answer = endpoint.reply(ending, endpoint.core.settings.maxBodyBytes);
     } catch (thrown) {
       const error = thrown instanceof Failure ? endpoint.toError(thrown, 'yes') : (thrown as BridgeError);
       if (error.code === 'ABORTED') throw new ReplyError('The call was cancelled.', { status: 410, code: 'CANCELLED' });

@@ -3,7 +3,7 @@ import type { Registry } from 'prom-client';
 import { checkOptions, duration, isRecord, type Rules, rule } from '../base/options.js';
 import { within } from '../base/time.js';
 import { Bridge } from '../bridge/bridge.js';
-import type { Calls } from '../bridge/dispatcher.js';
+import type { BridgeCore } from '../bridge/core.js';
 import type { Caller } from '../bridge/types.js';
 import { LongCalls } from '../results/long-calls.js';
 import type { Records, ResultRecord, ResultStore } from '../results/store.js';
@@ -36,7 +36,7 @@ export const resultsRules: Rules<ResultsOptions> = {
   retention: duration,
 };
 
-const resultsByBridge = new WeakMap<Calls, Results>();
+const resultsByBridge = new WeakMap<BridgeCore, Results>();
 
 /**
  * Turns on long calls for a bridge, and returns the middleware that answers `GET` and `DELETE` on their locations.
@@ -56,20 +56,20 @@ export function serveResults(
   options: ResultsOptions,
   ownsStore: boolean,
 ): RequestHandler {
-  const calls = Bridge.callsOf('results', bridge);
-  if (resultsByBridge.has(calls)) throw new TypeError('results: this bridge has its results already');
+  const core = Bridge.coreOf('results', bridge);
+  if (resultsByBridge.has(core)) throw new TypeError('results: this bridge has its results already');
   const store = (options.store ?? createMemoryStore()) as Records;
   const prefix = `${options.path ?? DEFAULT_RESULTS_PATH}/`;
   /** For requests that have passed this middleware in a router whose prefix `path` leaves out. */
   const mounts = new WeakMap<Request, string>();
   const shared: Results = {
-    longCalls: new LongCalls(calls, store, ownsStore),
+    longCalls: new LongCalls(core, store, ownsStore),
     locationOf: (id, req) => `${mounts.get(req) ?? ''}${prefix}${id}`,
     retention: options.retention ?? 86_400_000,
     routes: new Map(),
-    count: measureResults(calls, store, bridge.registry),
+    count: measureResults(core, store, bridge.registry),
   };
-  resultsByBridge.set(calls, shared);
+  resultsByBridge.set(core, shared);
 
   return function stashbridgeResults(req, res, next): void {
     const { baseUrl, originalUrl } = req;
@@ -85,7 +85,7 @@ export function serveResults(
 export function longRouteOf(endpoint: Endpoint): LongRoute | undefined {
   const { async, idempotency, name: given } = endpoint.options;
   if (!async && !idempotency) return undefined;
-  const shared = resultsByBridge.get(endpoint.calls);
+  const shared = resultsByBridge.get(endpoint.core);
   if (!shared)
     throw new TypeError(`rpc: option "${async ? 'async' : 'idempotency'}" needs app.use(results(bridge)) before it`);
   const { timeout } = endpoint;

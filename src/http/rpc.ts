@@ -97,13 +97,13 @@ export function rpc<Q extends Schema, R extends Schema>(
   options?: RpcOptions<Input<NoInfer<Q>>, Output<NoInfer<R>>>,
 ): RequestHandler;
 export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): RequestHandler {
-  const calls = Bridge.callsOf('rpc', bridge);
+  const core = Bridge.coreOf('rpc', bridge);
   checkOptions('rpc', options, rules);
-  return serveEndpoint(new Endpoint(calls, target, options));
+  return serveEndpoint(new Endpoint(core, target, options));
 }
 
 export function serveEndpoint(endpoint: Endpoint): RequestHandler {
-  const { calls, target } = endpoint;
+  const { core, target } = endpoint;
   const longRoute = longRouteOf(endpoint);
 
   // Never rejects, because Express 4 would not notice.
@@ -114,7 +114,7 @@ export function serveEndpoint(endpoint: Endpoint): RequestHandler {
       if (res.destroyed) return;
       if (longRoute && (await longRoute.serve(outgoing, req, res))) return;
       if (endpoint.streams(req)) return await sendEvents(endpoint, outgoing, res);
-      const oneReply = new OneReply(calls, endpoint);
+      const oneReply = new OneReply(core, endpoint);
       oneReply.headers = outgoing.headers;
       const answer = oneReply.send(target, outgoing.body, outgoing.options);
       res.on('close', () => oneReply.call?.ended === false && oneReply.call.settle(aborted('the client left')));

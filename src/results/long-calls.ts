@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { v4 as uuid } from 'uuid';
 import { messageOf } from '../base/log.js';
 import { backoff, ignore, within } from '../base/time.js';
-import type { Calls } from '../bridge/dispatcher.js';
+import type { BridgeCore } from '../bridge/core.js';
 import { aborted, closed, overloaded, unavailable } from '../bridge/failures.js';
 import type { CallOptions } from '../bridge/options.js';
 import { BridgeError, Failure } from '../wire/errors.js';
@@ -35,25 +35,25 @@ export class LongCalls {
   readonly #tried: Promise<unknown>;
 
   constructor(
-    readonly calls: Calls,
+    readonly core: BridgeCore,
     readonly store: Records,
     ownsStore: boolean,
   ) {
     this.watchers = new Watchers(store);
-    this.#queue = new OutcomeQueue(calls, store);
+    this.#queue = new OutcomeQueue(core, store);
     this.#tried = store.identity().catch(ignore);
-    calls.on('closing', () => {
+    core.on('closing', () => {
       this.watchers.wakeAll();
       for (const long of this.#local) if (long.detached) this.detach(long);
     });
-    calls.lastWords.push(async () => {
+    core.beforeDisconnect(async () => {
       this.watchers.stop();
       await Promise.all([this.#queue.close(ownsStore && !store.lasting), ownsStore && store.close()]);
     });
   }
 
   async checkStore(timeout: number): Promise<void> {
-    if (this.calls.closing) throw closed();
+    if (this.core.closing) throw closed();
     if (!this.store.up) await within(timeout, this.#tried);
     if (!this.store.up) throw unavailable('the result store cannot be reached');
   }
@@ -91,7 +91,7 @@ export class LongCalls {
 
     const long = new LongCall(id, replyTo, request.headers);
     const options = { ...request.options, timeout: left(), persistent: true, onProgress: ignore };
-    long.call = this.calls.start(request.target, request.body, options, long);
+    long.call = this.core.dispatcher.dispatch(request.target, request.body, options, long);
     this.#local.add(long);
     const stopWatching = this.watchers.add(id, (record) => record && void this.#conclude(long, record));
     void long.ended.then(() => {
@@ -111,14 +111,14 @@ export class LongCalls {
   /** Nobody here waits for the call any more, so closing need not either. */
   detach(long: LongCall): void {
     long.detached = true;
-    if (this.calls.closing)
+    if (this.core.closing)
       long.call.settle(new Failure('CLOSED', 'the bridge closed; the outcome will be in the store'));
   }
 
   /** Forgets a call that nobody can ask about, and with `cancel` stops its work. */
   async abandon({ call, id }: LongCall, cancel: boolean): Promise<void> {
     call.settle(aborted('the client left'));
-    if (cancel && call.delivered === 'maybe') this.calls.control.cancel(call.route, id, call.remaining());
+    if (cancel && call.delivered === 'maybe') this.core.control.cancel(call.route, id, call.remaining());
     await this.#remove(id);
   }
 
@@ -129,7 +129,7 @@ export class LongCalls {
   /** Resolves to whether the call was still running. */
   async cancel({ id, deadline }: ResultRecord, route: Route): Promise<boolean> {
     const cancelled = await this.store.complete(id, { kind: 'cancelled' }).catch(storeFailed);
-    if (cancelled) this.calls.control.cancel(route, id, deadline - Date.now());
+    if (cancelled) this.core.control.cancel(route, id, deadline - Date.now());
     return cancelled;
   }
 
@@ -149,13 +149,13 @@ export class LongCalls {
     try {
       await this.store.remove(id);
     } catch {
-      if (this.#strays.size < this.calls.settings.maxPending && this.#strays.add(id).size === 1)
+      if (this.#strays.size < this.core.settings.maxPending && this.#strays.add(id).size === 1)
         void this.#removeStrays();
     }
   }
 
   async #removeStrays(): Promise<void> {
-    for (let attempt = 0; this.#strays.size > 0 && !this.calls.closing; attempt++) {
+    for (let attempt = 0; this.#strays.size > 0 && !this.core.closing; attempt++) {
       await sleep(backoff(attempt), undefined, { ref: false });
       try {
         for (const id of this.#strays) await this.store.remove(id).then(() => this.#strays.delete(id));
@@ -170,7 +170,7 @@ export class LongCalls {
     try {
       if (cameLate(record)) throw timedOut();
       if (record.outcome?.kind === 'reply') call.replied();
-      long.reply = await replyIn(record, call.route, this.calls.settings.maxBodyBytes);
+      long.reply = await replyIn(record, call.route, this.core.settings.maxBodyBytes);
       call.settle();
     } catch (failure) {
       call.settle(failure);

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { backoff, ignore, within } from '../base/time.js';
-import type { Calls } from '../bridge/dispatcher.js';
+import type { BridgeCore } from '../bridge/core.js';
 import { closed, unavailable } from '../bridge/failures.js';
 import { Acks } from '../transport/acks.js';
 import { RecoveringChannel } from '../transport/recovering-channel.js';
@@ -26,10 +26,10 @@ export class OutcomeQueue {
   readonly #waiting = new Set<() => void>();
 
   constructor(
-    private readonly calls: Calls,
+    private readonly core: BridgeCore,
     private readonly store: Records,
   ) {
-    this.#recovering = new RecoveringChannel(calls.link, {
+    this.#recovering = new RecoveringChannel(core.link, {
       setup: (channel) => this.#attach(channel),
       onUp: () => {
         this.#error = undefined;
@@ -38,7 +38,7 @@ export class OutcomeQueue {
       onDown: (error) => {
         // Without a name, it is the store that is away, and the store says so.
         if (error && this.#name && error.message !== this.#error?.message) {
-          calls.logger.warn({ queue: this.#name }, `Cannot consume ${JSON.stringify(this.#name)}: ${error.message}`);
+          core.logger.warn({ queue: this.#name }, `Cannot consume ${JSON.stringify(this.#name)}: ${error.message}`);
         }
         this.#error = error;
       },
@@ -60,10 +60,10 @@ export class OutcomeQueue {
       await within(timeout, up);
       this.#waiting.delete(wake);
     }
-    if (this.calls.closing) throw closed();
+    if (this.core.closing) throw closed();
     if (this.up) return this.#name as string;
     const reason = this.#error?.message ?? 'the broker has not answered';
-    throw unavailable(this.calls.link.problem ?? `the queue for results is not ready: ${reason}`);
+    throw unavailable(this.core.link.problem ?? `the queue for results is not ready: ${reason}`);
   }
 
   /** A queue whose store ends with this process is deleted. */
@@ -91,7 +91,7 @@ export class OutcomeQueue {
 
   async #keep(delivery: Delivery, channel: Channel): Promise<boolean> {
     const { correlationId: id, body, contentType, contentEncoding, headers } = delivery;
-    if (this.calls.control.answerClock(delivery) || !id) return true;
+    if (this.core.control.answerClock(delivery) || !id) return true;
     if (headers?.[REPLY.kind] === 'progress') {
       await this.#report(id, delivery).catch(ignore);
       return true;
@@ -100,7 +100,7 @@ export class OutcomeQueue {
     for (let attempt = 0; channel.open; attempt++) {
       try {
         if (!(await this.store.complete(id, { kind: 'reply', reply })) && !delivery.redelivered)
-          this.calls.emit('lateReply', { correlationId: id });
+          this.core.emit('lateReply', { correlationId: id });
         return true;
       } catch {
         await sleep(backoff(attempt), undefined, { ref: false });

@@ -33,7 +33,7 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
     collect(): void {
       const worst = new Map<string, number>();
       for (const bridge of bridges) {
-        for (const [name, { state }] of Bridge.callsOf('metrics', bridge).targets.breakers()) {
+        for (const [name, state] of Bridge.coreOf('metrics', bridge).breakers?.states() ?? []) {
           worst.set(label(name), Math.max(worst.get(label(name)) ?? 0, BREAKER_VALUES[state]));
         }
       }
@@ -74,7 +74,7 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
 export function measureBridge(bridge: Bridge, registry: Registry): void {
   const { bridges, label, calls, duration, lateReplies, reconnects } = metricsIn(registry);
   bridges.add(bridge);
-  Bridge.callsOf('metrics', bridge).on('closed', () => bridges.delete(bridge));
+  Bridge.coreOf('metrics', bridge).on('closed', () => bridges.delete(bridge));
   bridge
     .on('call', (call) => {
       const target = label(call.target);

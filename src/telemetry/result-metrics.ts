@@ -1,5 +1,5 @@
 import { Counter, Gauge, type Registry } from 'prom-client';
-import type { Calls } from '../bridge/dispatcher.js';
+import type { BridgeCore } from '../bridge/core.js';
 import { perRegistry } from './series.js';
 
 export type LongCallEvent = 'accepted' | 'served' | 'cancelled' | 'replayed' | 'conflict' | 'mismatch' | 'refused';
@@ -12,7 +12,7 @@ interface StoreState {
 
 const metricsIn = perRegistry('stashbridge_long_calls_total', (registry) => {
   const registers = [registry];
-  const stores = new Map<Calls, StoreState>();
+  const stores = new Map<BridgeCore, StoreState>();
   new Gauge({
     name: 'stashbridge_store_up',
     help: '1 while the result store can be reached and written to.',
@@ -32,12 +32,12 @@ const metricsIn = perRegistry('stashbridge_long_calls_total', (registry) => {
 
 /** Returns the function that counts an event. Targets come from routes, so their number is fixed. */
 export function measureResults(
-  calls: Calls,
+  core: BridgeCore,
   store: StoreState,
   registry: Registry,
 ): (target: string, event: LongCallEvent) => void {
   const { stores, events } = metricsIn(registry);
-  stores.set(calls, store);
-  calls.on('closed', () => stores.delete(calls));
+  stores.set(core, store);
+  core.on('closed', () => stores.delete(core));
   return (target, event) => events.inc({ target, event });
 }

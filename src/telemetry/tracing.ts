@@ -11,7 +11,7 @@ import {
   trace,
 } from '@opentelemetry/api';
 import type { Call } from '../bridge/call.js';
-import type { Calls } from '../bridge/dispatcher.js';
+import type { Dispatcher } from '../bridge/dispatcher.js';
 import { statusOf } from '../wire/reply.js';
 import type { Worker } from '../worker/worker.js';
 
@@ -38,7 +38,7 @@ function end(span: Span, errorType: string | undefined): void {
 }
 
 /** One producer span per call, from its start to its end. */
-export function traceCalls(calls: Calls): void {
+export function traceCalls(dispatcher: Dispatcher): void {
   const spans = new Map<Call, Span>();
 
   function begin({ route, id, size }: Call): Span | undefined {
@@ -54,7 +54,7 @@ export function traceCalls(calls: Calls): void {
     });
   }
 
-  calls
+  dispatcher
     .on('start', (call) => {
       const span = begin(call);
       if (!span) return;
@@ -63,7 +63,7 @@ export function traceCalls(calls: Calls): void {
     })
     .on('end', ({ call, error }) => {
       // A call that was refused never started.
-      const span = call.target ? spans.size > 0 && spans.get(call) : begin(call);
+      const span = call.admitted ? spans.size > 0 && spans.get(call) : begin(call);
       if (!span) return;
       spans.delete(call);
       end(span, error?.code);

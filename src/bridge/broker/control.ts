@@ -15,11 +15,10 @@ export class ControlSender {
   /** By routing key. */
   readonly #cancels = new Map<string, Record<string, number>>();
   #waiting = 0;
+  /** Called when `allowed` may have changed. */
+  onChange: (() => void) | undefined;
 
-  constructor(
-    private readonly link: Link,
-    changed: () => void,
-  ) {
+  constructor(private readonly link: Link) {
     this.#control = new ControlChannel(
       link,
       (channel) => {
@@ -28,7 +27,7 @@ export class ControlSender {
       },
       () => {
         this.#flush();
-        changed();
+        this.onChange?.();
       },
     );
     link.on('unblocked', this.#flush);

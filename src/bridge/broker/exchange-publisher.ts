@@ -15,8 +15,9 @@ import {
 import { Failure } from '../../wire/errors.js';
 import type { Call } from '../call.js';
 import { noRoute } from '../failures.js';
-import type { OutboxListener } from './outbox.js';
+import type { OutboxListener } from './listener.js';
 
+/** The outbox, as a publisher sees it. */
 export interface PublisherOwner {
   readonly link: Link;
   readonly listener: OutboxListener;
@@ -26,6 +27,7 @@ export interface PublisherOwner {
   changed(): void;
 }
 
+/** A channel that nacks is replaced only if it is this old, and waits at most this long for its other confirms. */
 const RETIRE_AFTER = 500;
 
 /**
@@ -38,8 +40,8 @@ export class ExchangePublisher {
   readonly #unconfirmed = new List<Call>();
   #channel: Channel | undefined;
   #opening = false;
-  /** A channel's first request goes alone, so that a refusal of the exchange is known to have lost nothing else. */
-  #proven = false;
+  /** A channel's first request is sent alone. If the broker refuses the exchange, no other request is in doubt. */
+  #exchangeAccepted = false;
   #paused = false;
   #openedAt = 0;
   #retiring: NodeJS.Timeout | undefined;
@@ -73,7 +75,7 @@ export class ExchangePublisher {
   }
 
   failWaiting(failure: Failure): void {
-    for (const call of [...this.waiting]) this.owner.listener.failed(call, failure);
+    for (const call of [...this.waiting]) call.settle(failure);
   }
 
   closeIfIdle(): boolean {
@@ -97,12 +99,12 @@ export class ExchangePublisher {
       const channel: Channel = await connection.openChannel({
         confirms: true,
         onClose: (error) => channel === this.#channel && this.#closed(error),
-        onDrain: () => this.#proven && this.#resume(),
+        onDrain: () => this.#exchangeAccepted && this.#resume(),
         closeIfIdle: () => this.exchange !== '' && this.closeIfIdle(),
       });
-      if (directReplies) await channel.consume(DIRECT_REPLY_TO, { noAck: true }, listener.receive);
+      if (directReplies) await channel.consume(DIRECT_REPLY_TO, { noAck: true }, (reply) => listener.receive(reply));
       if (channel.open) this.#channel = channel;
-      this.#proven = this.#paused = false;
+      this.#exchangeAccepted = this.#paused = false;
       this.#openedAt = performance.now();
     } catch (cause) {
       if (connection === link.connection) {
@@ -120,7 +122,7 @@ export class ExchangePublisher {
     const { maxMessageBytes } = this.owner.link;
     const request = call.stamp(replyTo);
     if (!request) return; // The stash is about to expire it.
-    if (call.size > maxMessageBytes) return void this.owner.listener.failed(call, overBrokerLimit(maxMessageBytes));
+    if (call.size > maxMessageBytes) return void call.settle(overBrokerLimit(maxMessageBytes));
     const node = this.#unconfirmed.add(call);
     const confirm = (result: Confirmation): void => {
       this.#unconfirmed.remove(node);
@@ -137,16 +139,16 @@ export class ExchangePublisher {
         cause instanceof Failure
           ? cause
           : new Failure('INVALID_REQUEST', `the request cannot be sent: ${messageOf(cause)}`, { cause });
-      return void this.owner.listener.failed(call, failure);
+      return void call.settle(failure);
     }
     call.published();
-    if (this.#proven) return;
+    if (this.#exchangeAccepted) return;
     this.#paused = true;
     channel.sync().then(() => channel === this.#channel && this.#resume(), ignore);
   }
 
   #resume(): void {
-    this.#proven = true;
+    this.#exchangeAccepted = true;
     this.#paused = false;
     this.flush();
   }
@@ -164,7 +166,7 @@ export class ExchangePublisher {
   /** This copy of the request is known to have reached no queue. */
   #refuse(call: Call, failure: Failure): void {
     call.returned();
-    this.owner.listener.failed(call, failure);
+    call.settle(failure);
   }
 
   #closed(error: BrokerError | undefined): void {
@@ -172,7 +174,7 @@ export class ExchangePublisher {
     this.#unconfirmed.clear();
     clearTimeout(this.#retiring);
     this.#channel = this.#retiring = undefined;
-    if (isBrokerError(error, ACCESS_REFUSED, NOT_FOUND, PRECONDITION_FAILED)) this.#blame(error, unconfirmed);
+    if (isBrokerError(error, ACCESS_REFUSED, NOT_FOUND, PRECONDITION_FAILED)) this.#failRefused(error, unconfirmed);
     else for (const call of unconfirmed) this.owner.listener.unconfirmed(call);
     if (this.owner.directReplies) {
       this.owner.listener.repliesLost("the channel was lost, and with it replies: 'direct'", this.exchange);
@@ -181,19 +183,19 @@ export class ExchangePublisher {
   }
 
   /** The broker took the requests before the one it refused, and discarded those after it. */
-  #blame(error: BrokerError, unconfirmed: Call[]): void {
+  #failRefused(error: BrokerError, unconfirmed: Call[]): void {
     const limit = this.owner.link.learnFrom(error);
     const failure = limit
       ? overBrokerLimit(limit)
       : new Failure('NO_ROUTE', `check the exchange and the user's permissions: ${error.message}`, { cause: error });
-    const isCulprit = ({ size, route }: Call): boolean =>
+    const wasRefused = ({ size, route }: Call): boolean =>
       limit ? size > limit : error.message.includes(`access to topic '${route.routingKey}' in exchange`);
-    const index = unconfirmed.findIndex(isCulprit);
+    const index = unconfirmed.findIndex(wasRefused);
 
     if (index === -1) {
       // The exchange itself is refused. Which request was the first to meet that is known only if there was one.
       if (unconfirmed.length === 1) this.#refuse(unconfirmed[0] as Call, failure);
-      for (const call of unconfirmed) this.owner.listener.failed(call, failure);
+      for (const call of unconfirmed) call.settle(failure);
       if (error.code !== PRECONDITION_FAILED) this.failWaiting(failure);
       return;
     }

@@ -1,24 +1,11 @@
 import { Emitter } from '../../base/events.js';
 import type { Link } from '../../transport/link.js';
-import { type Delivery, DIRECT_REPLY_TO } from '../../transport/transport.js';
-import { EMPTY } from '../../wire/body.js';
-import type { Failure } from '../../wire/errors.js';
+import { DIRECT_REPLY_TO } from '../../transport/transport.js';
 import type { Call } from '../call.js';
 import { refused } from '../failures.js';
 import { ExchangePublisher, type PublisherOwner } from './exchange-publisher.js';
+import type { OutboxListener } from './listener.js';
 import { ReplyQueue } from './reply-queue.js';
-
-export interface OutboxListener {
-  /** False holds all requests back. */
-  prepared(): boolean;
-  receive(reply: Delivery): void;
-  failed(call: Call, failure: Failure): void;
-  nacked(call: Call): void;
-  /** The channel went before the broker said whether it had the request. */
-  unconfirmed(call: Call): void;
-  /** Replies to the calls sent so far, or to those sent to one exchange, will not come. */
-  repliesLost(reason: string, exchange?: string): void;
-}
 
 export interface OutboxEvents {
   /** `problem` or `refusal` may have changed. */
@@ -28,20 +15,23 @@ export interface OutboxEvents {
 /** Past this many, idle publishers are closed: callers can invent exchanges, and channels are few. */
 const MAX_PUBLISHERS = 64;
 
-/** Holds requests until the broker has them, in one publisher per exchange. */
+/** Holds requests until the broker has confirmed them. Each exchange has a publisher of its own. */
 export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
-  /** The size of the bodies that are held. */
+  /** The size in bytes of the bodies that are held. */
   bytes = 0;
+  /** Set by the dispatcher, before the link starts. */
+  listener!: OutboxListener;
   readonly #publishers = new Map<string, ExchangePublisher>();
   readonly #replyQueue: ReplyQueue | undefined;
 
   constructor(
     readonly link: Link,
     readonly directReplies: boolean,
-    readonly listener: OutboxListener,
+    /** Returns false while all requests must wait. */
+    private readonly prepared: () => boolean,
   ) {
     super(link.logger);
-    if (!directReplies) this.#replyQueue = new ReplyQueue(link, listener, () => this.changed());
+    if (!directReplies) this.#replyQueue = new ReplyQueue(link, this);
     this.#publisher('');
     for (const event of ['connect', 'disconnect', 'connectFailed', 'blocked', 'unblocked'] as const) {
       link.on(event, () => this.changed());
@@ -50,39 +40,38 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
 
   /** Where replies should go; `undefined` while requests must wait. */
   get replyTo(): string | undefined {
-    if (this.link.blocked !== undefined || !this.listener.prepared()) return undefined;
+    if (this.link.blocked !== undefined || !this.prepared()) return undefined;
     return this.#replyQueue ? this.#replyQueue.address : DIRECT_REPLY_TO;
   }
 
   /** Why a call made now would have to wait, if it would. */
   get problem(): string | undefined {
     const opening =
-      this.#publisher('').open && this.listener.prepared() ? undefined : 'the channel for requests is not open yet';
+      this.#publisher('').open && this.prepared() ? undefined : 'the channel for requests is not open yet';
     return this.link.problem ?? this.#replyQueue?.problem ?? opening;
   }
 
-  /** A problem that waiting is unlikely to mend. */
+  /** A problem that is unlikely to pass by itself, such as a wrong password. Calls fail at once while it lasts. */
   get refusal(): Error | undefined {
     return this.link.refusal ?? this.#replyQueue?.refusal;
   }
 
   /** Counts the call's body until it is released. */
-  hold(call: Call): void {
+  countBody(call: Call): void {
     this.bytes += call.size;
-    call.held = true;
   }
 
   add(call: Call): void {
-    if (!call.ended) this.#publisher(call.route.exchange).add(call);
+    this.#publisher(call.route.exchange).add(call);
   }
 
   remove(call: Call): void {
     this.#publishers.get(call.route.exchange)?.waiting.delete(call);
-    this.#release(call);
+    this.bytes -= call.releaseBody();
   }
 
   confirmed(call: Call): void {
-    if (!call.options.idempotent) this.#release(call);
+    if (!call.options.idempotent) this.bytes -= call.releaseBody();
     call.handler.confirmed?.(call);
   }
 
@@ -97,12 +86,6 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
 
   async close(): Promise<void> {
     await this.#replyQueue?.close();
-  }
-
-  #release(call: Call): void {
-    if (call.held) this.bytes -= call.size;
-    call.held = false;
-    call.request.body = EMPTY;
   }
 
   #publisher(exchange: string): ExchangePublisher {

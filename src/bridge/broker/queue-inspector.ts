@@ -1,15 +1,11 @@
+import type { Link } from '../../transport/link.js';
 import { ACCESS_REFUSED, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
-import { Failure } from '../../wire/errors.js';
 import type { Call } from '../call.js';
-import type { Calls } from '../dispatcher.js';
-import { noRoute, overloaded } from '../failures.js';
 
 /** `forbidden` means that the account may not ask: RabbitMQ 4.2.6 and later check permissions on a passive declare. */
-type Finding = number | 'missing' | 'forbidden' | 'unknown';
+export type Finding = number | 'missing' | 'forbidden' | 'unknown';
 
-/** How long a sighting of a consumer is believed. */
-const SEEN_FOR = 500;
-/** How long a refusal to answer is believed. Each one costs a channel, and an error in the broker's log. */
+/** After a refusal the broker is not asked again for this long, since each one closes a channel and is logged. */
 const FORBIDDEN_FOR = 60_000;
 /** Callers can invent queue names, so only this many refusals are remembered. */
 const MAX_FORBIDDEN = 1000;
@@ -22,43 +18,10 @@ export class QueueInspector {
   readonly #forbiddenAt = new Map<string, number>();
   #warned = false;
 
-  constructor(private readonly calls: Calls) {
-    calls.link.on('connect', () => {
+  constructor(private readonly link: Link) {
+    link.on('connect', () => {
       this.#forbiddenAt.clear();
       for (const queue of this.#asking.keys()) void this.#count(queue);
-    });
-  }
-
-  /** Sends the call unless its queue is known to have no consumer. */
-  sendIfConsumed(call: Call): void {
-    const { calls } = this;
-    const { target, route } = call;
-    if (!target || route.exchange || call.startedAt - target.consumerSeenAt < SEEN_FOR)
-      return void calls.outbox.add(call);
-    this.#ask(call, (finding) => {
-      if (finding === 'missing') call.settle(noRoute(route));
-      else if (finding === 0) call.settle(new Failure('NO_WORKERS', 'its queue has no consumer; start a worker'));
-      else {
-        target.consumerSeenAt = performance.now();
-        calls.outbox.add(call);
-      }
-    });
-  }
-
-  /**
-   * A nack comes from a full queue, which has not taken the request, or from a failing one, which may have passed it
-   * on first. Behind an exchange, other queues may have taken it. Where the account may not ask which it was, a full
-   * queue is by far the likelier, but the request is not known to be undelivered.
-   */
-  explainNack(call: Call): void {
-    const { calls } = this;
-    const full = overloaded('the queue refused the request; check its length limit and its workers');
-    if (call.route.exchange) return void call.settle(full);
-    this.#ask(call, (finding) => {
-      if (finding === 'forbidden') return void call.settle(full);
-      if (typeof finding !== 'number') return calls.lose(call, 'its queue failed while taking the request');
-      call.returned();
-      call.settle(full);
     });
   }
 
@@ -68,7 +31,8 @@ export class QueueInspector {
     if (askers?.delete(call) && askers.size === 0) this.#asking.delete(call.route.routingKey);
   }
 
-  #ask(call: Call, then: (finding: Finding) => void): void {
+  /** Calls `then` with the number of consumers, or with why that is not known, unless the call has ended by then. */
+  ask(call: Call, then: (finding: Finding) => void): void {
     if (call.ended) return;
     const queue = call.route.routingKey;
     if (performance.now() - (this.#forbiddenAt.get(queue) ?? -Infinity) < FORBIDDEN_FOR) return void then('forbidden');
@@ -77,7 +41,7 @@ export class QueueInspector {
   }
 
   async #count(queue: string): Promise<void> {
-    const { link } = this.calls;
+    const { link } = this;
     if (!link.connection || this.#underWay.has(queue)) return;
     this.#underWay.add(queue);
     const finding = await link
@@ -100,7 +64,7 @@ export class QueueInspector {
     if (this.#forbiddenAt.size > MAX_FORBIDDEN) this.#forbiddenAt.delete(oldest as string);
     if (this.#warned) return;
     this.#warned = true;
-    this.calls.logger.warn(
+    this.link.logger.warn(
       { queue },
       `The broker does not let this account inspect queue ${JSON.stringify(queue)}, so requireWorker has no effect on it ` +
         "and a call that finds it full counts as delivered: 'maybe'; grant the configure permission on request queues",

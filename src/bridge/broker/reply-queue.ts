@@ -3,7 +3,7 @@ import { Acks } from '../../transport/acks.js';
 import type { Link } from '../../transport/link.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
-import type { OutboxListener } from './outbox.js';
+import type { OutboxListener } from './listener.js';
 
 /** How long the queue outlives a bridge that is cut off, or has crashed. */
 const EXPIRES = 5 * 60_000;
@@ -24,18 +24,17 @@ export class ReplyQueue {
 
   constructor(
     private readonly link: Link,
-    private readonly listener: OutboxListener,
-    changed: () => void,
+    private readonly owner: { readonly listener: OutboxListener; changed(): void },
   ) {
     this.#recovering = new RecoveringChannel(link, {
       setup: (channel) => this.#attach(channel),
       onUp: () => {
         this.refusal = undefined;
-        changed();
+        owner.changed();
       },
       onDown: (error) => {
         this.#lost(error);
-        changed();
+        owner.changed();
       },
     });
   }
@@ -61,7 +60,7 @@ export class ReplyQueue {
     // The broker may not know yet that the previous consumer is dead; a higher priority keeps replies from it.
     await channel.consume(this.#name, { priority: this.#attachments++ }, (reply) => {
       acks.finished(reply.tag);
-      this.listener.receive(reply);
+      this.owner.listener.receive(reply);
     });
   }
 
@@ -75,7 +74,7 @@ export class ReplyQueue {
       // A queue whose node is down can be neither used nor declared, so its name is lost with it.
       this.#name = newName();
       this.#declared = false;
-      this.listener.repliesLost('the reply queue was deleted or went down with its node');
+      this.owner.listener.repliesLost('the reply queue was deleted or went down with its node');
     }
   }
 }

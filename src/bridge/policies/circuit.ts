@@ -16,11 +16,11 @@ function fail(): never {
  * neither way, a timeout longer than opossum's window cannot skew the rate, and only the trial call decides
  * a half-open breaker.
  */
-export class Breaker {
+export class Circuit {
   state: BreakerState = 'closed';
-  /** Changes with the state. A call from an earlier era says nothing about this one. */
-  era = 0;
-  #circuit: CircuitBreaker;
+  /** Goes up with each change of state. The outcome of a call that was admitted before the change is ignored. */
+  generation = 0;
+  #opossum: CircuitBreaker;
   #trialRunning = false;
   #openedAt = 0;
 
@@ -28,7 +28,7 @@ export class Breaker {
     private readonly options: Required<BreakerOptions>,
     private readonly onChange: (state: BreakerState) => void,
   ) {
-    this.#circuit = this.#newCircuit();
+    this.#opossum = this.#newOpossum();
   }
 
   /** Milliseconds until the next trial. */
@@ -36,36 +36,39 @@ export class Breaker {
     return Math.max(1, Math.ceil(this.#openedAt + this.options.resetTimeout - performance.now()));
   }
 
-  admit(): boolean {
-    if (this.state === 'closed') return true;
-    if (this.state === 'open' || this.#trialRunning) return false;
-    this.#trialRunning = true;
-    return true;
+  get admits(): boolean {
+    return this.state === 'closed' || (this.state === 'half-open' && !this.#trialRunning);
   }
 
-  report(era: number, verdict: Verdict): void {
-    if (era !== this.era) return;
+  /** Returns the generation, for `report`. */
+  begin(): number {
+    this.#trialRunning = this.state === 'half-open';
+    return this.generation;
+  }
+
+  report(generation: number, verdict: Verdict): void {
+    if (generation !== this.generation) return;
     this.#trialRunning = false;
-    if (verdict === 'failure') this.#circuit.fire().catch(ignore);
+    if (verdict === 'failure') this.#opossum.fire().catch(ignore);
     else if (verdict === 'neither') return;
     else if (this.state === 'half-open') this.reset();
     // A success matters only as the denominator of the failure rate; firing for it would cost three promises.
-    else this.#circuit.emit('fire');
+    else this.#opossum.emit('fire');
   }
 
-  /** Closes with a new circuit, because opossum would keep the old failures and open again on the next one. */
+  /** Closes with a new opossum breaker, because opossum would keep the old failures and open again on the next one. */
   reset(): void {
-    this.#circuit.shutdown();
-    this.#circuit = this.#newCircuit();
+    this.#opossum.shutdown();
+    this.#opossum = this.#newOpossum();
     this.#enter('closed');
   }
 
   shutdown(): void {
-    this.era++;
-    this.#circuit.shutdown();
+    this.generation++;
+    this.#opossum.shutdown();
   }
 
-  #newCircuit(): CircuitBreaker {
+  #newOpossum(): CircuitBreaker {
     const quiet = { timeout: false as const, rollingPercentilesEnabled: false, enableSnapshots: false };
     return new CircuitBreaker(fail, { ...this.options, ...quiet })
       .on('open', () => this.#enter('open'))
@@ -73,7 +76,7 @@ export class Breaker {
   }
 
   #enter(state: BreakerState): void {
-    this.era++;
+    this.generation++;
     this.#trialRunning = false;
     if (state === this.state) return;
     if (state === 'open') this.#openedAt = performance.now();

@@ -1,63 +1,65 @@
 import { backoff } from '../../base/time.js';
+import type { Link } from '../../transport/link.js';
 import type { Call } from '../call.js';
-import type { Calls } from '../dispatcher.js';
+import type { Settings } from '../options.js';
+import type { Policy, Setback } from '../policy.js';
 
 /** No broker restarts, or finds that a node is down, faster than this. */
 const RESTART_TIME = 1000;
+/** For this long after a failover, a nack more likely comes from a quorum queue's election than from a full queue. */
 const ELECTION_TIME = 15_000;
 /** Each new call earns this much of a resend, so resends add at most a fifth to the load in the long run. */
 const EARNED_PER_CALL = 0.2;
 
 /** Sends `idempotent` calls again when they, or their replies, may have been lost. */
-export class Resends {
-  readonly #timers = new Map<Call, NodeJS.Timeout>();
+export class ResendPolicy implements Policy {
+  /** The idempotent calls that are pending. */
+  readonly #calls = new Map<Call, { resends: number; timer?: NodeJS.Timeout }>();
   readonly #maxBudget: number;
   #budget: number;
   #reconnectedAt = -Infinity;
 
-  constructor(private readonly calls: Calls) {
-    this.#maxBudget = Math.min(Math.max(calls.settings.maxPending, 1000), 100_000);
+  constructor(link: Link, { maxPending }: Settings) {
+    this.#maxBudget = Math.min(Math.max(maxPending, 1000), 100_000);
     this.#budget = this.#maxBudget;
     let lost = { url: '', at: 0 };
-    calls.link
+    link
       .on('disconnect', ({ url, silent }) => {
         lost = { url, at: silent ? -Infinity : performance.now() };
       })
       .on('connect', ({ url, reconnect }) => {
-        // After a mere cut, confirmed requests are still in their queues and their replies still come.
+        // If only the connection was cut, confirmed requests are still in their queues and their replies still come.
         if (!reconnect || (url === lost.url && performance.now() - lost.at < RESTART_TIME)) return;
         this.#reconnectedAt = performance.now();
-        for (const call of calls.pending.values()) if (call.inFlight && !call.handler.independent) this.retry(call, 3);
+        for (const call of this.#calls.keys()) if (call.inFlight && !call.handler.independent) this.#resend(call, 3);
       });
   }
 
-  earn(): void {
+  begin(call: Call): void {
     if (this.#budget < this.#maxBudget) this.#budget += EARNED_PER_CALL;
+    if (call.options.idempotent) this.#calls.set(call, { resends: 0 });
   }
 
-  /** Says whether the call will be sent again. `patience` lengthens the wait, for a reply that may yet come. */
-  retry(call: Call, patience = 0): boolean {
-    if (call.ended || call.hasAnswer || !call.options.idempotent) return false;
+  recover(call: Call, setback: Setback): boolean {
+    if (setback !== 'nacked') return this.#resend(call, 0);
+    return performance.now() - this.#reconnectedAt < ELECTION_TIME && this.#resend(call, 4);
+  }
+
+  end(call: Call): void {
+    if (!call.options.idempotent) return;
+    clearTimeout(this.#calls.get(call)?.timer);
+    this.#calls.delete(call);
+  }
+
+  /** Says whether the call will be sent again. `doublings` lengthens the wait, for a reply that may yet come. */
+  #resend(call: Call, doublings: number): boolean {
+    const state = this.#calls.get(call);
+    if (!state || call.hasAnswer) return false;
     if (!call.inFlight) return true;
-    if (call.resends >= this.calls.settings.maxResends || this.#budget < 1) return false;
+    if (state.resends >= call.settings.maxResends || this.#budget < 1) return false;
     this.#budget--;
     call.queuedAgain();
-    const send = (): void => {
-      this.#timers.delete(call);
-      if (!call.hasAnswer) this.calls.outbox.add(call);
-    };
-    this.#timers.set(call, setTimeout(send, backoff(call.resends++ + patience)));
+    state.timer = setTimeout(() => call.hasAnswer || call.send(), backoff(state.resends++ + doublings));
     return true;
-  }
-
-  /** Soon after a failover, a nack more likely means an election than a full queue. */
-  retryNacked(call: Call): boolean {
-    return performance.now() - this.#reconnectedAt < ELECTION_TIME && this.retry(call, 4);
-  }
-
-  forget(call: Call): void {
-    if (this.#timers.size === 0) return;
-    clearTimeout(this.#timers.get(call));
-    this.#timers.delete(call);
   }
 }

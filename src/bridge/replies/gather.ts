@@ -5,7 +5,7 @@ import type { BridgeError } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
 import { checkReply, decodeReply } from '../../wire/reply.js';
 import type { Call, ReplyHandler } from '../call.js';
-import type { Calls } from '../dispatcher.js';
+import type { BridgeCore } from '../core.js';
 import type { CallOptions } from '../options.js';
 
 export interface GatherOptions extends Omit<CallOptions, 'fallback'> {
@@ -32,7 +32,7 @@ export class Gather implements ReplyHandler {
   #quietTimer: NodeJS.Timeout | undefined;
   #end: ((error: BridgeError | undefined) => void) | undefined;
 
-  constructor(private readonly calls: Calls) {}
+  constructor(private readonly core: BridgeCore) {}
 
   send(target: unknown, body: unknown, options: GatherOptions | undefined): Promise<Gathered[]> {
     this.#options = options ?? {};
@@ -40,7 +40,7 @@ export class Gather implements ReplyHandler {
     return new Promise((resolve, reject) => {
       this.#end = (error) => (error ? reject(error) : resolve(this.#answers));
       // A handler's ctx has no keys of its own to copy.
-      this.calls.start(target, body, !isRecord(options) || 'remaining' in options ? options : rest, this);
+      this.core.dispatcher.dispatch(target, body, !isRecord(options) || 'remaining' in options ? options : rest, this);
     });
   }
 

@@ -3,7 +3,7 @@ import { userHeaders } from '../../wire/headers.js';
 import type { Headers, Message } from '../../wire/message.js';
 import { checkReply, decodeReply, statusOf } from '../../wire/reply.js';
 import type { Call, ReplyHandler } from '../call.js';
-import type { Calls } from '../dispatcher.js';
+import type { BridgeCore } from '../core.js';
 import type { CallOptions } from '../options.js';
 
 /** A reply with what came beside its body. */
@@ -51,7 +51,7 @@ export class OneReply<Result> implements ReplyHandler {
   #reject!: (error: BridgeError) => void;
 
   constructor(
-    private readonly calls: Calls,
+    private readonly core: BridgeCore,
     private readonly reading: ReplyDecoder<Result>,
   ) {}
 
@@ -60,7 +60,7 @@ export class OneReply<Result> implements ReplyHandler {
       this.#resolve = resolve;
       this.#reject = reject;
     });
-    this.call = this.calls.start(target, body, options, this);
+    this.call = this.core.dispatcher.dispatch(target, body, options, this);
     const { fallback } = this.call.options;
     return fallback === undefined ? outcome : outcome.catch((error) => fallBack(error, fallback, this.reading));
   }

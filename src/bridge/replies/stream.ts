@@ -4,7 +4,7 @@ import { numberIn } from '../../wire/headers.js';
 import { type Headers, type Message, REPLY, REQUEST } from '../../wire/message.js';
 import { checkReply, decodeReply } from '../../wire/reply.js';
 import type { Call, OutgoingRequest, ReplyHandler } from '../call.js';
-import type { Calls } from '../dispatcher.js';
+import type { BridgeCore } from '../core.js';
 import { aborted, overloaded } from '../failures.js';
 import type { CallOptions } from '../options.js';
 
@@ -33,11 +33,11 @@ export class Stream implements ReplyHandler {
   #wake: (() => void) | undefined;
   #creditTimer: NodeJS.Timeout | undefined;
 
-  constructor(private readonly calls: Calls) {}
+  constructor(private readonly core: BridgeCore) {}
 
   /** The call starts with the first `next()`, and leaving the loop aborts it. */
   async *items(target: unknown, body: unknown, options: CallOptions | undefined): AsyncGenerator<unknown, void> {
-    const call = this.calls.start(target, body, options, this);
+    const call = this.core.dispatcher.dispatch(target, body, options, this);
     this.#call = call;
     try {
       while (this.#error?.code !== 'ABORTED') {
@@ -71,7 +71,7 @@ export class Stream implements ReplyHandler {
   }
 
   stamp({ headers }: OutgoingRequest): void {
-    headers[REQUEST.window] = this.calls.control.allowed ? WINDOW : undefined;
+    headers[REQUEST.window] = this.core.control.allowed ? WINDOW : undefined;
   }
 
   receive(reply: Message, call: Call): boolean {
@@ -121,7 +121,7 @@ export class Stream implements ReplyHandler {
   #giveCredit(): void {
     const call = this.#call;
     if (call?.ended !== false) return;
-    this.calls.control.send(controlKeyOf(call.route), { credit: { id: call.id, upTo: this.#granted } });
+    this.core.control.send(controlKeyOf(call.route), { credit: { id: call.id, upTo: this.#granted } });
   }
 
   /** Credit grows in steps of half a window, so a worker that has missed some comes to rest on such a step. */

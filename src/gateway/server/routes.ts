@@ -43,22 +43,22 @@ function guard(authenticate: Authenticate, logger: Logger, required = true): Req
 
 export function mountOf(route: RouteConfig, config: Config, bridge: Caller): Mount {
   const { method, path, target, auth, schema, summary: _summary, ...options } = route;
-  const calls = Bridge.callsOf('gateway', bridge);
+  const core = Bridge.coreOf('gateway', bridge);
   const endpoint = new Endpoint(
-    calls,
+    core,
     target,
     { ...options, name: `${method} ${parsePath(path)?.shape}`, subject: auth ? subject : undefined, errors: 'next' },
     schema?.validate,
     auth ? issuer : undefined,
   );
-  const guards = auth && config.authenticate ? [guard(config.authenticate, calls.logger)] : [];
+  const guards = auth && config.authenticate ? [guard(config.authenticate, core.logger)] : [];
   return { method, path, handlers: [...guards, serveEndpoint(endpoint)] };
 }
 
 export function resultMounts(config: Config, bridge: PublicBridge, store: ResultStore): Mount[] {
   const { path, token } = longRoutesOf(config);
   const serve = serveResults(bridge, { store, path: config.results?.path, retention: config.results?.retention }, true);
-  const { logger } = Bridge.callsOf('gateway', bridge);
+  const { logger } = Bridge.coreOf('gateway', bridge);
   const guards =
     config.authenticate && token !== 'none' ? [guard(config.authenticate, logger, token === 'required')] : [];
   return ['GET', 'DELETE'].map((method) => ({

@@ -1,0 +1,114 @@
+import { Emitter } from '../base/events.js';
+import type { Logger } from '../base/log.js';
+import { within } from '../base/time.js';
+import { Link } from '../transport/link.js';
+import { Failure } from '../wire/errors.js';
+import { ControlSender } from './broker/control.js';
+import { Outbox } from './broker/outbox.js';
+import { QueueInspector } from './broker/queue-inspector.js';
+import { Dispatcher, type ReceiverWrapper } from './dispatcher.js';
+import { type CallerOptions, type Settings, settingsFrom } from './options.js';
+import { AbortPolicy } from './policies/abort.js';
+import { availabilityPolicy } from './policies/availability.js';
+import { BreakerPolicy } from './policies/breaker.js';
+import { cancelPolicy } from './policies/cancel.js';
+import type { BreakerState } from './policies/circuit.js';
+import { contractPolicy } from './policies/contract.js';
+import { FullQueuePolicy } from './policies/full-queue.js';
+import { LimitsPolicy } from './policies/limits.js';
+import { RequireWorkerPolicy } from './policies/require-worker.js';
+import { ResendPolicy } from './policies/resend.js';
+import { Policies } from './policy.js';
+import { ContractReceiver } from './replies/contract.js';
+import { DialectReceiver } from './replies/dialect.js';
+import { ProgressReceiver } from './replies/progress.js';
+
+export interface CoreEvents {
+  breaker: { target: string; state: BreakerState };
+  lateReply: { correlationId: string | undefined };
+  closing: undefined;
+  closed: undefined;
+}
+
+/** Puts the parts of a bridge together, and takes them down again. A new policy or wrapper is registered here. */
+export class BridgeCore extends Emitter<CoreEvents> {
+  readonly settings: Settings;
+  readonly link: Link;
+  readonly control: ControlSender;
+  readonly outbox: Outbox;
+  readonly breakers: BreakerPolicy | undefined;
+  readonly dispatcher: Dispatcher;
+  readonly #closeHooks: (() => Promise<void>)[] = [];
+  #closing = false;
+
+  constructor(options: CallerOptions, logger: Logger) {
+    super(logger);
+    const link = new Link(options, logger);
+    const settings = settingsFrom(options);
+    const breakers =
+      settings.breaker && new BreakerPolicy(link, settings.breaker, (change) => this.emit('breaker', change));
+    const control = new ControlSender(link);
+    // Requests wait until it is known whether the control exchange may be used, since a stream's request says so.
+    const outbox = new Outbox(link, settings.directReplies, () => control.allowed !== undefined);
+    control.onChange = () => outbox.changed();
+    const resend = new ResendPolicy(link, settings);
+    const inspector = new QueueInspector(link);
+
+    const policies = new Policies([
+      new AbortPolicy(),
+      availabilityPolicy(this, outbox),
+      new LimitsPolicy(settings, outbox),
+      contractPolicy,
+      new RequireWorkerPolicy(inspector),
+      resend,
+      new FullQueuePolicy(inspector),
+      cancelPolicy(control),
+      ...(breakers ? [breakers] : []),
+    ]);
+    // A reply passes these from the last to the first, and then reaches its reply handler.
+    const wrappers: ReceiverWrapper[] = [
+      (inner, { route }) => (route.contract ? new ContractReceiver(route.contract, inner) : inner),
+      (inner, { route }) => (route.dialect ? new DialectReceiver(link, route.dialect, inner) : inner),
+      (inner, call) => new ProgressReceiver(inner, call, logger),
+    ];
+
+    this.settings = settings;
+    this.link = link;
+    this.control = control;
+    this.outbox = outbox;
+    this.breakers = breakers;
+    this.dispatcher = new Dispatcher(settings, outbox, policies, wrappers, logger).on('unmatched', (reply) => {
+      // A redelivered reply was most likely used already, and only its ack was lost.
+      if (!control.answerClock(reply) && !reply.redelivered)
+        this.emit('lateReply', { correlationId: reply.correlationId });
+    });
+    this.beforeDisconnect(() => control.close());
+    this.beforeDisconnect(() => outbox.close());
+  }
+
+  get closing(): boolean {
+    return this.#closing;
+  }
+
+  /** Runs `hook` during `close`, after the last call has ended and while the connection is still open. */
+  beforeDisconnect(hook: () => Promise<void>): void {
+    this.#closeHooks.push(hook);
+  }
+
+  async close(grace: number): Promise<void> {
+    const { dispatcher } = this;
+    this.#closing = true;
+    this.emit('closing', undefined);
+    this.outbox.changed();
+    if (dispatcher.pending > 0) {
+      await within(
+        grace,
+        new Promise<void>((resolve) => dispatcher.on('end', () => dispatcher.pending === 0 && resolve())),
+      );
+    }
+    dispatcher.settleAll(new Failure('CLOSED', `the bridge closed, and no reply came within its grace of ${grace} ms`));
+    this.breakers?.shutdown();
+    await this.link.close(Promise.allSettled(this.#closeHooks.map((hook) => hook())));
+    this.emit('closed', undefined);
+  }
+}

@@ -1,0 +1,39 @@
+import { Failure } from '../../wire/errors.js';
+import type { QueueInspector } from '../broker/queue-inspector.js';
+import type { Call } from '../call.js';
+import { noRoute } from '../failures.js';
+import type { Policy } from '../policy.js';
+import { PerTarget } from './per-target.js';
+
+/** After the broker has reported a consumer, it is not asked again for this many milliseconds. */
+const RECHECK_AFTER = 500;
+
+/** Fails a call with `requireWorker` if its queue is known to have no consumer. */
+export class RequireWorkerPolicy implements Policy {
+  readonly #targets = new PerTarget(
+    () => ({ consumerSeenAt: -Infinity }),
+    () => true,
+  );
+
+  constructor(private readonly inspector: QueueInspector) {}
+
+  delay(call: Call): boolean {
+    const { route } = call;
+    if (!(call.options.requireWorker ?? call.settings.requireWorker) || route.exchange) return false;
+    const target = this.#targets.getOrCreate(route);
+    if (target && call.startedAt - target.consumerSeenAt < RECHECK_AFTER) return false;
+    this.inspector.ask(call, (finding) => {
+      if (finding === 'missing') call.settle(noRoute(route));
+      else if (finding === 0) call.settle(new Failure('NO_WORKERS', 'its queue has no consumer; start a worker'));
+      else {
+        if (target) target.consumerSeenAt = performance.now();
+        call.send();
+      }
+    });
+    return true;
+  }
+
+  end(call: Call): void {
+    this.inspector.forget(call);
+  }
+}

@@ -1,0 +1,63 @@
+import type { BridgeError } from '../wire/errors.js';
+import type { Call } from './call.js';
+
+/**
+ * - `nacked`: a queue refused the request.
+ * - `unconfirmed`: the channel closed before the broker said whether it had the request.
+ * - `lost`: the request or its reply is known to be gone.
+ */
+export type Setback = 'nacked' | 'unconfirmed' | 'lost';
+
+/** A rule that applies to every kind of call. Each method is optional, and they are listed in the order they run. */
+export interface Policy {
+  /** Throws a Failure to refuse the call. It must not count the call yet, because a later policy may refuse it. */
+  admit?(call: Call): void;
+  /** Every policy has admitted the call. */
+  begin?(call: Call): void;
+  /** Returns true to hold the request back. The policy must then call `call.send()` or `call.settle()` later. */
+  delay?(call: Call): boolean;
+  /** Returns true if the policy will send the request again or end the call. Later policies are then not asked. */
+  recover?(call: Call, setback: Setback): boolean;
+  /** An admitted call has ended. */
+  end?(call: Call, error: BridgeError | undefined): void;
+}
+
+type With<Name extends keyof Policy> = Required<Pick<Policy, Name>>;
+
+/** Runs a list of policies in order. Each step visits only the policies that have a method for it. */
+export class Policies {
+  readonly #admit: With<'admit'>[];
+  readonly #begin: With<'begin'>[];
+  readonly #delay: With<'delay'>[];
+  readonly #recover: With<'recover'>[];
+  readonly #end: With<'end'>[];
+
+  constructor(policies: Policy[]) {
+    const having = <Name extends keyof Policy>(name: Name): With<Name>[] =>
+      policies.filter((policy) => policy[name]) as With<Name>[];
+    this.#admit = having('admit');
+    this.#begin = having('begin');
+    this.#delay = having('delay');
+    this.#recover = having('recover');
+    this.#end = having('end');
+  }
+
+  admit(call: Call): void {
+    for (const policy of this.#admit) policy.admit(call);
+    for (const policy of this.#begin) policy.begin(call);
+  }
+
+  /** Each policy is asked once for each call, so a call that was held back goes on with the next policy. */
+  delay(call: Call): boolean {
+    while (call.delaysPassed < this.#delay.length) if (this.#delay[call.delaysPassed++]?.delay(call)) return true;
+    return false;
+  }
+
+  recover(call: Call, setback: Setback): boolean {
+    return this.#recover.some((policy) => policy.recover(call, setback));
+  }
+
+  end(call: Call, error: BridgeError | undefined): void {
+    for (const policy of this.#end) policy.end(call, error);
+  }
+}
