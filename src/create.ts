@@ -55,6 +55,6 @@ export function createWorker(options: WorkerOptions = {}): Worker {
   const registry = options.registry ?? new Registry();
   const worker = new PlainWorker(options);
   measureWorker(worker, registry);
-  traceRequests(worker);
+  traceRequests(PlainWorker.coreOf(worker));
   return Object.assign(worker, { registry });
 }

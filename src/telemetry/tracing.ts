@@ -13,7 +13,7 @@ import {
 import type { Call } from '../bridge/call.js';
 import type { Dispatcher } from '../bridge/dispatcher.js';
 import { statusOf } from '../wire/reply.js';
-import type { Worker } from '../worker/worker.js';
+import type { WorkerCore } from '../worker/core.js';
 
 /** `undefined` while no SDK is registered, so that not even a no-op span is made. */
 function activeTracer(): Tracer | undefined {
@@ -71,8 +71,8 @@ export function traceCalls(dispatcher: Dispatcher): void {
 }
 
 /** One consumer span per request, active while its handler runs. */
-export function traceRequests(worker: Worker): void {
-  worker.surround(({ queue, request }, run) => {
+export function traceRequests(worker: WorkerCore): void {
+  worker.wrapRun = ({ queue, request }, run) => {
     const tracer = activeTracer();
     if (!tracer) return run();
     const carrier = Object.entries(request.headers ?? {}).filter(([, value]) => typeof value === 'string');
@@ -87,7 +87,7 @@ export function traceRequests(worker: Worker): void {
       end(span, status >= 500 ? String(status) : undefined);
       return reply;
     });
-  });
+  };
 }
 
 /** Runs `serve` in a server span that continues the client's trace, unless HTTP instrumentation has made one. */

@@ -1,5 +1,5 @@
 import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
-import type { Worker } from '../worker/worker.js';
+import { Worker } from '../worker/worker.js';
 import { allConnected, DURATION_BUCKETS, perRegistry, sum } from './series.js';
 
 const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) => {
@@ -49,7 +49,7 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
 export function measureWorker(worker: Worker, registry: Registry): void {
   const { workers, requests, duration, reconnects } = metricsIn(registry);
   workers.add(worker);
-  worker.hooks.on('closed', () => workers.delete(worker));
+  Worker.coreOf(worker).on('closed', () => workers.delete(worker));
   worker
     .on('request', ({ queue, outcome, duration: ms }) => {
       requests.inc({ queue, outcome });

@@ -6,6 +6,12 @@ import { numberIn, userHeaders } from './headers.js';
 import { toJson } from './json.js';
 import { type Content, type Headers, type Message, REPLY } from './message.js';
 
+export const INTERNAL: RemoteFailure = {
+  status: 500,
+  code: 'INTERNAL',
+  message: 'The worker failed; its log has the cause',
+};
+
 export const OUTCOME_UNKNOWN: RemoteFailure = {
   status: 500,
   code: 'OUTCOME_UNKNOWN',

@@ -1,17 +1,15 @@
 import { Readable } from 'node:stream';
 import type { Logger } from '../base/log.js';
-import { DIRECT_REPLY_TO } from '../transport/transport.js';
 import { checkBodySize, decodeBody, mediaType, TEXT_TYPE } from '../wire/body.js';
-import { withoutBom } from '../wire/encodings.js';
-import { Failure, type RemoteFailure, ReplyError } from '../wire/errors.js';
+import { Failure, ReplyError } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders, isReservedHeader } from '../wire/headers.js';
 import { type Limits, type Message, REQUEST, type Unchecked } from '../wire/message.js';
 import { isAsyncIterable, isStream, isWebBody } from '../wire/readable.js';
-import { encodeFailure } from '../wire/reply.js';
+import { encodeFailure, INTERNAL } from '../wire/reply.js';
 import { type Context, JobContext } from './context.js';
 import type { Job } from './job.js';
 import { collect } from './replies/collect.js';
-import { sendItems, takesItems } from './replies/stream.js';
+import { speaksBareJson } from './replies/golevelup.js';
 import { contentTypeIn, encodeResult, HandlerReply, type ReplyOptions } from './reply.js';
 
 /** Returns the reply's body, or `reply(body, options)`; throws a `ReplyError` to fail the call. */
@@ -21,13 +19,7 @@ export type Handler<Body = Unchecked, Result = unknown> = (body: Body, ctx: Cont
 const HOP_HEADER = /^(connection|content-(encoding|length|type)|keep-alive|transfer-encoding)$/;
 const BOM = '\uFEFF';
 
-export const INTERNAL: RemoteFailure = {
-  status: 500,
-  code: 'INTERNAL',
-  message: 'The worker failed; its log has the cause',
-};
-
-/** Runs a handler and turns whatever happens into the reply, or into `undefined` when none is owed. Never rejects. */
+/** Runs a handler and turns whatever happens into the reply, or into `undefined` if no reply is wanted. Never rejects. */
 export async function answer(job: Job, handler: Handler, limits: Limits, logger: Logger): Promise<Message | undefined> {
   try {
     const body = readRequest(job, limits);
@@ -44,11 +36,10 @@ export async function answer(job: Job, handler: Handler, limits: Limits, logger:
     }
     return job.cutShort() ? undefined : encodeResult(result, limits, speaksBareJson(job.request, body));
   } catch (thrown) {
-    // The likely cause is the abort itself, and the caller must see its own timeout rather than a 500.
-    // A long call's client can still ask, by its key, for a refusal that came late.
     if (job.wanted()) return failureReply(job, thrown, limits, logger);
+    // The likely cause is the abort itself, and the caller must see its own timeout rather than a 500.
     const lateRefusal = job.stopped === 'expired' && thrown instanceof ReplyError && !job.cutShort();
-    return lateRefusal && job.accepts('durable') ? failureReply(job, thrown, limits, logger) : undefined;
+    return lateRefusal && job.responder.keepsLateRefusals ? failureReply(job, thrown, limits, logger) : undefined;
   }
 }
 
@@ -67,19 +58,10 @@ async function answerWithContent(
     const own = [...response.headers].filter(([name]) => !HOP_HEADER.test(name) && !isReservedHeader(name));
     const headers = { ...Object.fromEntries(own), ...encodeHeaders(given?.headers) };
     options = { headers, contentType, status: given?.status ?? response.status };
-  } else if ((given?.status ?? 200) < 400 && takesItems(job)) return sendItems(job, items, limits);
+  } else if ((given?.status ?? 200) < 400 && job.responder.sendItems)
+    return job.responder.sendItems(job, items, limits);
   const body = await collect(job, items, options && contentTypeIn(options), limits.maxBodyBytes);
   return body && encodeResult(options ? new HandlerReply(body, options) : body, limits, false);
-}
-
-/**
- * Whether the caller sent JSON without a content type, as @golevelup/nestjs-rabbitmq does, and so parses any reply as
- * JSON. A bare number may as well be the RPC tutorial's text; there, direct reply-to gives the former away.
- */
-function speaksBareJson({ contentType, replyTo, body: bytes }: Message, body: unknown): boolean {
-  if (contentType || body === undefined || Buffer.isBuffer(body)) return false;
-  if (typeof body === 'string') return body !== withoutBom(bytes).toString();
-  return typeof body === 'object' || replyTo?.startsWith(DIRECT_REPLY_TO) === true;
 }
 
 /** A byte-order mark belongs to a file, not to its text. A string that a program gave to `call` arrives as it was. */

@@ -1,177 +1,140 @@
 import { captureContext, type InContext } from '../base/async-context.js';
-import type { Emitter } from '../base/events.js';
 import type { Link } from '../transport/link.js';
-import { type Limits, type Message, REPLY } from '../wire/message.js';
-import { encodeFailure, OUTCOME_UNKNOWN, statusOf } from '../wire/reply.js';
-import { isShortString } from '../wire/target.js';
-import { answer, type Handler, INTERNAL } from './answer.js';
+import type { Dialect } from '../wire/dialects/dialect.js';
+import type { Limits, Message } from '../wire/message.js';
+import { statusOf } from '../wire/reply.js';
+import { answer, type Handler } from './answer.js';
 import { Subscription } from './broker/subscription.js';
 import type { Topology } from './broker/topology.js';
-import type { Cancellations } from './control/cancellations.js';
-import type { ClockSkew } from './control/clock-skew.js';
-import type { ControlListener } from './control/listener.js';
-import { type Desk, Job } from './job.js';
-import { type DurableReplies, toStoredReply } from './replies/durable.js';
+import type { Gate } from './gate.js';
+import { Job, type JobSource, type RequestOutcome, type Responder } from './job.js';
 import { RunningJobs } from './running-jobs.js';
-import type { RequestOutcome, WorkerEvents } from './types.js';
 
-/** Wraps the running of a request. Must not throw or reject. */
-export type Surround = (job: Job, run: () => Promise<Message | undefined>) => Promise<Message | undefined>;
+/** Runs around each request, as tracing does. Must not throw or reject. */
+export type RunWrapper = (job: Job, run: () => Promise<Message | undefined>) => Promise<Message | undefined>;
 
 /** How one queue is served. */
 export interface QueuePlan {
   topology: Topology;
   handler: Handler;
-  dialect: Desk['dialect'];
+  dialect: Dialect | undefined;
   concurrency: number;
-  runRedelivered: boolean;
+  /** These come after the gates that the whole worker shares. */
+  gates: Gate[];
 }
 
-/** What the runners of one worker share. */
-export interface Workplace {
+/** The worker, as its consumers see it. */
+export interface ConsumerOwner {
   readonly link: Link;
   readonly limits: Limits;
-  readonly inbox: ControlListener;
-  readonly durableReplies: DurableReplies;
-  readonly clocks: ClockSkew;
-  readonly cancellations: Cancellations;
-  readonly events: Emitter<WorkerEvents>;
-  surround: Surround;
+  readonly gates: Gate[];
+  readonly chooseResponder: (job: Job) => Responder;
+  readonly wrapRun: RunWrapper;
   /** The async context in which the worker was started. */
-  inContext: InContext;
-  /** A subscription came or went, or a runner fell idle. */
+  readonly inContext: InContext;
+  /** Resolves when requests may start to come. */
+  prepared(): Promise<unknown>;
+  /** A subscription came or went, or a consumer became idle. */
   changed(): void;
-  /** Resolves once the worker can hear cancellations and ask for the time, or is known not to. */
-  listening(): Promise<unknown>;
+  ended(job: Job, outcome: RequestOutcome, duration: number): void;
 }
 
-/** Runs one queue's requests, in order of delivery and no more at once than its concurrency. */
-export class QueueConsumer implements Desk {
+/** Runs one queue's requests in order of delivery, and no more at once than its concurrency. */
+export class QueueConsumer implements JobSource {
   readonly queue: string;
-  readonly dialect: Desk['dialect'];
+  readonly dialect: Dialect | undefined;
   readonly subscription: Subscription;
   readonly running = new RunningJobs();
-  /** Normally empty, since the broker delivers no more than can run; not so after a new channel or a resume. */
-  readonly waiting: Job[] = [];
+  /** Normally empty, since the broker delivers no more than can run. It fills after a new channel or a resume. */
+  #waiting: Job[] = [];
+  readonly #gates: Gate[];
 
   constructor(
-    private readonly place: Workplace,
+    private readonly owner: ConsumerOwner,
     private readonly plan: QueuePlan,
   ) {
     this.queue = plan.topology.queue;
     this.dialect = plan.dialect;
-    this.subscription = new Subscription(place.link, plan.topology, plan.concurrency, {
-      prepared: place.listening,
+    this.#gates = [...owner.gates, ...plan.gates];
+    this.subscription = new Subscription(owner.link, plan.topology, plan.concurrency, {
+      prepared: () => owner.prepared(),
       receive: (request, acks) => {
-        this.waiting.push(new Job(this, request, acks));
+        this.#waiting.push(new Job(this, request, acks, owner.chooseResponder));
         this.advance();
       },
       changed: () => {
         // The broker has taken back whatever came on a channel that is now closed.
-        this.waiting.splice(0, Infinity, ...this.waiting.filter((job) => job.acks.channel.open));
+        this.#waiting = this.#waiting.filter((job) => job.acks.channel.open);
         for (const job of this.running.values()) job.wake();
-        place.changed();
+        owner.changed();
       },
     });
   }
 
   get idle(): boolean {
-    return this.running.size === 0 && this.waiting.length === 0;
+    return this.running.size === 0 && this.#waiting.length === 0;
   }
 
-  hearsCallers(): boolean {
-    return this.place.inbox.open;
-  }
-
-  send(job: Job, reply: Message): void {
-    if (job.request.replyTo) this.subscription.send(job, job.request.replyTo, this.#address(job, reply));
-  }
-
-  #address(job: Job, reply: Message): Message {
-    const message = this.dialect ? this.#translate(this.dialect, reply) : reply;
-    message.correlationId = job.request.correlationId;
-    // @golevelup/nestjs-rabbitmq takes a reply only if this header comes back.
-    const requestId = job.request.headers?.['X-Request-ID'];
-    if (isShortString(requestId)) message.headers = { 'X-Request-ID': requestId, ...message.headers };
-    if (job.accepts('gather')) message.headers = { ...message.headers, [REPLY.from]: this.queue };
-    return message;
-  }
-
-  #translate(dialect: (reply: Message) => Message, reply: Message): Message {
-    try {
-      return dialect(reply);
-    } catch (err) {
-      this.place.link.logger.error(
-        { queue: this.queue, err },
-        `A reply on ${JSON.stringify(this.queue)} does not match its content type`,
-      );
-      return dialect(encodeFailure(INTERNAL));
+  /** Starts as many of the waiting jobs as there is room for. */
+  advance(): void {
+    while (this.running.size < this.plan.concurrency) {
+      const job = this.#waiting[0];
+      if (!job || this.#gates.some((gate) => gate.isReady?.(job) === false)) break;
+      this.#waiting.shift();
+      const refusal = this.#screen(job);
+      this.running.add(job);
+      if (refusal || job.stopped) this.#finish(job, refusal, 0);
+      // Each request gets a new copy of the worker's context, so that not even `enterWith` reaches another one.
+      else this.owner.inContext(captureContext)(() => this.#run(job));
     }
+    if (this.idle) this.owner.changed();
   }
 
-  /** Aborts what is running and leaves it unacked, for another worker. */
+  publish(job: Job, replyTo: string, reply: Message): void {
+    this.subscription.send(job, replyTo, reply);
+  }
+
+  /** Aborts what is running and leaves it unacked, so that another worker gets it. */
   abandon(): void {
-    this.waiting.length = 0;
+    this.#waiting = [];
     for (const job of this.running.values()) job.stop('closed');
   }
 
-  advance(): void {
-    while (this.running.size < this.plan.concurrency) {
-      const job = this.waiting[0];
-      if (!job || !this.place.clocks.time(job)) break;
-      this.waiting.shift();
-      if ((this.place.cancellations.has(job) || this.#isSpareCopy(job)) && job.wanted()) job.stop('cancelled');
-      this.running.add(job);
-      if (!job.wanted()) this.#conclude(job, undefined, 0);
-      else if (job.request.redelivered && !this.plan.runRedelivered)
-        this.#conclude(job, encodeFailure(OUTCOME_UNKNOWN), 0);
-      // Each request gets a new copy of the worker's context, so that not even `enterWith` reaches another one.
-      else this.place.inContext(captureContext)(() => this.#run(job));
+  #screen(job: Job): Message | undefined {
+    if (!job.wanted()) return undefined;
+    for (const gate of this.#gates) {
+      const refusal = gate.screen?.(job, this.running);
+      if (refusal || job.stopped) return refusal;
     }
-    if (this.idle) this.place.changed();
-  }
-
-  /** Whether the job is a stream that was sent again, although its first copy is running here. */
-  #isSpareCopy(job: Job): boolean {
-    if (!job.accepts('stream')) return false;
-    return this.running.withId(job.request.correlationId).some((first) => first.acks.channel.open && !first.stopped);
+    return undefined;
   }
 
   #run(job: Job): void {
-    const { link, limits, surround } = this.place;
+    const { link, limits, wrapRun } = this.owner;
     const startedAt = performance.now();
     const effective =
       link.maxMessageBytes < limits.maxBodyBytes ? { ...limits, maxBodyBytes: link.maxMessageBytes } : limits;
-    void surround(job, () => answer(job, this.plan.handler, effective, link.logger)).then((reply) => {
-      this.#conclude(job, reply, performance.now() - startedAt);
+    void wrapRun(job, () => answer(job, this.plan.handler, effective, link.logger)).then((reply) => {
+      this.#finish(job, reply, performance.now() - startedAt);
       this.advance();
     });
   }
 
-  #conclude(job: Job, reply: Message | undefined, duration: number): void {
-    const { replyTo } = job.request;
+  #finish(job: Job, reply: Message | undefined, duration: number): void {
     const outcome = outcomeOf(job, reply);
     job.finish();
-    if (replyTo && job.accepts('durable') && (reply || outcome === 'expired')) {
-      void this.place.durableReplies.send(job, replyTo, this.#address(job, toStoredReply(job, reply))).then(() => {
-        this.#release(job, outcome, duration);
-        this.advance();
-      });
-      return;
-    }
-    if (reply) this.send(job, reply);
-    this.#release(job, outcome, duration);
+    const sending = job.responder.finish(job, reply);
+    if (!sending) this.#ack(job, outcome, duration);
+    void sending?.then(() => {
+      this.#ack(job, outcome, duration);
+      this.advance();
+    });
   }
 
-  #release(job: Job, outcome: RequestOutcome, duration: number): void {
+  #ack(job: Job, outcome: RequestOutcome, duration: number): void {
     this.running.remove(job);
     if (outcome !== 'closed') job.acks.finished(job.request.tag);
-    this.place.events.emit('request', {
-      queue: job.queue,
-      correlationId: job.request.correlationId,
-      outcome,
-      duration,
-    });
+    this.owner.ended(job, outcome, duration);
   }
 }
 

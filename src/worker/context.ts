@@ -4,7 +4,6 @@ import { userHeaders } from '../wire/headers.js';
 import { tryParseJson } from '../wire/json.js';
 import { type Headers, type HttpInfo, type Limits, REQUEST, type Unchecked } from '../wire/message.js';
 import type { Job } from './job.js';
-import { sendProgress } from './replies/stream.js';
 
 /** What a handler knows about its request. */
 export interface Context {
@@ -27,8 +26,10 @@ export interface Context {
   progress(value: unknown): void;
 }
 
-/** Everything is worked out on first use: most handlers read little of it. Methods are getters so that
- * `ctx` can be destructured. */
+/**
+ * Everything is worked out on first use, because most handlers read little of it. Methods are getters, so that `ctx`
+ * can be destructured.
+ */
 export class JobContext implements Context {
   readonly #job: Job;
   #headers: Headers | undefined;
@@ -56,7 +57,7 @@ export class JobContext implements Context {
   }
 
   get progress(): (value: unknown) => void {
-    return (value) => sendProgress(this.#job, value, this.#limits);
+    return (value) => this.#job.responder.sendProgress(this.#job, value, this.#limits);
   }
 
   get id(): string {

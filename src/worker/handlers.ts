@@ -4,6 +4,7 @@ import { checkTarget } from '../wire/route.js';
 import type { Handler } from './answer.js';
 import { topologyOf } from './broker/topology.js';
 import type { QueuePlan } from './consumer.js';
+import { refuseRedelivered } from './gate.js';
 import { type BatchHandler, type BatchOptions, batched, batchRules } from './middleware/batch.js';
 import { PatternRouter } from './middleware/patterns.js';
 import { type Middleware, pipeline } from './middleware/pipeline.js';
@@ -47,9 +48,9 @@ export class Handlers {
     return {
       topology,
       handler: patterns?.dispatch ?? run,
-      dialect: route.dialect?.wrapReply,
+      dialect: route.dialect,
       concurrency: options.concurrency ?? DEFAULT_CONCURRENCY,
-      runRedelivered: options.runRedelivered ?? true,
+      gates: options.runRedelivered === false ? [refuseRedelivered] : [],
     };
   }
 

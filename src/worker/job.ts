@@ -3,10 +3,14 @@ import type { ListNode } from '../base/list.js';
 import { MAX_DELAY, within } from '../base/time.js';
 import type { Acks } from '../transport/acks.js';
 import type { Delivery } from '../transport/transport.js';
-import { type Message, REQUEST } from '../wire/message.js';
+import type { Dialect } from '../wire/dialects/dialect.js';
+import { type Limits, type Message, REQUEST } from '../wire/message.js';
 
 /** Why a job's answer is no longer wanted. */
 export type StopReason = 'expired' | 'cancelled' | 'closed';
+
+/** `rejected` is a 4xx reply and `error` a 5xx. The rest got no reply, since none was wanted any more. */
+export type RequestOutcome = 'ok' | 'rejected' | 'error' | StopReason;
 
 const STOP_MESSAGES: Record<StopReason, string> = {
   expired: "The caller's deadline has passed",
@@ -24,22 +28,36 @@ function expiredEarlier({ replyTo, headers }: Message): boolean {
   return deaths.some((death) => death?.reason === 'expired' && death['original-expiration'] !== undefined);
 }
 
-/** What a job needs of the runner that has it. */
-export interface Desk {
+/** The queue's consumer, as a job sees it. */
+export interface JobSource {
   readonly queue: string;
-  /** Puts a reply into another library's envelope. */
-  readonly dialect: ((reply: Message) => Message) | undefined;
-  send(job: Job, reply: Message): void;
-  hearsCallers(): boolean;
+  /** The envelopes that this queue's replies travel in. */
+  readonly dialect: Dialect | undefined;
+  publish(job: Job, replyTo: string, reply: Message): void;
+}
+
+/** Everything that differs between the kinds of reply that a caller can ask for. */
+export interface Responder {
+  /** A `ReplyError` is sent even if it was thrown after the deadline. */
+  readonly keepsLateRefusals?: boolean;
+  sendProgress(job: Job, value: unknown, limits: Limits): void;
+  /**
+   * Sends a handler's items one by one, and resolves to the last reply, or to `undefined` if the job was stopped.
+   * Without this method the items are joined into one reply.
+   */
+  sendItems?(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined>;
+  /** Sends the last reply, if there is one. If it returns a promise, the request is acked only once that resolves. */
+  finish(job: Job, reply: Message | undefined): Promise<void> | undefined;
 }
 
 /** One delivery of one request. */
 export class Job {
-  /** On the monotonic clock. */
+  /** When the caller stops waiting, on the `performance.now()` clock. */
   deadline: number;
   /** The time that the request had left when it was published. */
   readonly ttl: number;
   readonly arrivedAt = performance.now();
+  readonly responder: Responder;
   stopped: StopReason | undefined;
   finished = false;
   /** The handler has taken its signal, or has been told that no time is left, so it may have stopped early. */
@@ -50,46 +68,36 @@ export class Job {
   target: string;
   /** How many items of a stream the caller has made room for. */
   credit = 0;
-  /** Among those that are running. */
-  slot: ListNode<Job> | undefined;
+  /** Its entry in the list of running jobs. */
+  node: ListNode<Job> | undefined;
   #controller: AbortController | undefined;
   /** Abort listeners run in the async context that first took the signal, whoever causes the abort. */
   #inContext: InContext | undefined;
   #timer: NodeJS.Timeout | undefined;
 
-  #onNews: (() => void) | undefined;
+  #wakeWaiter: (() => void) | undefined;
 
   constructor(
-    private readonly desk: Desk,
+    readonly source: JobSource,
     readonly request: Delivery,
     /** Belongs to the channel that the request came on. */
     readonly acks: Acks,
+    chooseResponder: (job: Job) => Responder,
   ) {
-    this.target = desk.queue;
+    this.target = source.queue;
     this.ttl = request.expiration === undefined ? Infinity : Number(request.expiration);
     this.deadline = this.ttl === Infinity && expiredEarlier(request) ? 0 : this.arrivedAt + this.ttl;
+    this.responder = chooseResponder(this);
   }
 
   get queue(): string {
-    return this.desk.queue;
-  }
-
-  get dialect(): Desk['dialect'] {
-    return this.desk.dialect;
+    return this.source.queue;
   }
 
   /** Whether the caller asked for this kind of reply. */
-  accepts(kind: 'progress' | 'stream' | 'gather' | 'durable'): boolean {
+  accepts(kind: string): boolean {
     const accept = this.request.headers?.[REQUEST.accept];
     return typeof accept === 'string' && accept.includes(kind);
-  }
-
-  hearsCaller(): boolean {
-    return this.desk.hearsCallers();
-  }
-
-  send(reply: Message): void {
-    this.desk.send(this, reply);
   }
 
   /** Whether anyone still waits for the answer. */
@@ -108,22 +116,22 @@ export class Job {
   }
 
   /** Resolves on more credit, a stop or the loss of a channel, and by the deadline at the latest. */
-  async news(): Promise<void> {
+  async waitForCredit(): Promise<void> {
     await within(
       Math.ceil(this.remaining()),
       new Promise<void>((resolve) => {
-        this.#onNews = resolve;
+        this.#wakeWaiter = resolve;
       }),
     );
   }
 
   wake(): void {
-    this.#onNews?.();
+    this.#wakeWaiter?.();
   }
 
   addCredit(upTo: number): void {
     this.credit = Math.max(this.credit, upTo);
-    this.#onNews?.();
+    this.#wakeWaiter?.();
   }
 
   remaining(): number {
@@ -146,7 +154,7 @@ export class Job {
     this.stopped = reason;
     clearTimeout(this.#timer);
     this.#abort(reason);
-    this.#onNews?.();
+    this.#wakeWaiter?.();
   }
 
   finish(): void {

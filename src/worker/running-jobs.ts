@@ -9,20 +9,20 @@ export class RunningJobs {
   readonly #byId = new Map<string | undefined, Set<Job>>();
 
   add(job: Job): void {
-    job.slot = this.#unindexed.add(job);
+    job.node = this.#unindexed.add(job);
     this.size++;
   }
 
   remove(job: Job): void {
     const id = job.request.correlationId;
-    if (job.slot) this.#unindexed.remove(job.slot);
+    if (job.node) this.#unindexed.remove(job.node);
     else if (this.#byId.get(id)?.delete(job) && this.#byId.get(id)?.size === 0) this.#byId.delete(id);
     this.size--;
   }
 
   withId(id: string | undefined): Job[] {
     for (const job of this.#unindexed.values()) {
-      job.slot = undefined;
+      job.node = undefined;
       const { correlationId } = job.request;
       this.#byId.set(correlationId, (this.#byId.get(correlationId) ?? new Set<Job>()).add(job));
     }

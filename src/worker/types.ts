@@ -4,16 +4,13 @@ import type { Contract, Input, Output, Schema } from '../wire/contract.js';
 import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
 import type { Handler } from './answer.js';
-import type { StopReason } from './job.js';
+import type { RequestOutcome } from './job.js';
 import type { BatchHandler, BatchOptions } from './middleware/batch.js';
 import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
 import type { HandlerReply } from './reply.js';
 
 type Answer<R extends Schema> = Input<R> | HandlerReply<Input<R>>;
-
-/** `rejected` is a 4xx reply and `error` a 5xx. The rest got no reply, since none was wanted any more. */
-export type RequestOutcome = 'ok' | 'rejected' | 'error' | StopReason;
 
 export interface WorkerEvents extends ConnectionEvents {
   /** A request ended. `duration` is its handler's time in milliseconds, or 0 if that never ran. */

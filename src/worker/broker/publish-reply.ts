@@ -2,9 +2,8 @@ import { type Logger, messageOf } from '../../base/log.js';
 import type { Channel, Confirmation, Delivery } from '../../transport/transport.js';
 import { Failure } from '../../wire/errors.js';
 import { type Message, REPLY, REQUEST_ID } from '../../wire/message.js';
-import { encodeFailure } from '../../wire/reply.js';
+import { encodeFailure, INTERNAL } from '../../wire/reply.js';
 import { isShortString } from '../../wire/target.js';
-import { INTERNAL } from '../answer.js';
 import type { Job } from '../job.js';
 
 export interface OutgoingReply {
@@ -62,7 +61,7 @@ function failureInPlaceOf(job: Job, { correlationId, persistent, headers }: Mess
       ? { status: 500, code: 'REPLY_TOO_LARGE', message: `The reply cannot be sent: ${cause.message}` }
       : INTERNAL,
   );
-  const message = job.dialect?.(failure) ?? failure;
+  const message = job.source.dialect?.wrapReply(failure) ?? failure;
   const kept = { ...message.headers };
   for (const name of [REPLY.from, REPLY.late]) if (headers?.[name] !== undefined) kept[name] = headers[name];
   const requestId = job.request.headers?.[REQUEST_ID];

@@ -1,11 +1,12 @@
 import { ExpiringMap } from '../../stash/expiring-map.js';
+import type { Gate } from '../gate.js';
 import type { Job } from '../job.js';
 
 const MAX_REMEMBERED = 100_000;
 const MAX_SECONDS = 3600;
 
 /** Calls that were given up. A request may still be in the queue when its cancellation comes, so they are remembered. */
-export class Cancellations {
+export class Cancellations implements Gate {
   readonly #ids = new ExpiringMap<true>();
 
   add(cancel: Record<string, number>, running: (id: string) => Job[]): void {
@@ -18,8 +19,8 @@ export class Cancellations {
     }
   }
 
-  has(job: Job): boolean {
-    return this.#ids.size > 0 && this.#ids.has(job.request.correlationId ?? '');
+  screen(job: Job): undefined {
+    if (this.#ids.size > 0 && this.#ids.has(job.request.correlationId ?? '')) job.stop('cancelled');
   }
 
   clear(): void {

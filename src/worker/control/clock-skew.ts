@@ -2,6 +2,7 @@ import { EMPTY } from '../../wire/body.js';
 import type { Control } from '../../wire/control.js';
 import { REPLY, REQUEST } from '../../wire/message.js';
 import { isShortString } from '../../wire/target.js';
+import type { Gate } from '../gate.js';
 import type { Job } from '../job.js';
 import type { ControlListener } from './listener.js';
 
@@ -11,7 +12,7 @@ interface CallerClock {
   /** On the monotonic clock: when we last asked for the time, and last saw a request that had time left. */
   askedAt: number;
   liveAt: number;
-  /** The question that is out, by our wall clock. */
+  /** When the unanswered question was sent, by our wall clock. */
   asked: number | undefined;
   /** Whether requests are waiting for the answer. */
   holding: boolean;
@@ -19,21 +20,21 @@ interface CallerClock {
   measured: boolean;
 }
 
-/** A request that seems to have travelled no longer than this needs no explanation. */
+/** The caller is not asked for the time if its request seems to have taken no longer than this to arrive. */
 const TOLERANCE = 50;
 const ANSWER_WAIT = 250;
 const RECHECK = 10_000;
 const RECHECK_BEFORE_DROPPING = 1000;
-/** An offset that has found no request alive for this long is more likely wrong than right. */
+/** An offset by which every request has looked expired for this long is probably wrong, and is forgotten. */
 const FORGET_AFTER = 30_000;
 const MAX_CALLERS = 10_000;
 
 /**
- * Puts callers' deadlines on this machine's clock, however wrong that is. A request that looks old has either waited
- * or met a different clock, and only the caller can tell which: so it is asked for the time. Where it cannot answer,
- * its fastest request so far is taken to have travelled in no time, which errs towards running a request.
+ * Converts callers' deadlines to this machine's clock, however far apart the clocks are. A request can look old because
+ * it has waited or because the clocks differ, so the caller is asked for its time. If it cannot answer, its fastest
+ * request so far is assumed to have arrived instantly, which errs towards running a request.
  */
-export class ClockSkew {
+export class ClockSkew implements Gate {
   readonly #callers = new Map<string, CallerClock>();
 
   constructor(
@@ -42,7 +43,7 @@ export class ClockSkew {
   ) {}
 
   /** Sets the job's deadline, or returns false if it must wait for `proceed`. */
-  time(job: Job): boolean {
+  isReady(job: Job): boolean {
     const { headers, replyTo, binaryReplyTo } = job.request;
     const deadline = headers?.[REQUEST.deadline];
     if (typeof deadline !== 'number' || !Number.isFinite(deadline)) return true;
@@ -52,7 +53,7 @@ export class ClockSkew {
     // How long the request took to get here, plus the offset between the clocks.
     const lag = Date.now() - (now - job.arrivedAt) - (deadline - job.ttl);
     const known = this.#callers.get(replyTo);
-    const clock = known && now - known.liveAt < FORGET_AFTER ? known : this.#meet(replyTo, now);
+    const clock = known && now - known.liveAt < FORGET_AFTER ? known : this.#addCaller(replyTo, now);
     clock.offset = Math.min(clock.offset, lag);
     const waited = lag - clock.offset;
     // Both wall clocks are read in whole milliseconds; the caller must be the first to see its deadline.
@@ -76,7 +77,7 @@ export class ClockSkew {
     const now = performance.now();
     let offset = 0;
     if (replyTo && !binaryReplyTo && isShortString(replyTo)) {
-      const clock = this.#callers.get(replyTo) ?? this.#meet(replyTo, now);
+      const clock = this.#callers.get(replyTo) ?? this.#addCaller(replyTo, now);
       if (this.control.open && now - clock.askedAt > RECHECK) this.#ask(job, replyTo, clock, clock.asked === undefined);
       if (clock.holding) return false;
       if (clock.measured) offset = clock.offset;
@@ -85,7 +86,7 @@ export class ClockSkew {
     return true;
   }
 
-  hear({ question, now: theirs }: NonNullable<Control['clock']>): void {
+  receiveAnswer({ question, now: theirs }: NonNullable<Control['clock']>): void {
     const space = question.indexOf(' ');
     const clock = this.#callers.get(question.slice(space + 1));
     if (clock?.asked !== Number(question.slice(0, space))) return;
@@ -99,7 +100,7 @@ export class ClockSkew {
     this.proceed();
   }
 
-  #meet(replyTo: string, now: number): CallerClock {
+  #addCaller(replyTo: string, now: number): CallerClock {
     if (this.#callers.size >= MAX_CALLERS) this.#callers.clear();
     const clock = {
       offset: Infinity,

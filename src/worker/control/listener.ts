@@ -5,7 +5,7 @@ import type { Link } from '../../transport/link.js';
 import type { Channel } from '../../transport/transport.js';
 import { CONTROL_EXCHANGE, type Control, decodeControl, EVERY_WORKER } from '../../wire/control.js';
 
-/** Where a worker hears from bridges about calls under way. */
+/** Consumes the worker's control queue, on which bridges send cancellations, credit and their time. */
 export class ControlListener {
   /** The routing key that reaches this worker alone. */
   readonly key = `stashbridge.control.${uuid()}`;
@@ -26,12 +26,12 @@ export class ControlListener {
     return this.#control.channel !== undefined;
   }
 
-  /** Listening, or known to be unable to. */
+  /** Whether it is listening, or is known not to be allowed to. */
   get settled(): boolean {
     return (this.open && this.#binding === 0) || this.#control.allowed === false;
   }
 
-  /** Also hears about the calls to this queue. */
+  /** Also receives the control messages about calls to this queue. */
   async listenFor(queue: string): Promise<void> {
     this.#keys.add(queue);
     this.#binding++;

@@ -1,76 +1,52 @@
-import { ignore, MAX_DELAY } from '../../base/time.js';
-import type { Link } from '../../transport/link.js';
-import { RecoveringChannel } from '../../transport/recovering-channel.js';
-import { BrokerError, type Channel } from '../../transport/transport.js';
+import type { Logger } from '../../base/log.js';
 import { EMPTY } from '../../wire/body.js';
 import { type Message, REPLY } from '../../wire/message.js';
-import { type OutgoingReply, publishReply } from '../broker/publish-reply.js';
+import type { ConfirmedReplies } from '../broker/confirmed-replies.js';
 import type { Job } from '../job.js';
+import { OneReplyResponder } from './one-reply.js';
 
-/** How long after the deadline a reply is still tried. */
-const PATIENCE = 60_000;
-
-interface Unconfirmed extends OutgoingReply {
-  resolve(): void;
-}
+const REPORT_INTERVAL = 250;
 
 /** A stored outcome is read later, so it has to say whether it came in time, or that none will come. */
-export function toStoredReply(job: Job, reply: Message | undefined): Message {
+function toStoredReply(job: Job, reply: Message | undefined): Message {
   if (!reply) return { body: EMPTY, headers: { [REPLY.kind]: 'expired' } };
   return job.remaining() > 0 ? reply : { ...reply, headers: { ...reply.headers, [REPLY.late]: true } };
 }
 
-/** Sends the replies that someone has been promised: persistent, and again and again until the broker confirms them. */
-export class DurableReplies {
-  readonly #unconfirmed = new Set<Unconfirmed>();
-  #recovering: RecoveringChannel | undefined;
-  #closed = false;
-  #lastProblem: string | undefined;
+/** Answers a long call, whose outcome is stored. Its request is acked only once the broker has the reply. */
+export class DurableResponder extends OneReplyResponder {
+  /** The client can still ask for a late refusal, by its idempotency key. */
+  readonly keepsLateRefusals = true;
+  /** Has an entry for each job that has sent a report lately. Its value is the report that waits to go next. */
+  readonly #heldBack = new WeakMap<Job, Message | undefined>();
 
-  constructor(private readonly link: Link) {}
-
-  /** Resolves on the confirm, or when the caller has long stopped waiting: a broken queue must not stop the worker. */
-  async send(job: Job, replyTo: string, reply: Message): Promise<void> {
-    const entry: Unconfirmed = { job, replyTo, reply: { ...reply, persistent: true }, resolve: ignore };
-    const confirmed = new Promise<void>((resolve) => {
-      entry.resolve = resolve;
-    });
-    this.#unconfirmed.add(entry);
-    if (!this.#closed) {
-      this.#recovering ??= new RecoveringChannel(this.link, {
-        confirms: true,
-        setup: async () => {},
-        onDown: (error) => this.#warn(error),
-        onUp: (channel) => {
-          for (const each of this.#unconfirmed) this.#publish(channel, each);
-        },
-      });
-      if (this.#recovering.channel) this.#publish(this.#recovering.channel, entry);
-    }
-    const timer = setTimeout(entry.resolve, Math.min(job.remaining() + PATIENCE, MAX_DELAY)).unref();
-    await confirmed;
-    clearTimeout(timer);
-    this.#unconfirmed.delete(entry);
+  constructor(
+    logger: Logger,
+    private readonly confirmed: ConfirmedReplies,
+  ) {
+    super(logger);
   }
 
-  close(): void {
-    this.#closed = true;
-    this.#recovering?.release();
+  takes(job: Job): boolean {
+    return job.accepts('durable');
   }
 
-  #warn(error: Error | undefined): void {
-    if (!(error instanceof BrokerError) || error.message === this.#lastProblem) return;
-    this.#lastProblem = error.message;
-    this.link.logger.warn({}, `Cannot send the replies to long calls: ${error.message}`);
+  override finish(job: Job, reply: Message | undefined): Promise<void> | undefined {
+    const { replyTo } = job.request;
+    if (!replyTo || (!reply && job.stopped !== 'expired')) return undefined;
+    return this.confirmed.send(job, replyTo, this.address(job, toStoredReply(job, reply)));
   }
 
-  #publish(channel: Channel, entry: Unconfirmed): void {
-    // The broker has revealed a limit that this is over. Its caller times out, and the others get through.
-    if (entry.reply.body.length > this.link.maxMessageBytes) return void entry.resolve();
-    // After a nack the next channel tries again; see ExchangePublisher for why it is a new one.
-    const sent = publishReply(channel, entry, this.link.logger, (result) =>
-      result === 'rejected' ? void channel.close() : entry.resolve(),
-    );
-    if (!sent) entry.resolve();
+  /** Reports are thinned out, because they share a queue with everyone's outcomes and only the latest is stored. */
+  protected override sendReport(job: Job, report: Message): void {
+    if (this.#heldBack.has(job)) return void this.#heldBack.set(job, report);
+    this.send(job, report);
+    this.#heldBack.set(job, undefined);
+    const sendLatest = (): void => {
+      const latest = this.#heldBack.get(job);
+      this.#heldBack.delete(job);
+      if (latest && !job.stopped && !job.finished) this.sendReport(job, latest);
+    };
+    setTimeout(sendLatest, REPORT_INTERVAL).unref();
   }
 }

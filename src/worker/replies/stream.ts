@@ -1,80 +1,67 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { v4 as uuid } from 'uuid';
-import { checkBodySize, EMPTY, encodeBody } from '../../wire/body.js';
-import { Failure, ReplyError } from '../../wire/errors.js';
+import type { Logger } from '../../base/log.js';
+import { EMPTY } from '../../wire/body.js';
+import { ReplyError } from '../../wire/errors.js';
 import { numberIn } from '../../wire/headers.js';
 import { type Headers, type Limits, type Message, REPLY, REQUEST } from '../../wire/message.js';
 import { OUTCOME_UNKNOWN } from '../../wire/reply.js';
+import type { Gate } from '../gate.js';
 import type { Job } from '../job.js';
 import { PAUSE_EVERY, stoppable } from './collect.js';
+import { encodeFrame, OneReplyResponder } from './one-reply.js';
 
-// The replies before the last one: progress and stream items. They go only to a caller that asked for them.
+/** A caller that speaks a dialect and sends no deadline is that library itself, and always listens for several replies. */
+const isForeignCaller = ({ source, request }: Job): boolean =>
+  source.dialect !== undefined && request.headers?.[REQUEST.deadline] === undefined;
 
-const STORED_PROGRESS_EVERY = 250;
+/** Sends a handler's items one by one, no faster than the caller gives credit for them. */
+export class StreamResponder extends OneReplyResponder {
+  /** @param control says whether credit can reach this worker */
+  constructor(
+    logger: Logger,
+    private readonly control: { readonly open: boolean },
+  ) {
+    super(logger);
+  }
 
-function frame(value: unknown, headers: Headers, { maxBodyBytes }: Limits): Message {
-  const content = encodeBody(value);
-  checkBodySize(content.body.length, maxBodyBytes);
-  return { ...content, headers };
-}
+  takes(job: Job): boolean {
+    return job.accepts('stream') || isForeignCaller(job);
+  }
 
-export function sendProgress(job: Job, value: unknown, limits: Limits): void {
-  if (job.stopped || job.finished || !job.accepts('progress')) return;
-  try {
-    const report = frame(value, { [REPLY.kind]: 'progress' }, limits);
-    if (job.accepts('durable')) sendSparingly(job, report);
-    else job.send(report);
-  } catch (failure) {
-    throw failure instanceof Failure ? new TypeError(`progress: ${failure.message}`) : failure;
+  async sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
+    // Such a caller could not tell the items of a second run from those of the first.
+    if (job.request.redelivered && isForeignCaller(job)) throw new ReplyError(OUTCOME_UNKNOWN.message, OUTCOME_UNKNOWN);
+    const { channel } = job.acks;
+    const window = numberIn(job.request.headers?.[REQUEST.window]);
+    const run = uuid();
+    const again = job.request.redelivered && { [REPLY.redelivered]: true };
+    let seq = 0;
+    const headers = (kind: string): Headers => ({ [REPLY.kind]: kind, [REPLY.run]: run, [REPLY.seq]: seq, ...again });
+    const goesOn = (): boolean => {
+      // The request has gone back to its queue, and another run will follow this one.
+      if (!channel.open) job.stop('closed');
+      return job.wanted();
+    };
+    job.credit = window > 0 && this.control.open ? window : Infinity;
+
+    for await (const item of stoppable(job, items)) {
+      if (!goesOn()) return undefined;
+      this.send(job, encodeFrame(item, headers('item'), limits));
+      if (++seq % PAUSE_EVERY === 0 && job.credit === Infinity) await channel.sync().then(() => nextTurn(), goesOn);
+      while (seq >= job.credit && goesOn()) await job.waitForCredit();
+      if (!goesOn()) return undefined;
+    }
+    // A generator that has noticed the abort ends as if it were complete.
+    return goesOn() ? { body: EMPTY, headers: headers('end') } : undefined;
   }
 }
 
-/** The report that waits for each job that has sent one lately. */
-const heldBack = new WeakMap<Job, Message | undefined>();
-
-/** A long call's reports share a queue with everyone's outcomes, and only the latest is kept anyway. */
-function sendSparingly(job: Job, report: Message): void {
-  if (heldBack.has(job)) return void heldBack.set(job, report);
-  job.send(report);
-  heldBack.set(job, undefined);
-  const sendLatest = (): void => {
-    const latest = heldBack.get(job);
-    heldBack.delete(job);
-    if (latest && !job.stopped && !job.finished) sendSparingly(job, latest);
-  };
-  setTimeout(sendLatest, STORED_PROGRESS_EVERY).unref();
-}
-
-/** Whether the caller takes a handler's items one by one. */
-export function takesItems(job: Job): boolean {
-  // Nest's own callers always listen for more than one reply, and cannot tell a second run from the first.
-  const fromNest = job.dialect !== undefined && job.request.headers?.[REQUEST.deadline] === undefined;
-  if (fromNest && job.request.redelivered) throw new ReplyError(OUTCOME_UNKNOWN.message, OUTCOME_UNKNOWN);
-  return fromNest || job.accepts('stream');
-}
-
-/** Sends a handler's items, and resolves to the last reply; to `undefined` if the job was stopped. */
-export async function sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
-  const { channel } = job.acks;
-  const window = numberIn(job.request.headers?.[REQUEST.window]);
-  const run = uuid();
-  const again = job.request.redelivered && { [REPLY.redelivered]: true };
-  let seq = 0;
-  const headers = (kind: string): Headers => ({ [REPLY.kind]: kind, [REPLY.run]: run, [REPLY.seq]: seq, ...again });
-  const goesOn = (): boolean => {
-    // The request has gone back to its queue, and another run will follow this one.
-    if (!channel.open) job.stop('closed');
-    return job.wanted();
-  };
-  job.credit = window > 0 && job.hearsCaller() ? window : Infinity;
-
-  for await (const item of stoppable(job, items)) {
-    if (!goesOn()) return undefined;
-    job.send(frame(item, headers('item'), limits));
-    if (++seq % PAUSE_EVERY === 0 && job.credit === Infinity) await channel.sync().then(() => nextTurn(), goesOn);
-    while (seq >= job.credit && goesOn()) await job.news();
-    if (!goesOn()) return undefined;
-  }
-  // A generator that has noticed the abort ends as if it were complete.
-  return goesOn() ? { body: EMPTY, headers: headers('end') } : undefined;
-}
+/** Drops a stream that was sent again while its first copy is still running here. */
+export const spareStreamGate: Gate = {
+  screen(job, running): undefined {
+    if (!job.accepts('stream')) return;
+    const copies = running.withId(job.request.correlationId);
+    if (copies.some((first) => first.acks.channel.open && !first.stopped)) job.stop('cancelled');
+  },
+};

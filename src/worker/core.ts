@@ -1,0 +1,111 @@
+import { type InContext, inNeutralContext } from '../base/async-context.js';
+import { Emitter } from '../base/events.js';
+import type { Logger } from '../base/log.js';
+import { within } from '../base/time.js';
+import { Link } from '../transport/link.js';
+import { type ConnectionOptions, limitsFrom } from '../transport/settings.js';
+import type { Control } from '../wire/control.js';
+import type { Limits } from '../wire/message.js';
+import { ConfirmedReplies } from './broker/confirmed-replies.js';
+import { type ConsumerOwner, QueueConsumer, type QueuePlan, type RunWrapper } from './consumer.js';
+import { Cancellations } from './control/cancellations.js';
+import { ClockSkew } from './control/clock-skew.js';
+import { ControlListener } from './control/listener.js';
+import type { Gate } from './gate.js';
+import type { Job, RequestOutcome, Responder } from './job.js';
+import { DurableResponder } from './replies/durable.js';
+import { GatherResponder } from './replies/gather.js';
+import { OneReplyResponder } from './replies/one-reply.js';
+import { StreamResponder, spareStreamGate } from './replies/stream.js';
+import type { WorkerEvents } from './types.js';
+
+/** Requests matter more than their cancellations, so they wait no longer than this for the control queue. */
+const CONTROL_TIMEOUT = 2000;
+
+export interface CoreEvents extends Pick<WorkerEvents, 'request'> {
+  closed: undefined;
+}
+
+/** Puts the parts of a worker together, and takes them down again. A new gate or responder is registered here. */
+export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
+  readonly link: Link;
+  readonly limits: Limits;
+  readonly consumers: QueueConsumer[] = [];
+  readonly gates: Gate[];
+  readonly chooseResponder: (job: Job) => Responder;
+  wrapRun: RunWrapper = (_job, run) => run();
+  inContext: InContext = inNeutralContext;
+  readonly #control: ControlListener;
+  readonly #clockSkew: ClockSkew;
+  readonly #cancellations = new Cancellations();
+  readonly #confirmedReplies: ConfirmedReplies;
+  /** What `until` is waiting for. Each condition is tested again after every change. */
+  readonly #conditions = new Map<() => boolean, () => void>();
+
+  constructor(options: ConnectionOptions, logger: Logger) {
+    super(logger);
+    this.link = new Link(options, logger);
+    this.limits = limitsFrom(options);
+    this.#control = new ControlListener(this.link, (control) => this.#receiveControl(control), this.changed);
+    this.#confirmedReplies = new ConfirmedReplies(this.link);
+    this.#clockSkew = new ClockSkew(this.#control, () => {
+      for (const consumer of this.consumers) consumer.advance();
+    });
+    this.link.on('connect', this.changed).on('connectFailed', this.changed);
+
+    this.gates = [this.#clockSkew, this.#cancellations, spareStreamGate];
+    const responders = [
+      new DurableResponder(logger, this.#confirmedReplies),
+      new StreamResponder(logger, this.#control),
+      new GatherResponder(logger),
+    ];
+    const oneReply = new OneReplyResponder(logger);
+    this.chooseResponder = (job) => responders.find((responder) => responder.takes(job)) ?? oneReply;
+  }
+
+  addConsumer(plan: QueuePlan): QueueConsumer {
+    const consumer = new QueueConsumer(this, plan);
+    this.consumers.push(consumer);
+    void this.#control.listenFor(consumer.queue);
+    return consumer;
+  }
+
+  prepared(): Promise<unknown> {
+    return within(
+      CONTROL_TIMEOUT,
+      this.until(() => this.#control.settled),
+    );
+  }
+
+  ended({ queue, request }: Job, outcome: RequestOutcome, duration: number): void {
+    this.emit('request', { queue, correlationId: request.correlationId, outcome, duration });
+  }
+
+  readonly changed = (): void => {
+    for (const [met, resolve] of this.#conditions) if (met() && this.#conditions.delete(met)) resolve();
+  };
+
+  until(condition: () => boolean): Promise<void> {
+    return new Promise((resolve) => {
+      this.#conditions.set(condition, resolve);
+      this.changed();
+    });
+  }
+
+  /** Aborts what is still running, and gives the last replies and acks `timeout` ms to reach the broker. */
+  async disconnect(timeout: number): Promise<void> {
+    for (const consumer of this.consumers) consumer.abandon();
+    this.#control.close();
+    this.#confirmedReplies.close();
+    await this.link.close(Promise.all(this.consumers.map((consumer) => consumer.subscription.close())), timeout);
+    this.#cancellations.clear();
+    this.emit('closed', undefined);
+  }
+
+  #receiveControl({ cancel, clock, credit }: Control): void {
+    const withId = (id: string): Job[] => this.consumers.flatMap((consumer) => consumer.running.withId(id));
+    if (cancel) this.#cancellations.add(cancel, withId);
+    if (credit) for (const job of withId(credit.id)) job.addCredit(credit.upTo);
+    if (clock) this.#clockSkew.receiveAnswer(clock);
+  }
+}

@@ -1,0 +1,17 @@
+import type { Message } from '../wire/message.js';
+import { encodeFailure, OUTCOME_UNKNOWN } from '../wire/reply.js';
+import type { Job } from './job.js';
+import type { RunningJobs } from './running-jobs.js';
+
+/** A check that a request passes before its handler runs. */
+export interface Gate {
+  /** Returns false to make the job, and those behind it, wait. The gate must then have the consumer advance later. */
+  isReady?(job: Job): boolean;
+  /** Keeps the handler from running, either by stopping the job or by returning the reply to send instead. */
+  screen?(job: Job, running: RunningJobs): Message | undefined;
+}
+
+/** For a handler with `runRedelivered: false`. */
+export const refuseRedelivered: Gate = {
+  screen: (job) => (job.request.redelivered ? encodeFailure(OUTCOME_UNKNOWN) : undefined),
+};
