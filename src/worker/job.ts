@@ -158,6 +158,8 @@ export class Job {
   }
 
   finish(): void {
+    // A signal that is first read after a late result must show that the deadline had passed.
+    this.wanted();
     this.finished = true;
     clearTimeout(this.#timer);
   }
