@@ -47,7 +47,7 @@ export class ClockSkew implements Gate {
     const { headers, replyTo, binaryReplyTo } = job.request;
     const deadline = headers?.[REQUEST.deadline];
     if (typeof deadline !== 'number' || !Number.isFinite(deadline)) return true;
-    if (job.ttl === Infinity) return this.#timeDeadLettered(job, deadline);
+    if (job.ttl === Infinity) return headers?.['x-death'] === undefined || this.#timeDeadLettered(job, deadline);
     if (binaryReplyTo || !replyTo || !isShortString(replyTo)) return true;
     const now = performance.now();
     // How long the request took to get here, plus the offset between the clocks.
