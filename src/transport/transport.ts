@@ -52,8 +52,8 @@ export interface Delivery extends Message {
   redelivered: boolean;
   /** The `X-Request-ID` header, if it is a string that is not UTF-8. */
   binaryRequestId?: ByteString;
-  /** The reply address is not UTF-8, so it cannot be the name of a queue. */
-  binaryReplyTo?: boolean;
+  /** Why nothing may be published to the reply address, if that is so. */
+  replyToProblem?: string;
 }
 
 /** An operation that the broker refuses closes the channel. `publish` and `ack` do nothing on a closed one. */

@@ -16,6 +16,7 @@ import {
   type QueueOptions,
 } from '../transport.js';
 import { ChannelSlots } from './channel-slots.js';
+import { isMalformedDirectAddress } from './direct-reply.js';
 import { checkFrameSize } from './frames.js';
 import { handshake } from './handshake.js';
 import { type BinaryProperties, keepBinaryProperties } from './reads.js';
@@ -85,9 +86,14 @@ function toDelivery({ content, fields, properties }: amqplib.Message): Delivery 
     headers: properties.headers,
     tag: fields.deliveryTag,
     redelivered: fields.redelivered,
+    replyToProblem: isMalformedDirectAddress(properties.replyTo)
+      ? 'its direct reply-to address is malformed'
+      : undefined,
   };
   const { binary } = properties as { binary?: BinaryProperties };
-  return binary ? { ...delivery, ...binary } : delivery;
+  return binary
+    ? { ...delivery, ...binary, replyToProblem: binary.replyToProblem ?? delivery.replyToProblem }
+    : delivery;
 }
 
 class AmqpChannel implements Channel {

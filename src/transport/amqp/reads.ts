@@ -6,7 +6,7 @@ import type { Delivery } from '../transport.js';
 // amqplib reads every string as UTF-8, and replaces the bytes that are not. This file leans on its internals to keep
 // the bytes that a reply has to repeat. Where they do not look as expected, amqplib reads alone.
 
-export type BinaryProperties = Pick<Delivery, 'correlationId' | 'binaryId' | 'binaryRequestId' | 'binaryReplyTo'>;
+export type BinaryProperties = Pick<Delivery, 'correlationId' | 'binaryId' | 'binaryRequestId' | 'replyToProblem'>;
 
 interface Properties {
   correlationId?: string;
@@ -66,7 +66,7 @@ function readBinary(frame: Buffer, requestId: unknown): BinaryProperties {
   const replyTo = read(0x200, 1);
   return {
     ...(id && !isUtf8(id) && { binaryId: Buffer.from(id), correlationId: id.toString('hex') }),
-    binaryReplyTo: replyTo && !isUtf8(replyTo),
+    replyToProblem: replyTo && !isUtf8(replyTo) ? 'its address is not UTF-8, so it names no queue' : undefined,
     binaryRequestId: table && isDamaged(requestId) ? findRequestId(table, requestId) : undefined,
   };
 }

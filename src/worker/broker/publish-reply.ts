@@ -22,8 +22,8 @@ export function publishReply(
   logger: Logger,
   confirm?: (result: Confirmation) => void,
 ): boolean {
-  if (job.request.binaryReplyTo) {
-    logUnsent(logger, job, 'its address is not UTF-8, so it names no queue');
+  if (job.request.replyToProblem) {
+    logUnsent(logger, job, job.request.replyToProblem);
     return false;
   }
   try {

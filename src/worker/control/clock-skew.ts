@@ -44,11 +44,11 @@ export class ClockSkew implements Gate {
 
   /** Sets the job's deadline, or returns false if it must wait for `proceed`. */
   isReady(job: Job): boolean {
-    const { headers, replyTo, binaryReplyTo } = job.request;
+    const { headers, replyTo, replyToProblem } = job.request;
     const deadline = headers?.[REQUEST.deadline];
     if (typeof deadline !== 'number' || !Number.isFinite(deadline)) return true;
     if (job.ttl === Infinity) return headers?.['x-death'] === undefined || this.#timeDeadLettered(job, deadline);
-    if (binaryReplyTo || !replyTo || !isShortString(replyTo)) return true;
+    if (replyToProblem || !replyTo || !isShortString(replyTo)) return true;
     const now = performance.now();
     // How long the request took to get here, plus the offset between the clocks.
     const lag = Date.now() - (now - job.arrivedAt) - (deadline - job.ttl);
@@ -73,10 +73,10 @@ export class ClockSkew implements Gate {
 
   /** Dead-lettering removes a request's expiration, so only its deadline is left to go by. */
   #timeDeadLettered(job: Job, deadline: number): boolean {
-    const { replyTo, binaryReplyTo } = job.request;
+    const { replyTo, replyToProblem } = job.request;
     const now = performance.now();
     let offset = 0;
-    if (replyTo && !binaryReplyTo && isShortString(replyTo)) {
+    if (replyTo && !replyToProblem && isShortString(replyTo)) {
       const clock = this.#callers.get(replyTo) ?? this.#addCaller(replyTo, now);
       if (this.control.open && now - clock.askedAt > RECHECK) this.#ask(job, replyTo, clock, clock.asked === undefined);
       if (clock.holding) return false;
