@@ -4,7 +4,7 @@ import type { Logger } from '../base/log.js';
 import { listOf, rule } from '../base/options.js';
 import { isReservedHeader } from '../wire/headers.js';
 import type { Headers } from '../wire/message.js';
-import { encodeHeaderValue } from './header-values.js';
+import { encodeHeaderValue } from './response/header-values.js';
 
 export const REQUEST_HEADERS = [
   'accept-language',

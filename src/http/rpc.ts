@@ -24,8 +24,8 @@ import type { Target } from '../wire/target.js';
 import { addVary, headerNames } from './allowed-headers.js';
 import { Endpoint } from './endpoint.js';
 import { sendEvents } from './event-stream.js';
+import { longRouteOf } from './long/results.js';
 import { closeWithConnection } from './pipelining.js';
-import { longRouteOf } from './results.js';
 
 export interface RpcOptions<Body = unknown, Result = Unchecked>
   extends Pick<

@@ -2,7 +2,7 @@ import { dirname, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import { messageOf } from '../../base/log.js';
 import { DEFAULT_TIMEOUT } from '../../bridge/options.js';
-import { DEFAULT_RESULTS_PATH } from '../../http/results.js';
+import { DEFAULT_RESULTS_PATH } from '../../http/long/results.js';
 import { type Authenticate, createAuthenticate } from '../server/auth.js';
 import { type BodySchema, compileBodySchema } from '../validation/body-schema.js';
 import { OPENAPI_PATH, PROBE_PATHS, parsePath } from './paths.js';

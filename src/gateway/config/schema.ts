@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { delay, interval, isRecord, limit, listOf, rule, text as textRule } from '../../base/options.js';
 import { breakerRules, callerRules, callRules } from '../../bridge/options.js';
 import { headerNames } from '../../http/allowed-headers.js';
-import { resultsRules } from '../../http/results.js';
+import { resultsRules } from '../../http/long/results.js';
 import { redisUrl } from '../../results/stores/redis.js';
 import { parseUrls } from '../../transport/settings.js';
 import { toRoute } from '../../wire/route.js';

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { Request } from 'express';
-import { encodeBody, mediaType } from '../wire/body.js';
-import type { Content } from '../wire/message.js';
+import { encodeBody, mediaType } from '../../wire/body.js';
+import type { Content } from '../../wire/message.js';
 
 const digest = (data: string | Buffer): string => createHash('sha256').update(data).digest('base64url');
 

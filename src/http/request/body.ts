@@ -1,9 +1,9 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
-import { BYTES_TYPE, Encoded, encodeBody, isJsonType, JSON_TYPE, mediaType } from '../wire/body.js';
-import { decompress, encodingNames, isCompression, tooLarge, toUtf8, withoutBom } from '../wire/encodings.js';
-import { Failure } from '../wire/errors.js';
-import { parseJson } from '../wire/json.js';
-import { isShortString } from '../wire/target.js';
+import { BYTES_TYPE, Encoded, encodeBody, isJsonType, JSON_TYPE, mediaType } from '../../wire/body.js';
+import { decompress, encodingNames, isCompression, tooLarge, toUtf8, withoutBom } from '../../wire/encodings.js';
+import { Failure } from '../../wire/errors.js';
+import { parseJson } from '../../wire/json.js';
+import { isShortString } from '../../wire/target.js';
 
 export function hasBody(headers: IncomingHttpHeaders): boolean {
   return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;

@@ -1,5 +1,5 @@
 import type { Request } from 'express';
-import { Failure } from '../wire/errors.js';
+import { Failure } from '../../wire/errors.js';
 
 /** Both of Express's query parsers stop after this many values, without a word. */
 const PARSER_LIMIT = 1000;

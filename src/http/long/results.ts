@@ -1,21 +1,21 @@
 import type { NextFunction, Request, RequestHandler, Response } from 'express';
 import type { Registry } from 'prom-client';
-import { checkOptions, duration, isRecord, type Rules, rule } from '../base/options.js';
-import { within } from '../base/time.js';
-import { Bridge } from '../bridge/bridge.js';
-import type { BridgeCore } from '../bridge/core.js';
-import type { Caller } from '../bridge/types.js';
-import { LongCalls } from '../results/long-calls.js';
-import type { Records, ResultRecord, ResultStore } from '../results/store.js';
-import { createMemoryStore } from '../results/stores/memory.js';
-import { measureResults } from '../telemetry/result-metrics.js';
-import { BridgeError, Failure, ReplyError } from '../wire/errors.js';
-import { addVary } from './allowed-headers.js';
-import { type Endpoint, pathOf } from './endpoint.js';
+import { checkOptions, duration, isRecord, type Rules, rule } from '../../base/options.js';
+import { within } from '../../base/time.js';
+import { Bridge } from '../../bridge/bridge.js';
+import type { BridgeCore } from '../../bridge/core.js';
+import type { Caller } from '../../bridge/types.js';
+import { LongCalls } from '../../results/long-calls.js';
+import type { Records, ResultRecord, ResultStore } from '../../results/store.js';
+import { createMemoryStore } from '../../results/stores/memory.js';
+import { measureResults } from '../../telemetry/result-metrics.js';
+import { BridgeError, Failure, ReplyError } from '../../wire/errors.js';
+import { addVary } from '../allowed-headers.js';
+import { type Endpoint, pathOf } from '../endpoint.js';
+import { closeWithConnection } from '../pipelining.js';
+import { preferencesOf } from '../request/preferences.js';
+import { isOver, sendError, sendProblem } from '../response/response.js';
 import { LongRoute, type Results } from './long-route.js';
-import { closeWithConnection } from './pipelining.js';
-import { preferencesOf } from './preferences.js';
-import { isOver, sendError, sendProblem } from './response.js';
 
 export interface ResultsOptions {
   /** Default: a memory store, which closes with the bridge. */

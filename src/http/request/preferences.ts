@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import { ReplyError } from '../wire/errors.js';
+import { ReplyError } from '../../wire/errors.js';
 import { parseHeaderList } from './header-list.js';
 
 /** What a `Prefer` header (RFC 7240) asks for. `wait` is in milliseconds. */

@@ -1,7 +1,7 @@
-import type { Logger } from '../base/log.js';
-import { encodeBody } from '../wire/body.js';
-import { Failure } from '../wire/errors.js';
-import type { Content } from '../wire/message.js';
+import type { Logger } from '../../base/log.js';
+import { encodeBody } from '../../wire/body.js';
+import { Failure } from '../../wire/errors.js';
+import type { Content } from '../../wire/message.js';
 import { fieldsOf } from './body-fields.js';
 
 /** A wildcard is a list of segments in Express 5. An optional parameter can be `undefined` in Express 4. */

@@ -1,8 +1,8 @@
 import { parse as parseForm } from 'node:querystring';
-import { BYTES_TYPE, mediaType } from '../wire/body.js';
-import { toUtf8 } from '../wire/encodings.js';
-import { parseJson } from '../wire/json.js';
-import type { Content } from '../wire/message.js';
+import { BYTES_TYPE, mediaType } from '../../wire/body.js';
+import { toUtf8 } from '../../wire/encodings.js';
+import { parseJson } from '../../wire/json.js';
+import type { Content } from '../../wire/message.js';
 
 export type Field = [name: string, value: unknown];
 

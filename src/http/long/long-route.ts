@@ -1,17 +1,17 @@
 import type { Request, Response } from 'express';
-import { within } from '../base/time.js';
-import { fallBack } from '../bridge/replies/one-reply.js';
-import { LongCall } from '../results/long-call.js';
-import { ACCEPT_TIMEOUT, type LongCalls } from '../results/long-calls.js';
-import { cameLate, replyIn, timedOut } from '../results/outcome.js';
-import { isFromIssuer, type ResultRecord } from '../results/store.js';
-import type { LongCallEvent } from '../telemetry/result-metrics.js';
-import { BridgeError, Failure, ReplyError } from '../wire/errors.js';
-import type { Message } from '../wire/message.js';
-import type { Answer, Endpoint, Outgoing } from './endpoint.js';
-import { hash } from './fingerprint.js';
-import { idempotencyKeyOf, preferencesOf } from './preferences.js';
-import { bytesAsBase64, isOver, sendJson, setHeaders } from './response.js';
+import { within } from '../../base/time.js';
+import { fallBack } from '../../bridge/replies/one-reply.js';
+import { LongCall } from '../../results/long-call.js';
+import { ACCEPT_TIMEOUT, type LongCalls } from '../../results/long-calls.js';
+import { cameLate, replyIn, timedOut } from '../../results/outcome.js';
+import { isFromIssuer, type ResultRecord } from '../../results/store.js';
+import type { LongCallEvent } from '../../telemetry/result-metrics.js';
+import { BridgeError, Failure, ReplyError } from '../../wire/errors.js';
+import type { Message } from '../../wire/message.js';
+import type { Answer, Endpoint, Outgoing } from '../endpoint.js';
+import { hash } from '../request/fingerprint.js';
+import { idempotencyKeyOf, preferencesOf } from '../request/preferences.js';
+import { bytesAsBase64, isOver, sendJson, setHeaders } from '../response/response.js';
 
 /** What the long routes of one bridge share. */
 export interface Results {

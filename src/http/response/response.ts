@@ -1,8 +1,8 @@
 import { type ServerResponse, STATUS_CODES } from 'node:http';
-import { BYTES_TYPE, JSON_TYPE, TEXT_TYPE } from '../wire/body.js';
-import { type BridgeError, type ErrorCode, ReplyError } from '../wire/errors.js';
-import type { Content } from '../wire/message.js';
-import type { ReplyHeaders } from './allowed-headers.js';
+import { BYTES_TYPE, JSON_TYPE, TEXT_TYPE } from '../../wire/body.js';
+import { type BridgeError, type ErrorCode, ReplyError } from '../../wire/errors.js';
+import type { Content } from '../../wire/message.js';
+import type { ReplyHeaders } from '../allowed-headers.js';
 
 /** An RFC 9457 problem, less the members that follow from its status. */
 export interface Problem {
