@@ -9,13 +9,13 @@ import { type Content, type Headers, type Message, REQUEST } from '../wire/messa
 import { decodeReply, statusOf, toPlainContent } from '../wire/reply.js';
 import { checkTarget, type Route } from '../wire/route.js';
 import { allowList, pickRequestHeaders, REQUEST_HEADERS, RESPONSE_HEADERS, ReplyHeaders } from './allowed-headers.js';
+import type { RpcOptions } from './options.js';
 import { hasBody, readBody, recoverBody } from './request/body.js';
 import { fingerprintOf, fingerprintOfMessage } from './request/fingerprint.js';
 import { PathParameterCheck } from './request/path-parameters.js';
 import { wantsEvents } from './request/preferences.js';
 import { checkQueryIsWhole } from './request/query.js';
 import { sendContent, sendError } from './response/response.js';
-import type { RpcOptions } from './rpc.js';
 
 /** A call, ready to be made. */
 export interface Outgoing {

@@ -1,84 +1,19 @@
 import type { NextFunction, Request, RequestHandler, Response } from 'express';
-import {
-  callable,
-  checkOptions,
-  delay,
-  flag,
-  interval,
-  isRecord,
-  limit,
-  oneOf,
-  type Rules,
-  rule,
-  text,
-} from '../base/options.js';
+import { checkOptions } from '../base/options.js';
 import { Bridge } from '../bridge/bridge.js';
 import { aborted } from '../bridge/failures.js';
-import { type CallOptions, callRules } from '../bridge/options.js';
 import { OneReply } from '../bridge/replies/one-reply.js';
 import type { Caller } from '../bridge/types.js';
 import { traceHttp } from '../telemetry/tracing.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';
 import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
-import { addVary, headerNames } from './allowed-headers.js';
+import { addVary } from './allowed-headers.js';
 import { Endpoint } from './endpoint.js';
 import { sendEvents } from './event-stream.js';
 import { longRouteOf } from './long/results.js';
+import { type RpcOptions, routeRules } from './options.js';
 import { closeWithConnection } from './pipelining.js';
-
-export interface RpcOptions<Body = unknown, Result = Unchecked>
-  extends Pick<
-    CallOptions<Result>,
-    'timeout' | 'priority' | 'persistent' | 'idempotent' | 'requireWorker' | 'fallback'
-  > {
-  /** Builds the message. Default: the request's body as it came, or else `{ ...query, ...params }`. */
-  request?(req: Request): Body | Promise<Body>;
-  /** Writes the response. Default: the reply as it came. */
-  respond?(reply: Result, res: Response, req: Request): unknown;
-  /** Who the client is, once a middleware has checked. Scopes results and keys, and is `ctx.http.subject`. */
-  subject?(req: Request): string | undefined;
-  /** `'next'` hands failures to Express's error handlers. Default `'problem'`, which answers problem+json. */
-  errors?: 'problem' | 'next';
-  /** More request headers to pass to the worker. */
-  requestHeaders?: string[];
-  /** More reply headers to pass to the client. */
-  responseHeaders?: string[];
-  /** A lower limit than the bridge's, for this route. */
-  maxBodyBytes?: number;
-  /** Milliseconds between the keep-alive comments of server-sent events. Default 15,000. */
-  keepAlive?: number;
-  /** Answers 202 when the client prefers `respond-async`; with `after`, also once a call has taken that many ms. */
-  async?: boolean | { after?: number };
-  /** Honours `Idempotency-Key`. */
-  idempotency?: boolean | 'required';
-  /** How stored results name this route; the same on every server. Default: its target. */
-  name?: string;
-}
-
-const rules: Rules<RpcOptions> = {
-  timeout: callRules.timeout,
-  priority: callRules.priority,
-  persistent: callRules.persistent,
-  idempotent: callRules.idempotent,
-  requireWorker: callRules.requireWorker,
-  fallback: callRules.fallback,
-  request: callable,
-  respond: callable,
-  subject: callable,
-  errors: oneOf('problem', 'next'),
-  requestHeaders: headerNames,
-  responseHeaders: headerNames,
-  maxBodyBytes: limit,
-  keepAlive: interval,
-  async: rule('true, false or { after: milliseconds }', (value) =>
-    isRecord(value)
-      ? Object.entries(value).every(([key, ms]) => key === 'after' && delay.test(ms ?? 0))
-      : flag.test(value),
-  ),
-  idempotency: rule("true, false or 'required'", (value) => value === 'required' || flag.test(value)),
-  name: text,
-};
 
 /**
  * Express middleware that answers an HTTP request with a worker's reply.
@@ -98,7 +33,7 @@ export function rpc<Q extends Schema, R extends Schema>(
 ): RequestHandler;
 export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): RequestHandler {
   const core = Bridge.coreOf('rpc', bridge);
-  checkOptions('rpc', options, rules);
+  checkOptions('rpc', options, routeRules);
   return serveEndpoint(new Endpoint(core, target, options));
 }
 
