@@ -6,7 +6,7 @@ import { within } from '../base/time.js';
 import { VERSION } from '../base/version.js';
 import { createBridge } from '../create.js';
 import { health, metrics } from '../http/probes.js';
-import { sendError, sendJson } from '../http/response/response.js';
+import { sendError, sendJson } from '../http/response/problem.js';
 import type { ResultStore } from '../results/store.js';
 import { createMemoryStore } from '../results/stores/memory.js';
 import { createRedisStore } from '../results/stores/redis.js';

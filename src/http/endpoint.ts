@@ -15,7 +15,7 @@ import { fingerprintOf, fingerprintOfMessage } from './request/fingerprint.js';
 import { PathParameterCheck } from './request/path-parameters.js';
 import { wantsEvents } from './request/preferences.js';
 import { checkQueryIsWhole } from './request/query.js';
-import { sendContent, sendError } from './response/response.js';
+import { sendContent, sendError } from './response/problem.js';
 
 /** A call, ready to be made. */
 export interface Outgoing {

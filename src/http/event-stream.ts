@@ -2,7 +2,7 @@ import type { ServerResponse } from 'node:http';
 import { Stream } from '../bridge/replies/stream.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Endpoint, Outgoing } from './endpoint.js';
-import { bytesAsBase64, problemOf, withTitle } from './response/response.js';
+import { bytesAsBase64, problemOf, withTitle } from './response/problem.js';
 
 /** Until the first event or this long, a failure can still have a status of its own. */
 const HEADERS_AFTER = 1000;

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Registry } from 'prom-client';
-import { sendJson, setHeaders } from './response/response.js';
+import { sendJson, setHeaders } from './response/problem.js';
 
 type Endpoint = (req: IncomingMessage, res: ServerResponse, next: (error?: unknown) => void) => void;
 

@@ -1,7 +1,7 @@
 import { createPublicKey, createSecretKey } from 'node:crypto';
 import { errors, type JWTVerifyGetKey, jwtVerify } from 'jose';
 import type { Logger } from '../../base/log.js';
-import type { Problem } from '../../http/response/response.js';
+import type { Problem } from '../../http/response/problem.js';
 import type { ConfigFile } from '../config/schema.js';
 import { KeysUnavailable, RemoteKeySet } from './jwks.js';
 

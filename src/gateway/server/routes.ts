@@ -6,7 +6,7 @@ import type { Caller } from '../../bridge/types.js';
 import type { Bridge as PublicBridge } from '../../create.js';
 import { Endpoint } from '../../http/endpoint.js';
 import { sendUnknown, serveResults } from '../../http/long/results.js';
-import { sendError, sendProblem, setHeaders } from '../../http/response/response.js';
+import { sendError, sendProblem, setHeaders } from '../../http/response/problem.js';
 import { serveEndpoint } from '../../http/rpc.js';
 import type { ResultStore } from '../../results/store.js';
 import { BridgeError, ReplyError } from '../../wire/errors.js';

@@ -11,7 +11,7 @@ import type { Message } from '../../wire/message.js';
 import type { Answer, Endpoint, Outgoing } from '../endpoint.js';
 import { hash } from '../request/fingerprint.js';
 import { idempotencyKeyOf, preferencesOf } from '../request/preferences.js';
-import { bytesAsBase64, isOver, sendJson, setHeaders } from '../response/response.js';
+import { bytesAsBase64, isOver, sendJson, setHeaders } from '../response/problem.js';
 
 /** What the long routes of one bridge share. */
 export interface Results {

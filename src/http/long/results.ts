@@ -14,7 +14,7 @@ import { addVary } from '../allowed-headers.js';
 import { type Endpoint, pathOf } from '../endpoint.js';
 import { closeWithConnection } from '../pipelining.js';
 import { preferencesOf } from '../request/preferences.js';
-import { isOver, sendError, sendProblem } from '../response/response.js';
+import { isOver, sendError, sendProblem } from '../response/problem.js';
 import { LongRoute, type Results } from './long-route.js';
 
 export interface ResultsOptions {
