@@ -1,0 +1,42 @@
+/** Names are in lower case. */
+export type RequestHeaders = Record<string, string | string[] | undefined> & {
+  accept?: string;
+  'content-encoding'?: string;
+  'content-type'?: string;
+};
+
+/** A wildcard is a list of segments in Express 5. An optional parameter can be `undefined` in Express 4. */
+export type Params = Record<string, unknown>;
+
+/** A request as `http/` sees it. An adapter makes one from its framework's. */
+export interface HttpRequest {
+  readonly method: string;
+  /** The path and the query as the client sent them, whichever router has the route. */
+  readonly url: string;
+  readonly headers: RequestHeaders;
+  readonly params: Params;
+  readonly query: object;
+  /** Throws a Failure if the framework's parser has dropped a part of the query. */
+  checkQuery?(query: object): void;
+
+  readonly hasBody: boolean;
+  /** Whether a parser has read the body into `parsedBody`, so that `readBody` cannot be used. */
+  readonly bodyWasRead: boolean;
+  parsedBody: unknown;
+  /** The bytes as they came. Rejects with a Failure if there are too many, or if the client leaves. */
+  readBody(maxBytes: number): Promise<Buffer>;
+
+  readonly clientLeft: boolean;
+  /** Whether something else in the app, such as a timeout middleware, has begun the response. */
+  readonly answered: boolean;
+  /** Calls `listener` when the client leaves. It may also be called once the response is complete. */
+  onClose(listener: () => void): void;
+}
+
+/** Whether it is too late to give this request a response. */
+export const isOver = (request: HttpRequest): boolean => request.answered || request.clientLeft;
+
+export function pathOf(url: string): string {
+  const mark = url.indexOf('?');
+  return mark === -1 ? url : url.slice(0, mark);
+}
