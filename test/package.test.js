@@ -8,6 +8,7 @@ const LAYERS = [
   'cli',
   'gateway',
   '.',
+  'adapters',
   'http',
   'results',
   'telemetry',

@@ -1,21 +1,23 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { RequestHandler } from 'express';
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
 import { within } from '../base/time.js';
 import { VERSION } from '../base/version.js';
 import { createBridge } from '../create.js';
-import { health, metrics } from '../http/probes.js';
-import { sendError, sendJson } from '../http/response/problem.js';
+import { serveHealth, serveMetrics } from '../http/probes.js';
+import { errorResponse } from '../http/response/problem.js';
+import { HttpResponse } from '../http/response/response.js';
 import type { ResultStore } from '../results/store.js';
 import { createMemoryStore } from '../results/stores/memory.js';
 import { createRedisStore } from '../results/stores/redis.js';
 import { BridgeError } from '../wire/errors.js';
 import { type Config, longRoutesOf, timeoutOf } from './config/load.js';
 import { OPENAPI_PATH, PROBE_PATHS } from './config/paths.js';
-import { DEFAULT_REQUEST_TIMEOUT, Listener, type Serve } from './server/listener.js';
+import { DEFAULT_REQUEST_TIMEOUT, Listener } from './server/listener.js';
 import { describeRoutes } from './server/openapi.js';
-import { type Mount, mountOf, resultMounts, route } from './server/routes.js';
+import { type Mount, route } from './server/router.js';
+import { mountOf, resultMounts } from './server/routes.js';
+import { inOrder, type Step } from './server/steps.js';
 
 export interface Gateway {
   url: string;
@@ -24,7 +26,7 @@ export interface Gateway {
   close(): Promise<void>;
 }
 
-const get = (path: string, handler: RequestHandler): Mount => ({ method: 'GET', path, handlers: [handler] });
+const get = (path: string, step: Step): Mount => ({ method: 'GET', path, steps: [step] });
 
 function openStore({ store = 'memory', results }: Config, logger: Logger): ResultStore {
   const { prefix, tls, maxRecords, maxBytes } = results ?? {};
@@ -58,23 +60,26 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     health: () => (stage === 'serving' ? bridge.health() : { ready: false, reason: 'shutting down' }),
   };
   const probes = [
-    get('/healthz', (_req, res) => sendJson(res, 200, { alive: true })),
-    get('/readyz', health(readiness)),
-    get('/metrics', metrics(bridge)),
+    get('/healthz', () => new HttpResponse().json(200, { alive: true })),
+    get('/readyz', serveHealth(readiness)),
+    get('/metrics', serveMetrics(bridge)),
   ];
   const description = describeRoutes(config, VERSION);
   const serveRoutes = route([
     ...(admin ? [] : probes),
-    get(OPENAPI_PATH, (_req, res) => sendJson(res, 200, description)),
+    get(OPENAPI_PATH, () => new HttpResponse().json(200, description)),
     ...(store ? resultMounts(config, bridge, store) : []),
     ...routes.map((each) => mountOf(each, config, bridge)),
   ]);
   // The port stays open while draining, so that probes get an answer and clients a 503 that is safe to retry.
-  const serve: Serve = (req, res) => {
+  const refuseWhileDraining: Step = ({ res, url }) => {
     if (stage !== 'serving') res.setHeader('connection', 'close');
-    if (stage === 'draining' && !PROBE_PATHS.includes(req.url as string)) sendError(res, new BridgeError('CLOSED', ''));
-    else serveRoutes(req, res);
+    return stage === 'draining' && !PROBE_PATHS.includes(url)
+      ? errorResponse(new BridgeError('CLOSED', ''))
+      : undefined;
   };
+  // A new step for every request is registered here.
+  const serve = inOrder([refuseWhileDraining, serveRoutes]);
   const main = new Listener(serve, clients, log, admin ? [] : PROBE_PATHS);
   const side = admin && new Listener(route(probes), clients, log, PROBE_PATHS);
 

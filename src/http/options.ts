@@ -1,22 +1,14 @@
-import type { Request, Response } from 'express';
 import { callable, delay, flag, interval, isRecord, limit, oneOf, type Rules, rule, text } from '../base/options.js';
 import { type CallOptions, callRules } from '../bridge/options.js';
 import type { Unchecked } from '../wire/message.js';
 import { headerNames } from './allowed-headers.js';
 
-export interface RpcOptions<Body = unknown, Result = Unchecked>
+/** The options of a route that are the same in every framework. */
+export interface RouteOptions<Result = Unchecked>
   extends Pick<
     CallOptions<Result>,
     'timeout' | 'priority' | 'persistent' | 'idempotent' | 'requireWorker' | 'fallback'
   > {
-  /** Builds the message. Default: the request's body as it came, or else `{ ...query, ...params }`. */
-  request?(req: Request): Body | Promise<Body>;
-  /** Writes the response. Default: the reply as it came. */
-  respond?(reply: Result, res: Response, req: Request): unknown;
-  /** Who the client is, once a middleware has checked. Scopes results and keys, and is `ctx.http.subject`. */
-  subject?(req: Request): string | undefined;
-  /** `'next'` hands failures to Express's error handlers. Default `'problem'`, which answers problem+json. */
-  errors?: 'problem' | 'next';
   /** More request headers to pass to the worker. */
   requestHeaders?: string[];
   /** More reply headers to pass to the client. */
@@ -33,7 +25,8 @@ export interface RpcOptions<Body = unknown, Result = Unchecked>
   name?: string;
 }
 
-export const routeRules: Rules<RpcOptions> = {
+/** These include the options that each adapter types and acts on in its framework's own way. */
+export const routeRules: Rules<RouteOptions & Record<'request' | 'respond' | 'subject' | 'errors', unknown>> = {
   timeout: callRules.timeout,
   priority: callRules.priority,
   persistent: callRules.persistent,

@@ -1,4 +1,3 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
 import {
   type Attributes,
   context,
@@ -90,25 +89,39 @@ export function traceRequests(worker: WorkerCore): void {
   };
 }
 
+/** What a server span needs to know of a request and its response. */
+export interface TracedRequest {
+  readonly method: string;
+  readonly headers: Record<string, unknown>;
+  /** The pattern that the request has matched. */
+  readonly route: string | undefined;
+  readonly routedUrl: string;
+  /** Whether the response has begun. */
+  readonly answered: boolean;
+  readonly status: number;
+  /** Calls `listener` once, when the response is complete or the client has left. */
+  onClose(listener: () => void): void;
+}
+
 /** Runs `serve` in a server span that continues the client's trace, unless HTTP instrumentation has made one. */
-export function traceHttp<Result>(
-  req: IncomingMessage & { route?: { path?: unknown }; baseUrl?: string },
-  res: ServerResponse,
-  serve: () => Result,
+export function traceHttp<Request extends TracedRequest, Result>(
+  request: Request,
+  serve: (request: Request) => Result,
 ): Result {
   const tracer = activeTracer();
-  if (!tracer || trace.getActiveSpan()) return serve();
+  if (!tracer || trace.getActiveSpan()) return serve(request);
+  const { method, headers, route, routedUrl } = request;
   // Baggage is not on the allow-list, and must not cross this way either.
-  const { traceparent, tracestate } = req.headers;
+  const { traceparent, tracestate } = headers;
   const parent = propagation.extract(ROOT_CONTEXT, { traceparent, tracestate });
-  const route = typeof req.route?.path === 'string' ? (req.baseUrl ?? '') + req.route.path : undefined;
-  const attributes = { 'http.request.method': req.method, 'http.route': route, 'url.path': req.url?.split('?', 1)[0] };
-  const name = [req.method, route].filter(Boolean).join(' ');
+  const attributes = { 'http.request.method': method, 'http.route': route, 'url.path': routedUrl.split('?', 1)[0] };
+  const name = [method, route].filter(Boolean).join(' ');
   return tracer.startActiveSpan(name, { kind: SpanKind.SERVER, attributes }, parent, (span) => {
-    res.on('close', () => {
-      if (res.headersSent) span.setAttribute('http.response.status_code', res.statusCode);
-      end(span, res.statusCode >= 500 ? String(res.statusCode) : undefined);
+    request.onClose(() => {
+      const { answered, status } = request;
+      if (answered) span.setAttribute('http.response.status_code', status);
+      end(span, status >= 500 ? String(status) : undefined);
     });
-    return serve();
+    return serve(request);
   });
 }

@@ -1,15 +1,15 @@
 import { once } from 'node:events';
-import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
+import { createServer, type Server } from 'node:http';
 import type { AddressInfo, Socket } from 'node:net';
 import type { Logger } from 'pino';
 import { v4 as uuid } from 'uuid';
+import { wasDropped } from '../../adapters/pipelining.js';
 import { within } from '../../base/time.js';
-import { pathOf } from '../../http/endpoint.js';
-import { closeWithConnection, wasDropped } from '../../http/pipelining.js';
+import { pathOf } from '../../http/request/request.js';
 import type { Config } from '../config/load.js';
 import type { Address } from '../config/values.js';
-
-export type Serve = (req: IncomingMessage, res: ServerResponse) => void;
+import { GatewayRequest } from './request.js';
+import { answer, type Step } from './steps.js';
 
 export const DEFAULT_REQUEST_TIMEOUT = 30_000;
 /** A client's own request id is kept only if it is harmless in a log and in a header. */
@@ -23,7 +23,7 @@ export class Listener {
   #active = 0;
   #onIdle: (() => void) | undefined;
 
-  constructor(serve: Serve, clients: Config['clients'], log: Logger, quietPaths: string[]) {
+  constructor(serve: Step, clients: Config['clients'], log: Logger, quietPaths: string[]) {
     const requestTimeout = Math.ceil(
       clients?.requestTimeout ?? Math.max(DEFAULT_REQUEST_TIMEOUT, clients?.headersTimeout ?? 0),
     );
@@ -37,25 +37,25 @@ export class Listener {
     };
     this.#server = createServer(options, (req, res) => {
       const startedAt = performance.now();
-      const given = req.headers['x-request-id'];
+      const request = new GatewayRequest(req, res, req.url ?? '');
+      const given = request.headers['x-request-id'];
       const requestId = typeof given === 'string' && REQUEST_ID.test(given) ? given : uuid();
       // The query is left out of the log: it may hold a token.
-      const path = pathOf(req.url ?? '');
+      const path = pathOf(request.url);
       const owed = this.#owed.get(req.socket) as { count: number };
-      req.headers['x-request-id'] = requestId;
+      request.headers['x-request-id'] = requestId;
       res.setHeader('x-request-id', requestId);
       owed.count++;
       this.#active++;
-      closeWithConnection(req, res);
       res.once('close', () => {
         const status = res.headersSent && !wasDropped(res) ? res.statusCode : 499;
         const ms = Math.round((performance.now() - startedAt) * 10) / 10;
         const level = quietPaths.includes(path) ? 'debug' : status >= 500 ? 'warn' : 'info';
-        log[level]({ requestId, method: req.method, path, status, ms, error: failures.get(res) }, 'request');
+        log[level]({ requestId, method: request.method, path, status, ms, error: request.failure }, 'request');
         owed.count--;
         if (--this.#active === 0) this.#onIdle?.();
       });
-      serve(req, res);
+      void answer(serve, request);
     });
     this.#server.on('connection', (socket) => this.#owed.set(socket, { count: 0 }));
     // A quiet connection is dropped, unless it is quiet because we owe it an answer.
@@ -84,6 +84,3 @@ export class Listener {
     this.#server.closeAllConnections();
   }
 }
-
-/** What went wrong with a response, for its log line. */
-export const failures = new WeakMap<ServerResponse, string>();

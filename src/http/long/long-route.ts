@@ -1,4 +1,3 @@
-import type { Request, Response } from 'express';
 import { within } from '../../base/time.js';
 import { fallBack } from '../../bridge/replies/one-reply.js';
 import { LongCall } from '../../results/long-call.js';
@@ -11,18 +10,19 @@ import type { Message } from '../../wire/message.js';
 import type { Answer, Endpoint, Outgoing } from '../endpoint.js';
 import { hash } from '../request/fingerprint.js';
 import { idempotencyKeyOf, preferencesOf } from '../request/preferences.js';
-import { bytesAsBase64, isOver, sendJson, setHeaders } from '../response/problem.js';
+import { type HttpRequest, isOver } from '../request/request.js';
+import { bytesAsBase64 } from '../response/problem.js';
+import type { HttpResponse, MaybeResponse } from '../response/response.js';
 
 /** What the long routes of one bridge share. */
-export interface Results {
+export interface SharedResults {
   readonly longCalls: LongCalls;
-  locationOf(id: string, req: Request): string;
+  locationOf(id: string, request: HttpRequest): string;
   readonly retention: number;
-  readonly routes: Map<string, LongRoute>;
   count(target: string, event: LongCallEvent): void;
 }
 
-/** For this long after the deadline a handler may well be finishing, so a retry is told to wait rather than that it failed. */
+/** A handler may still be finishing this long after its deadline. A retry in that time is told to wait. */
 const LINGER = 10_000;
 
 /** A store keeps a report of bytes in the form that `Buffer#toJSON` gives. */
@@ -36,13 +36,13 @@ function toProgress(json: string): unknown {
 /** A route with `async` or `idempotency`: how its calls start, and how their records become responses. */
 export class LongRoute {
   constructor(
-    private readonly results: Results,
+    private readonly results: SharedResults,
     readonly endpoint: Endpoint,
     private readonly name: string,
   ) {}
 
-  isOwner(req: Request, record: ResultRecord): boolean {
-    const { owner, issuer } = this.#callerOf(req);
+  isOwner(request: HttpRequest, record: ResultRecord): boolean {
+    const { owner, issuer } = this.#callerOf(request);
     return record.owner === owner && isFromIssuer(record, issuer);
   }
 
@@ -51,105 +51,127 @@ export class LongRoute {
   }
 
   /** Resolves to false for a request that asks for neither a 202 nor a key, and is an ordinary call. */
-  async serve(outgoing: Outgoing, req: Request, res: Response): Promise<boolean> {
+  async serve(outgoing: Outgoing, request: HttpRequest, response: HttpResponse): Promise<MaybeResponse | false> {
     const { async, idempotency } = this.endpoint.options;
-    const key = idempotency ? idempotencyKeyOf(req, idempotency === 'required') : undefined;
-    const { respondAsync, wait = 0 } = preferencesOf(req);
+    const key = idempotency ? idempotencyKeyOf(request, idempotency === 'required') : undefined;
+    const { respondAsync, wait = 0 } = preferencesOf(request);
     const after = (typeof async === 'object' ? async?.after : undefined) ?? Infinity;
     const patience = async && respondAsync ? Math.min(wait, after) : after;
     const isLong = key !== undefined || patience < Infinity;
 
     let started: LongCall | ResultRecord | undefined;
     try {
-      started = await this.#start(outgoing, req, key, isLong);
+      started = await this.#start(outgoing, request, key, isLong);
     } catch (failure) {
       this.count('refused');
       // A stream has no fallback.
-      if (!(failure instanceof Failure) || (!isLong && this.endpoint.streams(req))) throw failure;
-      await this.#send(this.endpoint.toError(failure), req, res);
-      return true;
+      if (!(failure instanceof Failure) || (!isLong && this.endpoint.streams(request))) throw failure;
+      return this.#answer(this.endpoint.toError(failure), request, response);
     }
     if (!started) return false;
-    if (started instanceof LongCall) await this.#follow(started, patience, key !== undefined, req, res);
-    else await this.#repeat(started, outgoing, req, res);
-    return true;
+    if (started instanceof LongCall) return this.#follow(started, patience, key !== undefined, request, response);
+    return this.#repeat(started, outgoing, request, response);
   }
 
-  sendPending({ id, progress }: Pick<ResultRecord, 'id' | 'progress'>, req: Request, res: Response): void {
-    const location = this.results.locationOf(id, req);
-    setHeaders(res, { location, 'retry-after': 1, 'cache-control': 'no-store' });
-    sendJson(res, 202, { id, status: 'pending', location, progress: progress && bytesAsBase64(toProgress(progress)) });
+  /** The 202 of a call that is still running. */
+  pending(
+    { id, progress }: Pick<ResultRecord, 'id' | 'progress'>,
+    request: HttpRequest,
+    response: HttpResponse,
+  ): HttpResponse {
+    const location = this.results.locationOf(id, request);
+    return response
+      .setHeader('location', location)
+      .setHeader('retry-after', '1')
+      .setHeader('cache-control', 'no-store')
+      .json(202, { id, status: 'pending', location, progress: progress && bytesAsBase64(toProgress(progress)) });
   }
 
   /** What the direct call would have answered. With `evenLate`, a reply that missed the deadline counts. */
-  async sendOutcome(record: ResultRecord, evenLate: boolean, req: Request, res: Response): Promise<void> {
+  async ended(
+    record: ResultRecord,
+    evenLate: boolean,
+    request: HttpRequest,
+    response: HttpResponse,
+  ): Promise<MaybeResponse> {
     const { route, core } = this.endpoint;
     const reading =
       !evenLate && cameLate(record) ? Promise.reject(timedOut()) : replyIn(record, route, core.settings.maxBodyBytes);
     const ending = await reading.catch((failure: Failure) => this.endpoint.toError(failure, 'yes'));
-    // A poll has a URL of its own, and `respond` was written for the route's.
-    const asFirst = record.request ? Object.create(req, Object.getOwnPropertyDescriptors(record.request)) : req;
-    await this.#send(ending, asFirst, res);
+    return this.#answer(ending, request, response, record.request);
   }
 
-  #callerOf(req: Request): Pick<ResultRecord, 'owner' | 'issuer'> {
-    const issuer = this.endpoint.issuerOf?.(req);
+  #callerOf(request: HttpRequest): Pick<ResultRecord, 'owner' | 'issuer'> {
+    const issuer = this.endpoint.hooks.issuer?.(request);
     return {
-      owner: hash(this.endpoint.subjectOf(req) ?? null),
+      owner: hash(this.endpoint.subjectOf(request) ?? null),
       issuer: issuer === undefined ? undefined : hash(issuer),
     };
   }
 
   async #start(
     outgoing: Outgoing,
-    req: Request,
+    request: HttpRequest,
     key: string | undefined,
     isLong: boolean,
   ): Promise<LongCall | ResultRecord | undefined> {
     const { longCalls, retention } = this.results;
-    const { options, timeout, target } = this.endpoint;
+    const { hooks, timeout, target } = this.endpoint;
     const deadline = Date.now() + timeout;
     await longCalls.checkStore(timeout);
     if (!isLong) return undefined;
-    const { owner, issuer } = this.#callerOf(req);
+    const { owner, issuer } = this.#callerOf(request);
     const keyed = key !== undefined && { key: hash(owner, key), fingerprint: outgoing.fingerprint };
-    const request = options.respond && { params: { ...req.params }, query: { ...req.query } };
+    const firstRequest = hooks.respond && { params: { ...request.params }, query: { ...request.query } };
     return longCalls.start(
       { target, ...outgoing },
-      { route: this.name, owner, issuer, deadline, retention, request, ...keyed },
+      { route: this.name, owner, issuer, deadline, retention, request: firstRequest, ...keyed },
     );
   }
 
-  /** Answers with the outcome if it comes within the client's patience, and else with a 202. */
-  async #follow(long: LongCall, patience: number, keyed: boolean, req: Request, res: Response): Promise<void> {
+  /** Answers with the outcome if it comes within `patience` ms, and else with a 202. */
+  async #follow(
+    long: LongCall,
+    patience: number,
+    keyed: boolean,
+    request: HttpRequest,
+    response: HttpResponse,
+  ): Promise<MaybeResponse> {
     const { longCalls } = this.results;
     const { call } = long;
     const ending = longCalls.ending(long);
-    const left = new Promise((resolve) => (isOver(res) ? resolve(undefined) : res.on('close', resolve)));
+    const left = new Promise<void>((resolve) => (isOver(request) ? resolve() : request.onClose(resolve)));
     const over = Promise.race([ending, left]);
     await (patience === Infinity ? over : patience > 0 && within(patience, over));
-    // A 202 is a promise, so it waits for the broker's.
+    // A 202 says that the request is safe, so it waits for the broker's confirm.
     const answerable = await within(ACCEPT_TIMEOUT, Promise.race([long.accepted, over]));
 
     // A reply can overtake the confirm. It is in the store by then, and a client that asked for a 202 still gets one.
     const pollable = call.ended ? patience === 0 && call.hasAnswer : answerable;
-    if (pollable && !isOver(res)) {
-      if (preferencesOf(req).respondAsync) res.setHeader('preference-applied', 'respond-async');
+    if (pollable && !isOver(request)) {
+      if (preferencesOf(request).respondAsync) response.setHeader('preference-applied', 'respond-async');
       this.count('accepted');
-      this.sendPending({ id: long.id }, req, res);
-      return longCalls.detach(long);
+      longCalls.detach(long);
+      return this.pending({ id: long.id }, request, response);
     }
     if (!call.ended && !answerable) {
       const reason = longCalls.core.link.problem ?? 'check the broker';
       call.settle(new Failure('UNAVAILABLE', `the broker did not confirm the request in time: ${reason}`));
     }
     // Without a key or a location, nobody can ever ask for the outcome.
-    if (!keyed) void longCalls.abandon(long, isOver(res) || !answerable);
-    if (isOver(res)) longCalls.detach(long);
-    else await this.#send(await ending, req, res);
+    if (!keyed) void longCalls.abandon(long, isOver(request) || !answerable);
+    if (!isOver(request)) return this.#answer(await ending, request, response);
+    longCalls.detach(long);
+    return undefined;
   }
 
-  async #repeat(record: ResultRecord, outgoing: Outgoing, req: Request, res: Response): Promise<void> {
+  /** Answers a request whose Idempotency-Key has been used before. */
+  async #repeat(
+    record: ResultRecord,
+    outgoing: Outgoing,
+    request: HttpRequest,
+    response: HttpResponse,
+  ): Promise<MaybeResponse> {
     if (record.fingerprint !== outgoing.fingerprint) {
       this.count('mismatch');
       throw new ReplyError('This Idempotency-Key was used for another request.', {
@@ -159,19 +181,24 @@ export class LongRoute {
     }
     if (!record.outcome && Date.now() < record.deadline + LINGER) {
       this.count('conflict');
-      setHeaders(res, { 'retry-after': 1 });
-      if (this.endpoint.options.async) setHeaders(res, { location: this.results.locationOf(record.id, req) });
+      response.setHeader('retry-after', '1');
+      if (this.endpoint.options.async) response.setHeader('location', this.results.locationOf(record.id, request));
       throw new ReplyError('The first request with this Idempotency-Key is still running.', {
         status: 409,
         code: 'IN_PROGRESS',
       });
     }
     this.count('replayed');
-    setHeaders(res, { 'idempotent-replayed': 'true' });
-    await this.sendOutcome(record, true, req, res);
+    response.setHeader('idempotent-replayed', 'true');
+    return this.ended(record, true, request, response);
   }
 
-  async #send(ending: Message | BridgeError, req: Request, res: Response): Promise<void> {
+  async #answer(
+    ending: Message | BridgeError,
+    request: HttpRequest,
+    response: HttpResponse,
+    firstRequest?: Answer['firstRequest'],
+  ): Promise<MaybeResponse> {
     const { endpoint } = this;
     let answer: Answer;
     try {
@@ -182,6 +209,6 @@ export class LongRoute {
       if (error.code === 'ABORTED') throw new ReplyError('The call was cancelled.', { status: 410, code: 'CANCELLED' });
       answer = await fallBack(error, endpoint.options.fallback, endpoint);
     }
-    await endpoint.send(answer, req, res);
+    return endpoint.answer({ ...answer, firstRequest }, request, response);
   }
 }

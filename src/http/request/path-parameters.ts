@@ -3,9 +3,7 @@ import { encodeBody } from '../../wire/body.js';
 import { Failure } from '../../wire/errors.js';
 import type { Content } from '../../wire/message.js';
 import { fieldsOf } from './body-fields.js';
-
-/** A wildcard is a list of segments in Express 5. An optional parameter can be `undefined` in Express 4. */
-type Params = Record<string, unknown>;
+import type { Params } from './request.js';
 
 const STRICT_METHODS = ['GET', 'HEAD', 'DELETE'];
 /** A warning is not worth a second pass over an upload. */

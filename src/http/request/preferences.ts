@@ -1,10 +1,10 @@
-import type { IncomingMessage } from 'node:http';
 import { ReplyError } from '../../wire/errors.js';
 import { parseHeaderList } from './header-list.js';
+import type { HttpRequest } from './request.js';
 
 /** What a `Prefer` header (RFC 7240) asks for. `wait` is in milliseconds. */
-export function preferencesOf(req: IncomingMessage): { respondAsync: boolean; wait: number | undefined } {
-  const { prefer } = req.headers;
+export function preferencesOf(request: HttpRequest): { respondAsync: boolean; wait: number | undefined } {
+  const { prefer } = request.headers;
   const preferences = prefer ? parseHeaderList(String(prefer)).map(([preference]) => preference) : [];
   const seconds = preferences.find(([name, value]) => name === 'wait' && /^\d+(\.\d+)?$/.test(value))?.[1];
   return {
@@ -14,8 +14,8 @@ export function preferencesOf(req: IncomingMessage): { respondAsync: boolean; wa
 }
 
 /** The draft writes a key in quotes, and most clients do not; both spell the same key. */
-export function idempotencyKeyOf(req: IncomingMessage, required: boolean): string | undefined {
-  const header = req.headers['idempotency-key'];
+export function idempotencyKeyOf(request: HttpRequest, required: boolean): string | undefined {
+  const header = request.headers['idempotency-key'];
   if (header === undefined) {
     if (required) throw new ReplyError('An Idempotency-Key header is required.', { code: 'IDEMPOTENCY_KEY_REQUIRED' });
     return undefined;
@@ -26,7 +26,7 @@ export function idempotencyKeyOf(req: IncomingMessage, required: boolean): strin
 }
 
 /** Whether `Accept` names server-sent events, and ranks nothing above them. */
-export function wantsEvents({ headers: { accept } }: IncomingMessage): boolean {
+export function wantsEvents({ headers: { accept } }: HttpRequest): boolean {
   if (accept === undefined || !/text\/event-stream/i.test(accept)) return false;
   let events = 0;
   let others = 0;

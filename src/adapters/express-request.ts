@@ -1,0 +1,59 @@
+import type { NextFunction, Request, Response } from 'express';
+import type { Params } from '../http/request/request.js';
+import { Failure } from '../wire/errors.js';
+import { NodeRequest } from './node.js';
+
+/** Both of Express's query parsers stop after this many values, without a word. */
+const PARSER_LIMIT = 1000;
+
+/** A request of Express 4 or 5. What the app's own functions can change is read from `req` when it is needed. */
+export class ExpressRequest extends NodeRequest<Request, Response> {
+  /** Whether a response that has begun is this route's own, rather than another middleware's answer. */
+  ownsResponse = false;
+
+  constructor(
+    req: Request,
+    res: Response,
+    readonly next: NextFunction,
+  ) {
+    super(req, res, req.originalUrl ?? req.url);
+  }
+
+  get params(): Params {
+    return this.req.params;
+  }
+
+  get query(): object {
+    return this.req.query;
+  }
+
+  get parsedBody(): unknown {
+    return this.req.body;
+  }
+
+  set parsedBody(body: unknown) {
+    this.req.body = body;
+  }
+
+  /** The pattern that the request has matched. */
+  get route(): string | undefined {
+    const { route, baseUrl } = this.req;
+    return typeof route?.path === 'string' ? (baseUrl ?? '') + route.path : undefined;
+  }
+
+  checkQuery(query: object): void {
+    const { url } = this;
+    if (url.length <= PARSER_LIMIT || !url.includes('?')) return;
+    const pairs = url.slice(url.indexOf('?') + 1).split('&');
+    if (pairs.length <= PARSER_LIMIT || this.req.app?.get('query parser') === false) return;
+    const parsed = countValues(query);
+    if (parsed <= PARSER_LIMIT && parsed < pairs.filter(Boolean).length) {
+      throw new Failure('INVALID_REQUEST', `the query has more than ${PARSER_LIMIT} values`);
+    }
+  }
+}
+
+function countValues(value: unknown): number {
+  if (typeof value !== 'object' || value === null) return 1;
+  return Object.values(value).reduce((sum: number, item) => sum + countValues(item), 0);
+}

@@ -1,0 +1,169 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Request, RequestHandler, Response } from 'express';
+import type { Registry } from 'prom-client';
+import { checkOptions } from '../base/options.js';
+import { Bridge } from '../bridge/bridge.js';
+import type { Caller } from '../bridge/types.js';
+import { Endpoint, type RouteHooks } from '../http/endpoint.js';
+import { Results, type ResultsOptions, resultsRules } from '../http/long/results.js';
+import { type RouteOptions, routeRules } from '../http/options.js';
+import { serveHealth, serveMetrics } from '../http/probes.js';
+import { isClientFacing } from '../http/response/problem.js';
+import type { MaybeResponse } from '../http/response/response.js';
+import { serveEndpoint } from '../http/rpc.js';
+import { traceHttp } from '../telemetry/tracing.js';
+import type { Contract, Input, Output, Schema } from '../wire/contract.js';
+import { BridgeError } from '../wire/errors.js';
+import type { Unchecked } from '../wire/message.js';
+import type { Target } from '../wire/target.js';
+import { ExpressRequest } from './express-request.js';
+import { send, setHeaders } from './node.js';
+
+export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOptions<Result> {
+  /** Builds the message. Default: the request's body as it came, or else `{ ...query, ...params }`. */
+  request?(req: Request): Body | Promise<Body>;
+  /** Writes the response. Default: the reply as it came. */
+  respond?(reply: Result, res: Response, req: Request): unknown;
+  /** Who the client is, once a middleware has checked. Scopes results and keys, and is `ctx.http.subject`. */
+  subject?(req: Request): string | undefined;
+  /** `'next'` hands failures to Express's error handlers. Default `'problem'`, which answers problem+json. */
+  errors?: 'problem' | 'next';
+}
+
+type Probe = (req: IncomingMessage, res: ServerResponse, next: (error?: unknown) => void) => void;
+
+/**
+ * Express middleware that answers an HTTP request with a worker's reply.
+ *
+ * @example
+ * app.get('/users/:id', rpc(bridge, 'users.get'));
+ */
+export function rpc<Result = Unchecked>(
+  bridge: Caller,
+  target: Target,
+  options?: RpcOptions<unknown, Result>,
+): RequestHandler;
+export function rpc<Q extends Schema, R extends Schema>(
+  bridge: Caller,
+  contract: Contract<Q, R>,
+  options?: RpcOptions<Input<NoInfer<Q>>, Output<NoInfer<R>>>,
+): RequestHandler;
+export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): RequestHandler {
+  const core = Bridge.coreOf('rpc', bridge);
+  checkOptions('rpc', options, routeRules);
+  const serve = serveEndpoint(new Endpoint(core, target, options, hooksOf(options)));
+  const answer = (request: ExpressRequest): Promise<void> => finish(serve(request), request);
+
+  return function stashbridgeRpc(req, res, next): Promise<void> {
+    const request = new ExpressRequest(req, res, next);
+    // An app may send an event stream's headers itself, before the route. Its error handler must then end it.
+    request.ownsResponse = res.headersSent && !res.writableEnded;
+    return traceHttp(request, answer);
+  };
+}
+
+/**
+ * Turns on long calls for a bridge, and returns the middleware that answers `GET` and `DELETE` on their locations.
+ *
+ * @example
+ * app.use(results(bridge));
+ * app.post('/reports', rpc(bridge, 'reports.build', { timeout: 600_000, async: true, idempotency: true }));
+ */
+export function results(bridge: Caller & { registry: Registry }, options: ResultsOptions = {}): RequestHandler {
+  checkOptions('results', options, resultsRules);
+  /** For requests that have passed this middleware in a router whose prefix `path` leaves out. */
+  const mounts = new WeakMap<Request, string>();
+  const mountOf = ({ req }: ExpressRequest): string => mounts.get(req) ?? '';
+  const locations = new Results(bridge, options, { ownsStore: !options.store, mountOf });
+
+  return function stashbridgeResults(req, res, next): void {
+    const { baseUrl, originalUrl, method } = req;
+    const mount = baseUrl && !locations.prefix.startsWith(`${baseUrl}/`) ? baseUrl : '';
+    if (mount) mounts.set(req, mount);
+    const id = locations.idOf(method, originalUrl, mount);
+    if (id === undefined) next();
+    else {
+      const request = new ExpressRequest(req, res, next);
+      void finish(locations.serve(id, request), request);
+    }
+  };
+}
+
+/**
+ * Serves the Prometheus metrics of a bridge or a worker.
+ *
+ * @example
+ * app.get('/metrics', metrics(bridge));
+ */
+export function metrics(source: { registry: Registry }): Probe {
+  const serve = serveMetrics(source);
+  return function stashbridgeMetrics(_req, res, next): void {
+    serve()
+      .then((response) => send(response, res))
+      .catch(next);
+  };
+}
+
+/**
+ * Answers 200 while a bridge or a worker is ready and 503 while it is not, with its `health()` as JSON.
+ *
+ * @example
+ * app.get('/health', health(bridge));
+ */
+export function health(source: { health(): { ready: boolean } }): Probe {
+  const serve = serveHealth(source);
+  return function stashbridgeHealth(_req, res): void {
+    send(serve(), res);
+  };
+}
+
+/** Never rejects, because Express 4 would not notice. */
+async function finish(pending: Promise<MaybeResponse>, { res, next }: ExpressRequest): Promise<void> {
+  try {
+    const response = await pending;
+    const streaming = response && send(response, res);
+    if (streaming) await streaming;
+  } catch (error) {
+    next(toError(error));
+  }
+}
+
+function hooksOf(options: RpcOptions): RouteHooks<ExpressRequest> {
+  const hooks: RouteHooks<ExpressRequest> = {
+    fail(error, { res, next, ownsResponse }, response, endpoint) {
+      const { headersSent } = res;
+      if (isClientFacing(error)) {
+        // Something else has answered. Express would react to an error by cutting the connection under that answer.
+        if (headersSent && !ownsResponse) return undefined;
+        if (!headersSent && options.errors !== 'next') return endpoint.problem(error, response);
+      }
+      if (!headersSent) setHeaders(response, res);
+      // Express's last error handler sends all of `error.headers`, and throws on a value that HTTP cannot carry.
+      if (error instanceof BridgeError && error.headers) {
+        const currentVary = [res.getHeader('vary') ?? []].flat().join(', ');
+        Object.assign(error, { headers: endpoint.replyHeaders.pick(error.headers, currentVary) });
+      }
+      next(toError(error));
+      return undefined;
+    },
+  };
+  if (options.request) hooks.message = ({ req }) => options.request?.(req);
+  if (options.subject) hooks.subject = ({ req }) => options.subject?.(req);
+  if (options.respond) {
+    hooks.respond = async ({ value, firstRequest }, request, response) => {
+      const { req, res } = request;
+      setHeaders(response, res);
+      res.statusCode = response.status;
+      request.ownsResponse = true;
+      // A poll has a URL of its own, and `respond` expects the params and the query of the route's.
+      const given = firstRequest ? Object.create(req, Object.getOwnPropertyDescriptors(firstRequest)) : req;
+      await options.respond?.(value, res, given);
+      return undefined;
+    };
+  }
+  return hooks;
+}
+
+/** Express takes a falsy value, or the word 'route', to mean that all is well. */
+const toError = (thrown: unknown): Error =>
+  thrown instanceof Error ? thrown : new Error('rpc: a value that is not an Error was thrown', { cause: thrown });

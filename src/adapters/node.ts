@@ -1,0 +1,115 @@
+import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
+import vary from 'vary';
+import type { HttpRequest, Params } from '../http/request/request.js';
+import type { HttpResponse } from '../http/response/response.js';
+import { tooLarge } from '../wire/encodings.js';
+import { Failure } from '../wire/errors.js';
+import { closeWithConnection } from './pipelining.js';
+
+/** A request of node:http. A subclass adds what its router and its parsers have found. */
+export abstract class NodeRequest<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+> implements HttpRequest
+{
+  // These are read once: in an Express app, reading a property of `req` costs as much as a step of the call.
+  readonly method: string;
+  readonly headers: IncomingHttpHeaders;
+  readonly hasBody: boolean;
+  abstract readonly params: Params;
+  abstract readonly query: object;
+  abstract parsedBody: unknown;
+
+  constructor(
+    readonly req: Req,
+    readonly res: Res,
+    readonly url: string,
+  ) {
+    const { method, headers } = req;
+    this.method = method as string;
+    this.headers = headers;
+    this.hasBody = headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
+    closeWithConnection(req, res);
+  }
+
+  get bodyWasRead(): boolean {
+    return this.req.readableEnded;
+  }
+
+  get clientLeft(): boolean {
+    return this.res.destroyed;
+  }
+
+  get answered(): boolean {
+    return this.res.headersSent;
+  }
+
+  /** The response's status so far. */
+  get status(): number {
+    return this.res.statusCode;
+  }
+
+  /** The URL below the router that has the route. */
+  get routedUrl(): string {
+    return this.req.url ?? '';
+  }
+
+  onClose(listener: () => void): void {
+    this.res.on('close', listener);
+  }
+
+  readBody(maxBytes: number): Promise<Buffer> {
+    const { req } = this;
+    return new Promise((resolve, reject) => {
+      let chunks: Buffer[] = [];
+      let size = 0;
+      const onData = (chunk: Buffer): void => {
+        size += chunk.length;
+        if (size <= maxBytes) return void chunks.push(chunk);
+        // The rest is received and discarded, so that the client gets to see the answer.
+        chunks = [];
+        req.off('data', onData);
+        reject(tooLarge(maxBytes));
+      };
+      const onClose = (): void => {
+        if (!req.readableEnded) reject(new Failure('ABORTED', 'the client left'));
+      };
+      if (req.destroyed) return onClose();
+      req.on('data', onData).on('close', onClose);
+      req.on('end', () => resolve(chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks)));
+    });
+  }
+}
+
+/** Sends a response, unless something else in the app has begun another. Rejects if an iterable body throws. */
+export function send(response: HttpResponse, res: ServerResponse): Promise<void> | undefined {
+  const { body } = response;
+  const isIterable = typeof body === 'object' && !Buffer.isBuffer(body);
+  if (!res.headersSent) {
+    setHeaders(response, res);
+    res.statusCode = response.status;
+    if (!isIterable) res.end(body);
+  } else if (isIterable && !response.headersSent) return void body.return?.();
+  return isIterable ? pipe(body, res) : undefined;
+}
+
+export function setHeaders(response: HttpResponse, res: ServerResponse): void {
+  if (response.vary.length > 0) vary(res, response.vary as string[]);
+  for (const [name, value] of response.headers) res.setHeader(name, value);
+}
+
+/** Unlike Node's `pipeline`, this leaves the response open after an error, for the app's error handler. */
+async function pipe(chunks: AsyncIterable<string>, res: ServerResponse): Promise<void> {
+  let wake: (() => void) | undefined;
+  res.on('drain', () => wake?.());
+  res.on('close', () => wake?.());
+  for await (const chunk of chunks) {
+    if (res.destroyed || res.writableEnded) return;
+    res.write(chunk);
+    if (res.writableNeedDrain)
+      await new Promise<void>((resolve) => {
+        wake = resolve;
+      });
+  }
+  if (!res.writableEnded) res.end();
+}

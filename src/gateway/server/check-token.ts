@@ -1,0 +1,22 @@
+import type { Logger } from '../../base/log.js';
+import { problemResponse } from '../../http/response/problem.js';
+import { HttpResponse } from '../../http/response/response.js';
+import type { Authenticate } from './auth.js';
+import type { Step } from './steps.js';
+
+/** The step that verifies a bearer token. Unless one is `required`, a request without one goes on with no identity. */
+export function checkToken(authenticate: Authenticate, logger: Logger, required = true): Step {
+  return async (request) => {
+    const { authorization } = request.headers;
+    if (!required && authorization === undefined) return undefined;
+    const verdict = await authenticate(authorization, logger);
+    if (!('status' in verdict)) {
+      request.identity = verdict;
+      return undefined;
+    }
+    const response = new HttpResponse();
+    if (verdict.status === 401) response.setHeader('www-authenticate', 'Bearer realm="stashbridge"');
+    request.failure = verdict.detail;
+    return problemResponse(verdict, response);
+  };
+}

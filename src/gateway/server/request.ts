@@ -1,0 +1,18 @@
+import { NodeRequest } from '../../adapters/node.js';
+import type { Params } from '../../http/request/request.js';
+import type { Identity } from './auth.js';
+
+const NONE = Object.freeze({});
+
+/** A request, and what the gateway's steps have found out about it. */
+export class GatewayRequest extends NodeRequest {
+  /** The router sets these three. */
+  route: string | undefined;
+  params: Params = NONE;
+  query: object = NONE;
+  parsedBody: unknown;
+  /** Whose token the request has, once that is verified. */
+  identity: Identity | undefined;
+  /** What went wrong, for the request's log line. */
+  failure: string | undefined;
+}

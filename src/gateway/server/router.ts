@@ -1,0 +1,77 @@
+import { parse as parseQuery } from 'node:querystring';
+import parseUrl from 'parseurl';
+import { match } from 'path-to-regexp';
+import { messageOf } from '../../base/log.js';
+import { problemResponse } from '../../http/response/problem.js';
+import { HttpResponse } from '../../http/response/response.js';
+import { toRouterPath } from '../config/paths.js';
+import type { GatewayRequest } from './request.js';
+import { inOrder, type Step } from './steps.js';
+
+/** The steps that serve one method on one path. */
+export interface Mount {
+  method: string;
+  path: string;
+  steps: Step[];
+}
+
+/** The step that runs the first mount that fits a request. Paths match in any case, with or without a last slash. */
+export function route(mounts: Mount[]): Step {
+  const routes = mounts.map(({ method, path, steps }) => {
+    const pattern = toRouterPath(path);
+    return {
+      pattern,
+      methods: method === 'GET' ? ['GET', 'HEAD'] : [method],
+      matches: match(pattern === '/' ? pattern : pattern.replace(/\/+$/, ''), { decode }),
+      serve: inOrder(steps),
+    };
+  });
+
+  return (request) => {
+    const path = pathnameOf(request);
+    let allowed: string[] | undefined;
+    for (const { pattern, methods, matches, serve } of routes) {
+      let found: ReturnType<typeof matches>;
+      try {
+        found = path !== undefined && matches(path);
+      } catch (error) {
+        request.failure = messageOf(error);
+        return problemResponse({
+          status: 400,
+          code: 'INVALID_REQUEST',
+          detail: 'The path is not valid percent-encoding.',
+        });
+      }
+      if (!found) continue;
+      if (methods.includes(request.method)) {
+        request.route = pattern;
+        request.params = found.params;
+        const mark = request.url.indexOf('?');
+        if (mark !== -1) request.query = parseQuery(request.url.slice(mark + 1), '&', '=', { maxKeys: 0 });
+        return serve(request);
+      }
+      allowed = [...(allowed ?? []), ...methods];
+    }
+    if (!allowed) return problemResponse({ status: 404, code: 'NOT_FOUND', detail: 'There is no such route.' });
+    const allow = [...new Set(allowed)].join(', ');
+    const response = new HttpResponse().setHeader('allow', allow);
+    return problemResponse({ status: 405, code: 'METHOD_NOT_ALLOWED', detail: `Use ${allow}.` }, response);
+  };
+}
+
+/** A client may send a whole URL, as it would to a proxy. `undefined` if that URL cannot be parsed. */
+function pathnameOf({ req }: GatewayRequest): string | undefined {
+  try {
+    return parseUrl(req)?.pathname ?? undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function decode(parameter: string): string {
+  try {
+    return parameter.includes('%') ? decodeURIComponent(parameter) : parameter;
+  } catch {
+    throw new URIError(`Failed to decode param '${parameter}'`);
+  }
+}

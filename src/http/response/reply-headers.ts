@@ -1,0 +1,51 @@
+import { validateHeaderName, validateHeaderValue } from 'node:http';
+import vary from 'vary';
+import type { Logger } from '../../base/log.js';
+import type { Headers } from '../../wire/message.js';
+import { encodeHeaderValue } from './header-values.js';
+import { type HeaderValue, HttpResponse } from './response.js';
+
+/** Puts a worker's headers on one route's responses. */
+export class ReplyHeaders {
+  constructor(
+    private readonly allowed: Set<string>,
+    private readonly logger: Logger,
+    private readonly target: string,
+  ) {}
+
+  copy(headers: Headers | undefined, response: HttpResponse): void {
+    for (const name in headers) if (this.allowed.has(name.toLowerCase())) this.set(response, name, headers[name]);
+  }
+
+  /** The headers that `copy` would set, for a framework's error handler to set. `Vary` includes `currentVary`. */
+  pick(headers: Headers, currentVary: string): Record<string, HeaderValue> {
+    const response = new HttpResponse();
+    this.copy(headers, response);
+    const picked = Object.fromEntries(response.headers.map(([name, value]) => [name.toLowerCase(), value]));
+    return response.vary.length > 0 ? { vary: vary.append(currentVary, [...response.vary]), ...picked } : picked;
+  }
+
+  /** A value that HTTP cannot carry, such as one with a line break, is left out rather than failing the response. */
+  set(response: HttpResponse, name: string, value: unknown): void {
+    const header = name.toLowerCase();
+    try {
+      const given = [value].flat().filter((item) => item !== undefined && item !== null);
+      const values = given.map((item) => encodeHeaderValue(header, item));
+      if (header === 'vary') {
+        const names = values.join().match(/[^\s,]+/g) ?? [];
+        for (const each of names) validateHeaderName(each);
+        response.addVary(names);
+      } else if (values.length > 0) {
+        validateHeaderName(name);
+        for (const each of values) validateHeaderValue(name, each);
+        response.setHeader(name, values.length === 1 ? (values[0] as string) : values);
+      }
+    } catch {
+      // The error is not logged, because it can quote the value.
+      this.logger.warn(
+        { target: this.target, header },
+        `The ${header} header of a reply from ${JSON.stringify(this.target)} was left out: HTTP cannot carry its value`,
+      );
+    }
+  }
+}
