@@ -47,6 +47,17 @@ test('unknown paths and methods, bad paths and failed calls are problem+json', a
   await expect.poll(() => lines.at(-1).error).toMatch(/"q" failed: no reply/);
 });
 
+test('paths match in any case and with a last slash, a wildcard is a list, and HEAD is served by GET', async () => {
+  const { url } = await gateway((body) => body, { routes: [{}, { path: '/files/*rest' }, { path: '/list/' }] });
+  const get = async (path) => (await fetch(url + path)).json();
+  expect(await get('/THINGS/a%2Fb/')).toEqual({ id: 'a/b' });
+  expect(await get('/files/a/b%20c')).toEqual({ rest: ['a', 'b c'] });
+  expect(await get('/list')).toEqual({});
+  for (const path of ['/things/7//', '/things/', '/files/']) expect((await get(path)).status).toBe(404);
+  expect((await fetch(`${url}/things/7`, { method: 'HEAD' })).status).toBe(200);
+  expect((await fetch(`${url}/things/7`, { method: 'OPTIONS' })).status).toBe(405);
+});
+
 test('probes can move to an admin address, and tell alive from ready', async () => {
   const { url, adminUrl } = await gateway(never, { admin: 0, url: `amqp://127.0.0.1:${await freePort()}` });
   const statuses = (base) =>

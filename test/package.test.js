@@ -60,6 +60,15 @@ test('imports point one way, and the bridge does not know the worker', () => {
   ]);
 });
 
+test('only the Express adapter knows Express, and http/ knows no server', () => {
+  expect(files.filter((file) => importsOf(file).includes('express')).sort()).toEqual([
+    'adapters/express-request.ts',
+    'adapters/express.ts',
+  ]);
+  const knowsServer = (file) => /\b(IncomingMessage|ServerResponse)\b/.test(readFileSync(`src/${file}`, 'utf8'));
+  expect(files.filter((file) => folderOf(file) === 'http' && knowsServer(file))).toEqual([]);
+});
+
 test('each entry loads only what it needs', () => {
   const core = ['@opentelemetry/api', 'amqplib', 'opossum', 'prom-client', 'uuid'];
   expect(packagesLoadedBy('index.ts')).toEqual(core);
