@@ -1,4 +1,7 @@
-/** On a handler's `ctx`: its signal, for an inner call. ReplyDecoder `ctx.signal` would count as the handler watching it. */
+/**
+ * The key under which an inner call reads the signal of a handler's `ctx`. Reading `ctx.signal` would mark the handler
+ * as one that may stop early.
+ */
 export const INHERITED_SIGNAL = Symbol('inherited signal');
 
 interface Watch {

@@ -13,7 +13,10 @@ export class ListNode<Value> {
     this.previous = node;
   }
 
-  /** Lets go of its value and its neighbours too, or one dead node in the old heap would keep all later ones alive. */
+  /**
+   * Unlinks the node and clears its references. Otherwise a removed node in V8's old generation would keep all later
+   * ones alive.
+   */
   leave(): void {
     this.previous.next = this.next;
     this.next.previous = this.previous;

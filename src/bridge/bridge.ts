@@ -16,7 +16,7 @@ export class Bridge extends Emitter<BridgeEvents> implements Caller {
   #lateReplies = 0;
   #closed: Promise<void> | undefined;
 
-  /** For the layers above this one, which make calls of their own kinds and measure them. */
+  /** Gives `http/`, `results/` and `telemetry/` the bridge's internals. `owner` names the function in the error. */
   static coreOf(owner: string, bridge: unknown): BridgeCore {
     if (bridge instanceof Bridge) return bridge.#core;
     throw new TypeError(`${owner}: the first argument must be a bridge from createBridge()`);

@@ -13,11 +13,11 @@ export interface ReplyReceiver {
   receive(reply: Message, call: Call): boolean;
 }
 
-/** Everything that differs between kinds of call. Most kinds need only `receive` and `end`. */
+/** Implements one kind of call, such as one reply, a stream or a gather. Most kinds need only `receive` and `end`. */
 export interface ReplyHandler extends ReplyReceiver {
   /** The correlation id, if it had to be chosen before the call began. */
   readonly id?: string;
-  /** Our own headers for the request. */
+  /** Headers that stashbridge itself adds to the request. Unlike the caller's, they may have reserved names. */
   readonly headers?: Headers;
   /** The kind of reply to ask the worker for. Without it, the worker sends one reply. */
   readonly accept?: string;
@@ -27,7 +27,7 @@ export interface ReplyHandler extends ReplyReceiver {
   readonly independent?: boolean;
   /** Once the request has been sent, reaching the deadline is a success. */
   readonly succeedsAtDeadline?: boolean;
-  /** The call goes on when a queue refuses the request. */
+  /** The call goes on waiting when the broker nacks the request. */
   readonly ignoresNack?: boolean;
   /** Throws to refuse the call. */
   check?(call: Call): void;
@@ -41,7 +41,7 @@ export interface ReplyHandler extends ReplyReceiver {
   end(error: BridgeError | undefined): void;
 }
 
-/** The dispatcher, as a call sees it. */
+/** The part of the dispatcher that a call uses. */
 export interface CallOwner {
   readonly settings: Settings;
   send(call: Call): void;
@@ -52,7 +52,7 @@ export interface CallOwner {
 const NO_OPTIONS: CallOptions = {};
 const INVALID_ROUTE: Route = { exchange: '', routingKey: '', label: '(invalid)', key: '' };
 
-/** The one record of a call, and the handle by which it is ended. Only its own methods change its delivery state. */
+/** Holds all the state of one call. Only its own methods change its delivery state. */
 export class Call {
   readonly id: string;
   readonly settings: Settings;
@@ -76,9 +76,11 @@ export class Call {
   };
   /** The body's length in bytes. It is still known after the body has been released. */
   size = 0;
-  /** How many of the policies that can delay a request have been asked. */
+  /** How many policies have been asked whether to delay the request. `Policies.delay` resumes from here. */
   delaysPassed = 0;
-  /** The generation of its target's circuit when the call was admitted; -1 if the target had none. */
+  /**
+   * The `generation` of the target's circuit breaker when the call was admitted, or -1 if the target had no breaker.
+   */
   generation = -1;
   #admitted = false;
   #holdsBody = false;
@@ -120,12 +122,13 @@ export class Call {
     return this.#ended;
   }
 
+  /** Whether a worker got the request: `'maybe'` once it is published, and `'yes'` once a worker has replied. */
   get delivered(): Delivered {
     if (this.#reachedWorker) return 'yes';
     return this.#copies > 0 ? 'maybe' : 'no';
   }
 
-  /** How many copies of the request may have reached a queue. */
+  /** How many copies of the request may have reached a queue. Each resend publishes another copy. */
   get copies(): number {
     return this.#copies;
   }
@@ -135,10 +138,12 @@ export class Call {
     return this.#inFlight;
   }
 
+  /** Whether a reply other than a progress report has come. */
   get hasAnswer(): boolean {
     return this.#hasAnswer;
   }
 
+  /** Records that every policy has accepted the call. */
   admit(): void {
     this.#admitted = this.#holdsBody = true;
   }
@@ -159,7 +164,7 @@ export class Call {
     this.#inFlight = false;
   }
 
-  /** A worker has sent a message about the call. An interim one shows that it has the request, but answers nothing. */
+  /** Records a message from a worker. An interim one, a progress report, shows only that the worker has the request. */
   replied(interim = false): void {
     this.#reachedWorker = true;
     if (!interim) this.#hasAnswer = true;
@@ -184,7 +189,10 @@ export class Call {
     return this.startedAt + this.timeout - performance.now();
   }
 
-  /** The request as it must go out now; `undefined` if its time is up. */
+  /**
+   * Sets the request's reply address, expiration and deadline for publishing now. Returns `undefined` if no time is
+   * left.
+   */
   stamp(replyTo: string): Message | undefined {
     const left = Math.ceil(this.remaining());
     if (left <= 0) return undefined;
@@ -196,7 +204,7 @@ export class Call {
     return request;
   }
 
-  /** Anything but a Failure comes from a bad argument: a wrong option, or a getter that threw. */
+  /** Makes the error that the caller sees. Anything but a Failure comes from a bad argument, such as a wrong option. */
   toError(thrown: unknown): BridgeError {
     const { code, message, details } =
       thrown instanceof Failure ? thrown : new Failure('INVALID_REQUEST', messageOf(thrown), { cause: thrown });

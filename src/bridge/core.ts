@@ -30,7 +30,7 @@ export interface CoreEvents {
   closed: undefined;
 }
 
-/** Puts the parts of a bridge together, and takes them down again. A new policy or wrapper is registered here. */
+/** Creates the parts of a bridge, and closes them. A new policy or receiver wrapper is registered here. */
 export class BridgeCore extends Emitter<CoreEvents> {
   readonly settings: Settings;
   readonly link: Link;

@@ -19,7 +19,9 @@ export interface DispatcherEvents {
   unmatched: Delivery;
 }
 
-/** Returns what gets a call's replies before `inner` does, or `inner` itself if there is nothing to do for this call. */
+/**
+ * Wraps `inner` in a receiver that sees the call's replies first. Returns `inner` itself if the call needs no wrapper.
+ */
 export type ReceiverWrapper = (inner: ReplyReceiver, call: Call) => ReplyReceiver;
 
 /** Runs every call: `dispatch` stashes it, `receive` finds it again, and `settle` is the only place where it ends. */
@@ -67,6 +69,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     this.outbox.add(call);
   }
 
+  /** Passes a message from the reply queue to the call that has its correlation id. */
   receive(reply: Delivery): void {
     const call = this.#stash.get(reply.correlationId ?? '');
     if (!call) {
@@ -81,6 +84,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     }
   }
 
+  /** Ends the call, as a success unless `failure` is given. Does nothing if the call has already ended. */
   settle(call: Call, failure?: unknown): void {
     if (!call.markEnded()) return;
     const error = failure === undefined ? undefined : call.toError(failure);
@@ -97,11 +101,15 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     for (const call of this.#stash.values()) this.settle(call, failure);
   }
 
+  /** The broker nacked the request. The policies either send it again or end the call. */
   nacked(call: Call): void {
     if (!call.handler.ignoresNack) this.policies.recover(call, 'nacked');
   }
 
-  /** Unless a policy sends the request again, the call goes on waiting, because the request may well have arrived. */
+  /**
+   * The channel closed before the broker confirmed the request. It may well have arrived, so the call goes on waiting,
+   * and a policy may send it again.
+   */
   unconfirmed(call: Call): void {
     this.policies.recover(call, 'unconfirmed');
   }

@@ -40,7 +40,7 @@ export interface CallerOptions extends ConnectionOptions {
   maxPendingPerTarget?: number;
   /** How often an `idempotent` call may be sent again. Default 5. */
   maxResends?: number;
-  /** The default for calls. */
+  /** The default for each call's `requireWorker`. */
   requireWorker?: boolean;
   /** Bytes of requests that are unconfirmed, or kept for a resend. Default 256 MiB. */
   maxUnsentBytes?: number;

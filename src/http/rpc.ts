@@ -6,7 +6,10 @@ import { longRouteOf } from './long/results.js';
 import type { HttpRequest } from './request/request.js';
 import { HttpResponse, type MaybeResponse } from './response/response.js';
 
-/** Returns the function that serves a route: it reads the request, makes the call, and turns its end into a response. */
+/**
+ * Returns the function that serves an HTTP route. It reads the request, makes the call, and turns the reply or the
+ * error into a response.
+ */
 export function serveEndpoint(endpoint: Endpoint): (request: HttpRequest) => Promise<MaybeResponse> {
   const { core, target } = endpoint;
   const longRoute = longRouteOf(endpoint);
@@ -16,11 +19,13 @@ export function serveEndpoint(endpoint: Endpoint): (request: HttpRequest) => Pro
     try {
       const outgoing = await endpoint.read(request);
       if (request.clientLeft) return undefined;
-      const long = longRoute ? await longRoute.serve(outgoing, request, response) : false;
-      if (long !== false) return long;
+      // A long call stores its outcome for the client to fetch later. `false` means that this is an ordinary call.
+      const longResponse = longRoute ? await longRoute.serve(outgoing, request, response) : false;
+      if (longResponse !== false) return longResponse;
       if (endpoint.streams(request)) return await answerWithEvents(endpoint, outgoing, request, response);
       const oneReply = new OneReply(core, endpoint);
       oneReply.headers = outgoing.headers;
+      // `send` hands the call to the dispatcher, and its promise settles when the call does.
       const answer = oneReply.send(target, outgoing.body, outgoing.options);
       request.onClose(() => oneReply.call?.ended === false && oneReply.call.settle(aborted('the client left')));
       return endpoint.answer(await answer, request, response);

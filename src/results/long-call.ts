@@ -3,8 +3,8 @@ import type { BridgeError } from '../wire/errors.js';
 import type { Headers, Message } from '../wire/message.js';
 
 /**
- * A call whose reply goes to the store. This side of it exists for the deadline, the breaker, the metrics and a client
- * that is still waiting; the outcome does not need it.
+ * A call whose reply goes to the store. The bridge tracks it for its deadline, the breaker, the metrics and a client
+ * that is still waiting. The outcome is stored even if this bridge has gone by then.
  */
 export class LongCall implements ReplyHandler {
   readonly accept = 'durable';
@@ -37,7 +37,7 @@ export class LongCall implements ReplyHandler {
     request.replyTo = this.replyTo;
   }
 
-  /** The outcome is still wanted when this side of the call ends. Only a client can cancel the work. */
+  /** The outcome is still wanted after the call has ended in this bridge. Only a client can cancel the work. */
   stopsWorker(): boolean {
     return false;
   }

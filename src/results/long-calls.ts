@@ -29,10 +29,10 @@ export class LongCalls {
   readonly watchers: Watchers;
   readonly #queue: OutcomeQueue;
   readonly #local = new Set<LongCall>();
-  /** Records that should not exist, and could not be removed yet. */
-  readonly #strays = new Set<string>();
-  /** Settles once the store has been tried. */
-  readonly #tried: Promise<unknown>;
+  /** The ids of records whose removal failed and has to be tried again. */
+  readonly #pendingRemovals = new Set<string>();
+  /** Resolves once the first attempt to reach the store has succeeded or failed. */
+  readonly #firstStoreAttempt: Promise<unknown>;
 
   constructor(
     readonly core: BridgeCore,
@@ -41,7 +41,7 @@ export class LongCalls {
   ) {
     this.watchers = new Watchers(store);
     this.#queue = new OutcomeQueue(core, store);
-    this.#tried = store.identity().catch(ignore);
+    this.#firstStoreAttempt = store.identity().catch(ignore);
     core.on('closing', () => {
       this.watchers.wakeAll();
       for (const long of this.#local) if (long.detached) this.detach(long);
@@ -54,7 +54,7 @@ export class LongCalls {
 
   async checkStore(timeout: number): Promise<void> {
     if (this.core.closing) throw closed();
-    if (!this.store.up) await within(timeout, this.#tried);
+    if (!this.store.up) await within(timeout, this.#firstStoreAttempt);
     if (!this.store.up) throw unavailable('the result store cannot be reached');
   }
 
@@ -80,20 +80,20 @@ export class LongCalls {
 
   async #start(request: LongRequest, accepted: Accepted): Promise<LongCall | ResultRecord> {
     const left = (): number => Math.max(1, accepted.deadline - Date.now());
-    // A repeat needs no broker.
+    // A retry with a known idempotency key is answered from the store, even while the broker is down.
     const record = accepted.key && !this.#queue.up && (await this.#recordWith(accepted.key, accepted.deadline));
     if (record) return record;
     const replyTo = await this.#queue.address(Math.min(left(), ACCEPT_TIMEOUT));
     const id = uuid();
     const holder = await this.#create(id, accepted, left());
-    // The holder can be gone by now, if it failed without being delivered.
+    // The record that held the key may be gone by now, if its call failed without being delivered.
     if (holder) return (await this.read(holder)) ?? this.#start(request, accepted);
 
     const long = new LongCall(id, replyTo, request.headers);
     const options = { ...request.options, timeout: left(), persistent: true, onProgress: ignore };
     long.call = this.core.dispatcher.dispatch(request.target, request.body, options, long);
     this.#local.add(long);
-    const stopWatching = this.watchers.add(id, (record) => record && void this.#conclude(long, record));
+    const stopWatching = this.watchers.add(id, (record) => record && void this.#settleFromRecord(long, record));
     void long.ended.then(() => {
       this.#local.delete(long);
       stopWatching();
@@ -101,14 +101,17 @@ export class LongCalls {
     return long;
   }
 
-  /** Resolves to the reply or the error, once a key that may be used again is free. */
+  /**
+   * Resolves to the reply or the error. If the request was never delivered, its record is removed first, which frees
+   * its key.
+   */
   async ending(long: LongCall): Promise<Message | BridgeError> {
     const ending = await long.ended;
     if (ending instanceof BridgeError && ending.delivered === 'no') await this.#remove(long.id);
     return ending;
   }
 
-  /** Nobody here waits for the call any more, so closing need not either. */
+  /** Records that no client waits for the call in this process, so `close()` need not wait for it either. */
   detach(long: LongCall): void {
     long.detached = true;
     if (this.core.closing)
@@ -149,23 +152,24 @@ export class LongCalls {
     try {
       await this.store.remove(id);
     } catch {
-      if (this.#strays.size < this.core.settings.maxPending && this.#strays.add(id).size === 1)
-        void this.#removeStrays();
+      if (this.#pendingRemovals.size < this.core.settings.maxPending && this.#pendingRemovals.add(id).size === 1)
+        void this.#retryRemovals();
     }
   }
 
-  async #removeStrays(): Promise<void> {
-    for (let attempt = 0; this.#strays.size > 0 && !this.core.closing; attempt++) {
+  async #retryRemovals(): Promise<void> {
+    for (let attempt = 0; this.#pendingRemovals.size > 0 && !this.core.closing; attempt++) {
       await sleep(backoff(attempt), undefined, { ref: false });
       try {
-        for (const id of this.#strays) await this.store.remove(id).then(() => this.#strays.delete(id));
+        for (const id of this.#pendingRemovals)
+          await this.store.remove(id).then(() => this.#pendingRemovals.delete(id));
       } catch {
         // Still down.
       }
     }
   }
 
-  async #conclude(long: LongCall, record: ResultRecord): Promise<void> {
+  async #settleFromRecord(long: LongCall, record: ResultRecord): Promise<void> {
     const { call } = long;
     try {
       if (cameLate(record)) throw timedOut();

@@ -36,7 +36,8 @@ export class OutcomeQueue {
         for (const wake of this.#waiting) wake();
       },
       onDown: (error) => {
-        // Without a name, it is the store that is away, and the store says so.
+        // The queue's name comes from the store. Without a name it is the store that is down, and the store logs that
+        // itself.
         if (error && this.#name && error.message !== this.#error?.message) {
           core.logger.warn({ queue: this.#name }, `Cannot consume ${JSON.stringify(this.#name)}: ${error.message}`);
         }
@@ -49,7 +50,7 @@ export class OutcomeQueue {
     return this.#recovering.channel !== undefined;
   }
 
-  /** Where replies should go. No call is accepted while they could not be taken from there. */
+  /** Resolves to the queue's name, for `replyTo`. Throws if the queue is not being consumed within `timeout`. */
   async address(timeout: number): Promise<string> {
     if (!this.up) {
       let wake = ignore;
@@ -66,11 +67,11 @@ export class OutcomeQueue {
     throw unavailable(this.core.link.problem ?? `the queue for results is not ready: ${reason}`);
   }
 
-  /** A queue whose store ends with this process is deleted. */
-  async close(abandoned: boolean): Promise<void> {
+  /** Stops taking outcomes. `deleteQueue` is for a store whose records end with this process. */
+  async close(deleteQueue: boolean): Promise<void> {
     const channel = this.#recovering.release();
     for (const wake of this.#waiting) wake();
-    if (abandoned && this.#name) await channel?.deleteQueue(this.#name);
+    if (deleteQueue && this.#name) await channel?.deleteQueue(this.#name);
   }
 
   async #attach(channel: Channel): Promise<void> {
@@ -85,15 +86,15 @@ export class OutcomeQueue {
     const acks = new Acks(channel, PREFETCH, 10);
     await channel.consume(this.#name, { prefetch: PREFETCH }, (delivery) => {
       acks.delivered(delivery.tag);
-      void this.#keep(delivery, channel).then((kept) => kept && acks.finished(delivery.tag));
+      void this.#storeReply(delivery, channel).then((stored) => stored && acks.finished(delivery.tag));
     });
   }
 
-  async #keep(delivery: Delivery, channel: Channel): Promise<boolean> {
+  async #storeReply(delivery: Delivery, channel: Channel): Promise<boolean> {
     const { correlationId: id, body, contentType, contentEncoding, headers } = delivery;
     if (this.core.control.answerClock(delivery) || !id) return true;
     if (headers?.[REPLY.kind] === 'progress') {
-      await this.#report(id, delivery).catch(ignore);
+      await this.#storeProgress(id, delivery).catch(ignore);
       return true;
     }
     const reply = { body, contentType, contentEncoding, headers };
@@ -109,7 +110,7 @@ export class OutcomeQueue {
     return false;
   }
 
-  async #report(id: string, frame: Delivery): Promise<void> {
+  async #storeProgress(id: string, frame: Delivery): Promise<void> {
     if (frame.body.length > MAX_PROGRESS_BYTES) return;
     await this.store.report(id, JSON.stringify(decodeReply(frame, MAX_PROGRESS_BYTES) ?? null));
   }

@@ -4,7 +4,7 @@ export const RECORD_VERSION = 1;
 
 /** What is known about a long call when it is accepted. */
 export interface Accepted {
-  /** The name of the route that answers for it. */
+  /** The name of the HTTP route that made the call. */
   route: string;
   /** A hash of the caller's subject. */
   owner: string;
@@ -35,29 +35,33 @@ export interface ResultStore {
   close(): Promise<void>;
 }
 
-/** A store from the inside. Every operation is atomic, and rejects if the store cannot be reached. */
+/** The internal interface of a store. Every operation is atomic, and rejects if the store cannot be reached. */
 export interface Records extends ResultStore {
   /** Whether it can be reached, as far as is known. */
   readonly up: boolean;
   /** Whether its records outlive this process. */
   readonly lasting: boolean;
-  /** The same for all who share the store. Waits for a first connection. */
+  /** An id that is the same in every process that shares the store. Waits for a first connection. */
   identity(): Promise<string>;
   /** Does nothing if the key is taken, and then resolves to the id that has it. */
   create(id: string, accepted: Accepted): Promise<string | undefined>;
+  /** Resolves to the id of the record that has this idempotency key. */
   holderOf(key: string): Promise<string | undefined>;
   read(id: string): Promise<ResultRecord | undefined>;
-  /** Ignored for a record that is unknown or complete. */
+  /** Stores the latest progress report, unless the record is unknown or complete. */
   report(id: string, progress: string): Promise<void>;
-  /** The first outcome stands. Resolves to whether this was it. */
+  /** Stores the outcome unless the record already has one. Resolves to whether it was stored. */
   complete(id: string, outcome: Outcome): Promise<boolean>;
-  /** Frees the key too. */
+  /** Removes the record and frees its idempotency key. */
   remove(id: string): Promise<void>;
-  /** Tells when a record is completed or removed; without an id, that any may have been. Returns how to stop. */
+  /**
+   * Calls the listener when a record is completed or removed, and without an id if any may have been. Returns a
+   * function that stops listening.
+   */
   onChange(listener: (id?: string) => void): () => void;
 }
 
-/** The store refuses new work, rather than forget what it has promised. */
+/** A full store refuses new calls, and never evicts the records of accepted ones. */
 export class StoreFull extends Error {}
 
 /** A record that names no issuer belongs to its subject, whoever issued the token. */

@@ -14,7 +14,7 @@ export class Watchers {
     this.stop = store.onChange((id) => this.#changed(id));
   }
 
-  /** Returns how to stop waiting. */
+  /** Returns a function that removes the watcher. */
   add(id: string, watcher: Watcher): () => void {
     const watchers = (this.#watchers.get(id) ?? new Set()).add(watcher);
     this.#watchers.set(id, watchers);
@@ -23,12 +23,15 @@ export class Watchers {
     };
   }
 
-  /** Calls every watcher without a record. One that does not stop goes on watching. */
+  /** Calls every watcher with `undefined`, and removes none of them. */
   wakeAll(): void {
     for (const watchers of this.#watchers.values()) for (const watcher of watchers) watcher(undefined);
   }
 
-  /** For a change that may have come before `add`. */
+  /**
+   * Reads the record, and calls its watchers if it is complete or gone. This also catches a change that came before
+   * `add`.
+   */
   async look(id: string): Promise<void> {
     try {
       const record = await this.store.read(id);

@@ -54,7 +54,7 @@ export class ExpiringMap<Value, Key = string> {
       this.#entries.set(key, new Entry(key, value, 0));
       return;
     }
-    // Whole milliseconds keep the deadline inside the entry instead of in a number on the heap.
+    // V8 stores a small integer in the entry itself, whereas a fraction would need an allocation of its own.
     const entry = new Entry(key, value, Math.ceil(performance.now() + timeout));
     (this.#buckets.get(timeout) ?? this.#openBucket(timeout)).append(entry);
     this.#entries.set(key, entry);
@@ -66,6 +66,7 @@ export class ExpiringMap<Value, Key = string> {
     this.#entries.delete(key);
     const { previous, next, value } = entry;
     entry.leave();
+    // Only the bucket's head is left, so its timer is no longer needed.
     if (previous === next && next instanceof TimerBucket) {
       clearTimeout(next.timer);
       this.#buckets.delete(next.timeout);
@@ -87,21 +88,23 @@ export class ExpiringMap<Value, Key = string> {
   #openBucket(timeout: number): TimerBucket<Value> {
     const bucket = new TimerBucket<Value>(timeout);
     this.#buckets.set(timeout, bucket);
-    this.#arm(bucket, timeout);
+    this.#startTimer(bucket, timeout);
     return bucket;
   }
 
-  #arm(bucket: TimerBucket<Value>, delay: number): void {
-    bucket.timer = inNeutralContext(() => setTimeout(() => this.#sweep(bucket), Math.min(Math.ceil(delay), MAX_DELAY)));
+  #startTimer(bucket: TimerBucket<Value>, delay: number): void {
+    bucket.timer = inNeutralContext(() =>
+      setTimeout(() => this.#expireDue(bucket), Math.min(Math.ceil(delay), MAX_DELAY)),
+    );
     if (this.options?.unref) bucket.timer.unref();
   }
 
-  #sweep(bucket: TimerBucket<Value>): void {
+  #expireDue(bucket: TimerBucket<Value>): void {
     const now = performance.now();
     while (bucket.next !== bucket) {
       const { key, value, deadline } = bucket.next as Entry<Key, Value>;
       if (deadline > now) {
-        this.#arm(bucket, deadline - performance.now());
+        this.#startTimer(bucket, deadline - performance.now());
         return;
       }
       this.take(key);

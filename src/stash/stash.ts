@@ -15,7 +15,7 @@ export interface StashOptions {
 export interface Stash<Value> {
   /** Keeps `callback` until it is unstashed or expires. Throws on a duplicate key or a full stash. */
   stash(key: string, callback: StashCallback<Value>, options?: { timeout?: number }): void;
-  /** The same as a promise. */
+  /** Like `stash`, but returns a promise instead of taking a callback. */
   wait(key: string, options?: { timeout?: number; signal?: AbortSignal }): Promise<Value>;
   /** Removes the callback and returns it; `undefined` if the key is unknown or has expired. */
   unstash(key: string): StashCallback<Value> | undefined;

@@ -7,7 +7,7 @@ export class Acks {
   /** Finished and not acked. */
   #finished: number[] = [];
   #timer: NodeJS.Timeout | undefined;
-  #soon = false;
+  #flushScheduled = false;
 
   /**
    * @param window the consumer's prefetch; acks go at once when half of it is used, so they never hold up work
@@ -26,9 +26,9 @@ export class Acks {
   finished(tag: number): void {
     this.#unfinished.delete(tag);
     this.#finished.push(tag);
-    if (this.#soon) return;
+    if (this.#flushScheduled) return;
     if ((this.#finished.length + this.#unfinished.size) * 2 >= this.window) {
-      this.#soon = true;
+      this.#flushScheduled = true;
       process.nextTick(this.flush);
     } else this.#timer ??= setTimeout(this.flush, this.delay).unref();
   }
@@ -36,7 +36,7 @@ export class Acks {
   readonly flush = (): void => {
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    this.#soon = false;
+    this.#flushScheduled = false;
     // A `multiple` ack covers every earlier tag, finished or not, so it stops short of the oldest unfinished one.
     const [oldestUnfinished = Infinity] = this.#unfinished;
     let prefixEnd = 0;

@@ -4,7 +4,10 @@ import type { Link } from './link.js';
 import { RecoveringChannel } from './recovering-channel.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError } from './transport.js';
 
-/** A channel to the control exchange. An account may not be allowed one; then it does without, and says nothing. */
+/**
+ * A channel to the control exchange. If the account may not use that exchange, there is no channel and nothing is
+ * logged.
+ */
 export class ControlChannel {
   /** `undefined` until the broker has said yes or no. */
   allowed: boolean | undefined;
@@ -14,7 +17,7 @@ export class ControlChannel {
     this.#recovering = new RecoveringChannel(link, {
       setup: async (channel) => {
         // Someone else may have declared it.
-        await link.withChannel((spare) => spare.declareExchange(CONTROL_EXCHANGE, 'direct')).catch(ignore);
+        await link.withChannel((temporary) => temporary.declareExchange(CONTROL_EXCHANGE, 'direct')).catch(ignore);
         await setup(channel);
       },
       onUp: () => {

@@ -27,9 +27,12 @@ const STABLE_AFTER = 100;
  */
 export class Link extends Emitter<ConnectionEvents> {
   connection: Connection | undefined;
-  /** Why the broker has stopped reading, if it has. */
+  /** The broker's reason for blocking publishers, such as a memory alarm, while that lasts. */
   blocked: string | undefined;
-  /** Set while the broker turns us away for a reason that waiting is unlikely to mend. */
+  /**
+   * Set while the broker refuses the connection for a reason that retrying is unlikely to fix, such as a wrong
+   * password.
+   */
   refusal: Error | undefined;
   reconnects = 0;
   /** The broker's `max_message_size`, which it reveals only by closing a channel over it. */
@@ -58,7 +61,7 @@ export class Link extends Emitter<ConnectionEvents> {
     return (this.refusal ?? this.#lastError)?.message ?? 'the connection to the broker is not open yet';
   }
 
-  /** Returns the broker's size limit, if the error reveals it. */
+  /** If the error names the broker's `max_message_size`, stores that in `maxMessageBytes` and returns it. */
   learnFrom(error: unknown): number | undefined {
     const limit = error instanceof BrokerError && /larger than (?:configured )?max size (\d+)/.exec(error.message)?.[1];
     if (limit) this.maxMessageBytes = Number(limit);
@@ -153,7 +156,7 @@ export class Link extends Emitter<ConnectionEvents> {
   #failed(url: URL, cause: unknown): void {
     const address = withoutCredentials(url);
     const error = new Error(`cannot connect to ${address}: ${messageOf(cause)}`, { cause });
-    // One node's refusal is not the cluster's: every URL gets a try first.
+    // Another node may still accept the connection, so a refusal counts only once every URL has been tried.
     const refused = cause instanceof BrokerError && this.#failures + 1 >= this.#urls.length;
     if (refused && !this.refusal) this.logger.error({}, error.message);
     else if (!this.#lastError) this.logger.warn({}, `${error.message}; retrying`);

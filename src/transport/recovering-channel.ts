@@ -25,7 +25,7 @@ export class RecoveringChannel {
   #released = false;
   #timer: NodeJS.Timeout | undefined;
   /** Identifies the current try; whatever an older one reports is ignored. */
-  #current: object | undefined;
+  #attempt: object | undefined;
 
   constructor(
     private readonly link: Link,
@@ -46,12 +46,12 @@ export class RecoveringChannel {
 
   #forget(): void {
     clearTimeout(this.#timer);
-    this.channel = this.#current = undefined;
+    this.channel = this.#attempt = undefined;
   }
 
   readonly #restart = (): void => {
     this.#failures = 0;
-    if (!this.#current && !this.#released) void this.#open();
+    if (!this.#attempt && !this.#released) void this.#open();
   };
 
   readonly #disconnected = (): void => {
@@ -67,7 +67,7 @@ export class RecoveringChannel {
     let upSince = Infinity;
     const fail = (error: unknown): void => {
       void channel?.close();
-      if (current !== this.#current) return;
+      if (current !== this.#attempt) return;
       this.link.learnFrom(error);
       this.#forget();
       if (performance.now() - upSince > STABLE_AFTER) this.#failures = 0;
@@ -75,7 +75,7 @@ export class RecoveringChannel {
       this.options.onDown?.(error instanceof Error ? error : new Error('the channel was closed'));
     };
     this.#forget();
-    this.#current = current;
+    this.#attempt = current;
     const watchdog = (): void => {
       // A blocked connection answers nothing, and a new channel would only queue up behind this one.
       if (this.link.blocked) this.#timer?.refresh();
@@ -84,11 +84,11 @@ export class RecoveringChannel {
     this.#timer = setTimeout(watchdog, SETUP_TIMEOUT);
     try {
       channel = await connection.openChannel({ confirms: this.options.confirms, onClose: fail });
-      if (current === this.#current) await this.options.setup(channel);
+      if (current === this.#attempt) await this.options.setup(channel);
     } catch (error) {
       return fail(error);
     }
-    if (current !== this.#current) return void channel.close();
+    if (current !== this.#attempt) return void channel.close();
     clearTimeout(this.#timer);
     upSince = performance.now();
     this.channel = channel;

@@ -1,7 +1,7 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { ByteString, Message } from '../wire/message.js';
 
-// The slice of AMQP that a transport provides. Everything above it, recovery included, is shared by both transports.
+// The part of AMQP that a transport provides. Everything above it, recovery included, is shared by both transports.
 
 export type Connect = (url: URL, options: ConnectOptions) => Promise<Connection>;
 
@@ -85,7 +85,7 @@ export const NOT_FOUND = 404;
 export const PRECONDITION_FAILED = 406;
 export const NOT_ALLOWED = 530;
 
-/** The broker said no. `code` is the AMQP reply code. */
+/** The broker refused an operation. `code` is the AMQP reply code. */
 export class BrokerError extends Error {
   override readonly name = 'BrokerError';
 

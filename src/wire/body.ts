@@ -89,10 +89,10 @@ export function sniff(body: Buffer): { type: string; value: unknown } {
   }
   try {
     const value: unknown = JSON.parse(text);
-    // A number that would be rounded is worth more as its digits.
+    // A number too large to hold exactly stays text, so that no digit is lost.
     if (typeof value !== 'number' || Math.abs(value) <= Number.MAX_SAFE_INTEGER) return { type: JSON_TYPE, value };
   } catch {
-    // Text, then.
+    // It is not JSON, so it is text.
   }
   return { type: TEXT_TYPE, value: text };
 }

@@ -12,9 +12,9 @@ export const EVERY_WORKER = '';
 export const controlKeyOf = (route: Route): string => (route.exchange ? EVERY_WORKER : route.routingKey);
 
 export interface Control {
-  /** Calls that were given up, each with the milliseconds that its request could still live. */
+  /** The ids of cancelled calls, each with the milliseconds left until its request expires. */
   cancel?: Record<string, number>;
-  /** The answer to a worker's question, with the caller's time in Unix milliseconds. */
+  /** The answer to a worker that asked for the time. `now` is the caller's time in Unix milliseconds. */
   clock?: { question: string; now: number };
   /** How many items of a stream the worker may have sent in all. */
   credit?: { id: string; upTo: number };

@@ -22,7 +22,7 @@ export type ErrorCode = keyof typeof STATUS_BY_CODE;
 /** Whether a worker got the request. Only after `'no'` is a retry always safe. */
 export type Delivered = 'no' | 'maybe' | 'yes';
 
-/** A worker's account of its failure. */
+/** The failure that a worker reported. */
 export interface RemoteFailure {
   status: number;
   code: string;
@@ -123,7 +123,10 @@ export class ReplyError extends Error {
   }
 }
 
-/** What went wrong, from code that does not know which call it is working for. The call makes it a BridgeError. */
+/**
+ * An internal failure, from code that does not know which call it is working for. `Call.toError` makes it a
+ * BridgeError.
+ */
 export class Failure {
   constructor(
     readonly code: ErrorCode,

@@ -6,7 +6,7 @@ import { isShortString } from './target.js';
 const OUR_PREFIX = 'x-sb-';
 const MAX_DEPTH = 16;
 
-/** Ours, and the two that make RabbitMQ copy a message to other queues. */
+/** Whether this is one of our `x-sb-` headers, or one of the two that make RabbitMQ copy a message to other queues. */
 export function isReservedHeader(name: string): boolean {
   return name === 'CC' || name === 'BCC' || name.toLowerCase().startsWith(OUR_PREFIX);
 }

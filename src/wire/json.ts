@@ -30,7 +30,7 @@ export function checkNesting(utf8: Buffer): void {
   throw new Failure('INVALID_REQUEST', `the JSON is nested more than ${MAX_NESTING} levels deep`);
 }
 
-/** Whether this is other text with many open brackets, such as a log with colour codes. */
+/** Whether a body that seems too deeply nested is not JSON at all, such as a log with colour codes. */
 export function isBracketedText(utf8: Buffer): boolean {
   const end = tooDeepAt(utf8);
   let quoted = false;

@@ -33,10 +33,10 @@ export function statusOf(reply: Message): number {
   throw new Failure('BAD_REPLY', `the reply's ${REPLY.status} header is not a status from 200 to 599`);
 }
 
-/** Whether a message only reports on the work, and is no part of its answer. */
+/** Whether a message is a progress report, and so no part of the answer. */
 export const isInterim = (reply: Message): boolean => reply.headers?.[REPLY.kind] === 'progress';
 
-/** A reply that has been held to a contract: with the validator's output, or with why it failed. */
+/** A reply that has been checked against a contract, with the validator's output or the failure. */
 export class CheckedReply implements Message {
   readonly headers: Message['headers'];
   readonly body: Buffer;

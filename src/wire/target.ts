@@ -8,7 +8,7 @@ export type Target =
   | { exchange: string; routingKey?: string }
   | { queue: string; pattern: Pattern; dialect: 'nest' };
 
-/** AMQP's short string, which holds names, routing keys and content types. */
+/** AMQP's short string holds names, routing keys and content types. Any 85 characters fit its 255 bytes. */
 export const isShortString = (value: unknown): value is string =>
   typeof value === 'string' && (value.length <= 85 || Buffer.byteLength(value) <= 255);
 

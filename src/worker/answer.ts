@@ -15,7 +15,7 @@ import { contentTypeIn, encodeResult, HandlerReply, type ReplyOptions } from './
 /** Returns the reply's body, or `reply(body, options)`; throws a `ReplyError` to fail the call. */
 export type Handler<Body = Unchecked, Result = unknown> = (body: Body, ctx: Context) => Result | Promise<Result>;
 
-/** These describe the bytes as a Response got them, and would be wrong for the reply. */
+/** These headers describe how a fetch Response was transferred, and would be wrong on the reply. */
 const HOP_HEADER = /^(connection|content-(encoding|length|type)|keep-alive|transfer-encoding)$/;
 const BOM = '\uFEFF';
 
@@ -37,13 +37,13 @@ export async function answer(job: Job, handler: Handler, limits: Limits, logger:
     return job.cutShort() ? undefined : encodeResult(result, limits, speaksBareJson(job.request, body));
   } catch (thrown) {
     if (job.wanted()) return failureReply(job, thrown, limits, logger);
-    // The likely cause is the abort itself, and the caller must see its own timeout rather than a 500.
+    // The job has stopped, so the abort probably caused this error. The caller must see its own timeout, not a 500.
     const lateRefusal = job.stopped === 'expired' && thrown instanceof ReplyError && !job.cutShort();
     return lateRefusal && job.responder.keepsLateRefusals ? failureReply(job, thrown, limits, logger) : undefined;
   }
 }
 
-/** Answers with a body that has yet to be read. */
+/** Answers with a stream, a generator, a Blob or a Response, whose content has yet to be read. */
 async function answerWithContent(
   job: Job,
   content: AsyncIterable<unknown> | Blob | FormData | Response,
@@ -64,7 +64,9 @@ async function answerWithContent(
   return body && encodeResult(options ? new HandlerReply(body, options) : body, limits, false);
 }
 
-/** A byte-order mark belongs to a file, not to its text. A string that a program gave to `call` arrives as it was. */
+/**
+ * Whether the request may be a text file, whose byte-order mark is dropped. A string given to `call` keeps its mark.
+ */
 function isTextFile({ contentType = '', headers = {} }: Message): boolean {
   const isOwnString = contentType === TEXT_TYPE && REQUEST.deadline in headers && !(REQUEST.http in headers);
   return !isOwnString && mediaType(contentType).startsWith('text/');

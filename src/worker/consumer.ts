@@ -13,7 +13,7 @@ import { RunningJobs } from './running-jobs.js';
 /** Runs around each request, as tracing does. Must not throw or reject. */
 export type RunWrapper = (job: Job, run: () => Promise<Message | undefined>) => Promise<Message | undefined>;
 
-/** How one queue is served. */
+/** The settings for consuming one queue. */
 export interface QueuePlan {
   topology: Topology;
   handler: Handler;
@@ -23,7 +23,7 @@ export interface QueuePlan {
   gates: Gate[];
 }
 
-/** The worker, as its consumers see it. */
+/** The part of the worker that its consumers use. */
 export interface ConsumerOwner {
   readonly link: Link;
   readonly limits: Limits;
@@ -32,20 +32,26 @@ export interface ConsumerOwner {
   readonly wrapRun: RunWrapper;
   /** The async context in which the worker was started. */
   readonly inContext: InContext;
-  /** Resolves when requests may start to come. */
+  /** Resolves when the worker is ready to start consuming. */
   prepared(): Promise<unknown>;
   /** A subscription came or went, or a consumer became idle. */
   changed(): void;
   ended(job: Job, outcome: RequestOutcome, duration: number): void;
 }
 
-/** Runs one queue's requests in order of delivery, and no more at once than its concurrency. */
+/**
+ * Runs one queue's requests in order of delivery, and no more at once than its concurrency. Each delivery becomes a
+ * `Job`, which passes through `advance`, `#run`, `#finish` and `#ack`.
+ */
 export class QueueConsumer implements JobSource {
   readonly queue: string;
   readonly dialect: Dialect | undefined;
   readonly subscription: Subscription;
   readonly running = new RunningJobs();
-  /** Normally empty, since the broker delivers no more than can run. It fills after a new channel or a resume. */
+  /**
+   * Jobs that have not started. The prefetch normally keeps this empty, but it fills while a gate holds a job back, and
+   * after a new channel or a resume.
+   */
   #waiting: Job[] = [];
   readonly #gates: Gate[];
 
@@ -63,8 +69,9 @@ export class QueueConsumer implements JobSource {
         this.advance();
       },
       changed: () => {
-        // The broker has taken back whatever came on a channel that is now closed.
+        // The broker requeues the unacked deliveries of a closed channel, so they must not run here.
         this.#waiting = this.#waiting.filter((job) => job.acks.channel.open);
+        // A job that is waiting to send more items has to check whether its channel is still open.
         for (const job of this.running.values()) job.wake();
         owner.changed();
       },
@@ -81,7 +88,7 @@ export class QueueConsumer implements JobSource {
       const job = this.#waiting[0];
       if (!job || this.#gates.some((gate) => gate.isReady?.(job) === false)) break;
       this.#waiting.shift();
-      const refusal = this.#screen(job);
+      const refusal = this.#checkGates(job);
       this.running.add(job);
       if (refusal || job.stopped) this.#finish(job, refusal, 0);
       // Each request gets a new copy of the worker's context, so that not even `enterWith` reaches another one.
@@ -100,7 +107,8 @@ export class QueueConsumer implements JobSource {
     for (const job of this.running.values()) job.stop('closed');
   }
 
-  #screen(job: Job): Message | undefined {
+  /** Returns the reply that a gate sends in place of running the handler, if any. A gate may stop the job instead. */
+  #checkGates(job: Job): Message | undefined {
     if (!job.wanted()) return undefined;
     for (const gate of this.#gates) {
       const refusal = gate.screen?.(job, this.running);
@@ -112,14 +120,15 @@ export class QueueConsumer implements JobSource {
   #run(job: Job): void {
     const { link, limits, wrapRun } = this.owner;
     const startedAt = performance.now();
-    const effective =
+    const effectiveLimits =
       link.maxMessageBytes < limits.maxBodyBytes ? { ...limits, maxBodyBytes: link.maxMessageBytes } : limits;
-    void wrapRun(job, () => answer(job, this.plan.handler, effective, link.logger)).then((reply) => {
+    void wrapRun(job, () => answer(job, this.plan.handler, effectiveLimits, link.logger)).then((reply) => {
       this.#finish(job, reply, performance.now() - startedAt);
       this.advance();
     });
   }
 
+  /** Has the responder send the reply, and then acks the request. */
   #finish(job: Job, reply: Message | undefined, duration: number): void {
     const outcome = outcomeOf(job, reply);
     job.finish();

@@ -16,7 +16,7 @@ import type { Job, RequestOutcome, Responder } from './job.js';
 import { DurableResponder } from './replies/durable.js';
 import { GatherResponder } from './replies/gather.js';
 import { OneReplyResponder } from './replies/one-reply.js';
-import { StreamResponder, spareStreamGate } from './replies/stream.js';
+import { duplicateStreamGate, StreamResponder } from './replies/stream.js';
 import type { WorkerEvents } from './types.js';
 
 /** Requests matter more than their cancellations, so they wait no longer than this for the control queue. */
@@ -26,7 +26,7 @@ export interface CoreEvents extends Pick<WorkerEvents, 'request'> {
   closed: undefined;
 }
 
-/** Puts the parts of a worker together, and takes them down again. A new gate or responder is registered here. */
+/** Creates the parts of a worker, and closes them. A new gate or responder is registered here. */
 export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly link: Link;
   readonly limits: Limits;
@@ -53,7 +53,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     });
     this.link.on('connect', this.changed).on('connectFailed', this.changed);
 
-    this.gates = [this.#clockSkew, this.#cancellations, spareStreamGate];
+    this.gates = [this.#clockSkew, this.#cancellations, duplicateStreamGate];
     const responders = [
       new DurableResponder(logger, this.#confirmedReplies),
       new StreamResponder(logger, this.#control),

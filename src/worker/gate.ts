@@ -5,7 +5,9 @@ import type { RunningJobs } from './running-jobs.js';
 
 /** A check that a request passes before its handler runs. */
 export interface Gate {
-  /** Returns false to make the job, and those behind it, wait. The gate must then have the consumer advance later. */
+  /**
+   * Returns false to make the job, and those behind it, wait. The gate must then call the consumer's `advance` later.
+   */
   isReady?(job: Job): boolean;
   /** Keeps the handler from running, either by stopping the job or by returning the reply to send instead. */
   screen?(job: Job, running: RunningJobs): Message | undefined;

@@ -10,7 +10,7 @@ import { PatternRouter } from './middleware/patterns.js';
 import { type Middleware, pipeline } from './middleware/pipeline.js';
 import { DEFAULT_CONCURRENCY, type HandlerOptions, handlerRules } from './options.js';
 
-/** Checks what is given to `handle`, `handleBatch` and `use`, and makes one plan per queue of it. */
+/** Checks the arguments of `handle`, `handleBatch` and `use`, and builds one `QueuePlan` for each queue. */
 export class Handlers {
   readonly #middleware: Middleware[] = [];
   readonly #queues = new Map<string, { options: HandlerOptions; patterns: PatternRouter | undefined }>();
@@ -20,7 +20,7 @@ export class Handlers {
     this.#middleware.push(middleware);
   }
 
-  /** Returns the plan, unless the handler has joined a queue that has one. */
+  /** Returns the queue's plan, or `undefined` if the handler only adds a pattern to a queue that already has a plan. */
   add(target: unknown, handler: Handler, given: HandlerOptions): QueuePlan | undefined {
     const route = checkTarget('handle', target);
     if (typeof handler !== 'function') throw new TypeError('handle: the handler must be a function');

@@ -28,15 +28,15 @@ function expiredEarlier({ replyTo, headers }: Message): boolean {
   return deaths.some((death) => death?.reason === 'expired' && death['original-expiration'] !== undefined);
 }
 
-/** The queue's consumer, as a job sees it. */
+/** The part of the queue's consumer that a job uses. */
 export interface JobSource {
   readonly queue: string;
-  /** The envelopes that this queue's replies travel in. */
+  /** The other library's message format that this queue uses, if any. */
   readonly dialect: Dialect | undefined;
   publish(job: Job, replyTo: string, reply: Message): void;
 }
 
-/** Everything that differs between the kinds of reply that a caller can ask for. */
+/** Sends one kind of reply that a caller can ask for, such as a single reply or a stream. */
 export interface Responder {
   /** A `ReplyError` is sent even if it was thrown after the deadline. */
   readonly keepsLateRefusals?: boolean;
@@ -60,13 +60,13 @@ export class Job {
   readonly responder: Responder;
   stopped: StopReason | undefined;
   finished = false;
-  /** The handler has taken its signal, or has been told that no time is left, so it may have stopped early. */
-  #watched = false;
+  /** The handler has read `ctx.signal`, or has been told that no time is left, so it may have stopped early. */
+  #handlerMaySeeAbort = false;
   /** The handler has given its whole result, and only middleware is still running. */
   hasResult = false;
   /** The label of the handler's target. */
   target: string;
-  /** How many items of a stream the caller has made room for. */
+  /** How many items of a stream the caller allows the worker to have sent in all. */
   credit = 0;
   /** Its entry in the list of running jobs. */
   node: ListNode<Job> | undefined;
@@ -80,7 +80,7 @@ export class Job {
   constructor(
     readonly source: JobSource,
     readonly request: Delivery,
-    /** Belongs to the channel that the request came on. */
+    /** Sends the acks of the channel that the request came on. */
     readonly acks: Acks,
     chooseResponder: (job: Job) => Responder,
   ) {
@@ -100,19 +100,20 @@ export class Job {
     return typeof accept === 'string' && accept.includes(kind);
   }
 
-  /** Whether anyone still waits for the answer. */
+  /** Whether the caller still waits for the answer. Stops the job if its deadline has passed. */
   wanted(): boolean {
     if (this.remaining() === 0) this.stop('expired');
     return this.stopped === undefined;
   }
 
+  /** Records that the handler can notice an abort, and so may return early. */
   noteWatched(): void {
-    if (!this.hasResult) this.#watched = true;
+    if (!this.hasResult) this.#handlerMaySeeAbort = true;
   }
 
-  /** Whether what the handler gave may be only a part of its answer, or a complaint about the abort itself. */
+  /** Whether the handler may have stopped early, so that its result may be partial or its error caused by the abort. */
   cutShort(): boolean {
-    return this.stopped === 'closed' || (this.#watched && !this.wanted());
+    return this.stopped === 'closed' || (this.#handlerMaySeeAbort && !this.wanted());
   }
 
   /** Resolves on more credit, a stop or the loss of a channel, and by the deadline at the latest. */
@@ -138,7 +139,7 @@ export class Job {
     return Math.max(0, this.deadline - performance.now());
   }
 
-  /** Made on first use, with its timer: a signal costs more than the rest of a request. */
+  /** The signal and its timer are made on first use, because they cost more than the rest of a request. */
   get signal(): AbortSignal {
     if (!this.#controller) {
       this.#controller = new AbortController();

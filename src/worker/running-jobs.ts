@@ -5,7 +5,7 @@ import type { Job } from './job.js';
 export class RunningJobs {
   size = 0;
   readonly #unindexed = new List<Job>();
-  /** Other people's callers can use the same id for several requests. */
+  /** A caller that is not a bridge can use the same id for several requests. */
   readonly #byId = new Map<string | undefined, Set<Job>>();
 
   add(job: Job): void {

@@ -76,11 +76,11 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
   }
 
   pause(): Promise<void> {
-    return this.#setTaking(false);
+    return this.#setConsuming(false);
   }
 
   resume(): Promise<void> {
-    return this.#setTaking(!this.#closing);
+    return this.#setConsuming(!this.#closing);
   }
 
   health(): WorkerHealth {
@@ -115,7 +115,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     return this;
   }
 
-  async #setTaking(wanted: boolean): Promise<void> {
+  async #setConsuming(wanted: boolean): Promise<void> {
     this.#paused = !wanted;
     await within(STOP_TIMEOUT, Promise.all(this.#core.consumers.map((consumer) => consumer.subscription.want(wanted))));
   }

@@ -9,10 +9,10 @@ import { isShortString } from '../../wire/target.js';
 /** How many cancellations are kept through an outage. Workers stop the rest at their deadlines. */
 const MAX_WAITING = 10_000;
 
-/** What a bridge tells workers beside its requests. A call that succeeds sends none of it. */
+/** Sends control messages to workers: cancellations, stream credit and the bridge's time. */
 export class ControlSender {
   readonly #control: ControlChannel;
-  /** By routing key. */
+  /** The unsent cancellations by routing key. Each maps call ids to the milliseconds that they had left. */
   readonly #cancels = new Map<string, Record<string, number>>();
   #waiting = 0;
   /** Called when `allowed` may have changed. */
@@ -22,6 +22,7 @@ export class ControlSender {
     this.#control = new ControlChannel(
       link,
       (channel) => {
+        // No queue gets this message. It only tests whether the account may publish to the exchange.
         channel.publish(CONTROL_EXCHANGE, 'stashbridge.nobody', { body: EMPTY });
         return channel.sync();
       },
@@ -38,7 +39,9 @@ export class ControlSender {
     return this.#control.allowed;
   }
 
-  /** Cancellations of one turn go out together, since a slow worker makes many calls time out at once. */
+  /**
+   * The cancellations of one event-loop turn go out together, since a slow worker makes many calls time out at once.
+   */
   cancel(route: Route, id: string, remaining: number): void {
     if (this.#control.allowed === false || this.#waiting >= MAX_WAITING) return;
     const key = controlKeyOf(route);

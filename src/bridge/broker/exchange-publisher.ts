@@ -17,26 +17,29 @@ import type { Call } from '../call.js';
 import { noRoute } from '../failures.js';
 import type { OutboxListener } from './listener.js';
 
-/** The outbox, as a publisher sees it. */
+/** The part of the outbox that a publisher uses. */
 export interface PublisherOwner {
   readonly link: Link;
   readonly listener: OutboxListener;
   readonly directReplies: boolean;
+  /** The reply address, or `undefined` while requests must wait. */
   readonly replyTo: string | undefined;
   confirmed(call: Call): void;
+  /** The publisher's channel has opened or closed. */
   changed(): void;
 }
 
 /** A channel that nacks is replaced only if it is this old, and waits at most this long for its other confirms. */
-const RETIRE_AFTER = 500;
+const REPLACE_AFTER = 500;
 
 /**
  * Publishes to one exchange, in order, on a channel of its own: the broker answers a missing or forbidden
  * exchange by closing the channel, and that must not touch calls to other exchanges.
  */
 export class ExchangePublisher {
+  /** The calls whose requests cannot be published yet, in order. */
   waiting = new Set<Call>();
-  /** In order of publishing. A call that is sent again can be here twice. */
+  /** The calls that await a confirm, in order of publishing. A call that is sent again can be here twice. */
   readonly #unconfirmed = new List<Call>();
   #channel: Channel | undefined;
   #opening = false;
@@ -44,7 +47,8 @@ export class ExchangePublisher {
   #exchangeAccepted = false;
   #paused = false;
   #openedAt = 0;
-  #retiring: NodeJS.Timeout | undefined;
+  /** Set after a nack. The channel takes no more requests, and is closed when this fires at the latest. */
+  #replaceTimer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly exchange: string,
@@ -55,9 +59,10 @@ export class ExchangePublisher {
     return this.#channel?.open === true;
   }
 
+  /** Publishes the request now if it can, and otherwise keeps it until `flush`. */
   add(call: Call): void {
     const replyTo = this.waiting.size === 0 ? this.#replyToIfWritable() : undefined;
-    if (replyTo) this.#send(call, replyTo);
+    if (replyTo) this.#publish(call, replyTo);
     else {
       this.waiting.add(call);
       if (!this.#channel) this.flush();
@@ -70,7 +75,7 @@ export class ExchangePublisher {
       const replyTo = this.#replyToIfWritable();
       if (!replyTo) return;
       this.waiting.delete(call);
-      this.#send(call, replyTo);
+      this.#publish(call, replyTo);
     }
   }
 
@@ -87,7 +92,7 @@ export class ExchangePublisher {
   }
 
   #replyToIfWritable(): string | undefined {
-    return this.open && !this.#paused && !this.#retiring ? this.owner.replyTo : undefined;
+    return this.open && !this.#paused && !this.#replaceTimer ? this.owner.replyTo : undefined;
   }
 
   async #open(): Promise<void> {
@@ -117,7 +122,8 @@ export class ExchangePublisher {
     this.owner.changed();
   }
 
-  #send(call: Call, replyTo: string): void {
+  /** Publishes one request, and acts on the broker's confirm, return or nack. */
+  #publish(call: Call, replyTo: string): void {
     const channel = this.#channel as Channel;
     const { maxMessageBytes } = this.owner.link;
     const request = call.stamp(replyTo);
@@ -127,9 +133,9 @@ export class ExchangePublisher {
     const confirm = (result: Confirmation): void => {
       this.#unconfirmed.remove(node);
       if (result === 'routed') this.owner.confirmed(call);
-      else if (result === 'unroutable') this.#refuse(call, noRoute(call.route));
+      else if (result === 'unroutable') this.#failUndelivered(call, noRoute(call.route));
       else this.#nacked(call, channel);
-      if (this.#retiring && this.#unconfirmed.size === 0) void channel.close();
+      if (this.#replaceTimer && this.#unconfirmed.size === 0) void channel.close();
     };
     try {
       this.#paused = !channel.publish(this.exchange, call.route.routingKey, request, confirm);
@@ -143,6 +149,7 @@ export class ExchangePublisher {
     }
     call.published();
     if (this.#exchangeAccepted) return;
+    // This was the channel's first request. The rest wait until a round trip shows that the channel is still open.
     this.#paused = true;
     channel.sync().then(() => channel === this.#channel && this.#resume(), ignore);
   }
@@ -159,12 +166,12 @@ export class ExchangePublisher {
    */
   #nacked(call: Call, channel: Channel): void {
     this.owner.listener.nacked(call);
-    if (this.owner.directReplies || performance.now() - this.#openedAt < RETIRE_AFTER) return;
-    this.#retiring ??= setTimeout(() => void channel.close(), RETIRE_AFTER).unref();
+    if (this.owner.directReplies || performance.now() - this.#openedAt < REPLACE_AFTER) return;
+    this.#replaceTimer ??= setTimeout(() => void channel.close(), REPLACE_AFTER).unref();
   }
 
-  /** This copy of the request is known to have reached no queue. */
-  #refuse(call: Call, failure: Failure): void {
+  /** Fails a call whose latest copy is known to have reached no queue. */
+  #failUndelivered(call: Call, failure: Failure): void {
     call.returned();
     call.settle(failure);
   }
@@ -172,9 +179,9 @@ export class ExchangePublisher {
   #closed(error: BrokerError | undefined): void {
     const unconfirmed = this.#unconfirmed.values();
     this.#unconfirmed.clear();
-    clearTimeout(this.#retiring);
-    this.#channel = this.#retiring = undefined;
-    if (isBrokerError(error, ACCESS_REFUSED, NOT_FOUND, PRECONDITION_FAILED)) this.#failRefused(error, unconfirmed);
+    clearTimeout(this.#replaceTimer);
+    this.#channel = this.#replaceTimer = undefined;
+    if (isBrokerError(error, ACCESS_REFUSED, NOT_FOUND, PRECONDITION_FAILED)) this.#handleRefusal(error, unconfirmed);
     else for (const call of unconfirmed) this.owner.listener.unconfirmed(call);
     if (this.owner.directReplies) {
       this.owner.listener.repliesLost("the channel was lost, and with it replies: 'direct'", this.exchange);
@@ -182,8 +189,11 @@ export class ExchangePublisher {
     this.owner.changed();
   }
 
-  /** The broker took the requests before the one it refused, and discarded those after it. */
-  #failRefused(error: BrokerError, unconfirmed: Call[]): void {
+  /**
+   * Handles a channel that the broker closed over one request. The broker took the requests before that one, and
+   * discarded those after it.
+   */
+  #handleRefusal(error: BrokerError, unconfirmed: Call[]): void {
     const limit = this.owner.link.learnFrom(error);
     const failure = limit
       ? overBrokerLimit(limit)
@@ -193,8 +203,9 @@ export class ExchangePublisher {
     const index = unconfirmed.findIndex(wasRefused);
 
     if (index === -1) {
-      // The exchange itself is refused. Which request was the first to meet that is known only if there was one.
-      if (unconfirmed.length === 1) this.#refuse(unconfirmed[0] as Call, failure);
+      // The broker refused the exchange itself. A request is known to be undelivered only if it was the only
+      // unconfirmed one.
+      if (unconfirmed.length === 1) this.#failUndelivered(unconfirmed[0] as Call, failure);
       for (const call of unconfirmed) call.settle(failure);
       if (error.code !== PRECONDITION_FAILED) this.failWaiting(failure);
       return;
@@ -205,7 +216,7 @@ export class ExchangePublisher {
       call.queuedAgain();
     }
     this.waiting = new Set([...discarded, ...this.waiting]);
-    this.#refuse(unconfirmed[index] as Call, failure);
+    this.#failUndelivered(unconfirmed[index] as Call, failure);
   }
 }
 

@@ -12,7 +12,7 @@ export interface OutboxEvents {
   change: undefined;
 }
 
-/** Past this many, idle publishers are closed: callers can invent exchanges, and channels are few. */
+/** Past this many, idle publishers are closed. Callers can name any number of exchanges, and each takes a channel. */
 const MAX_PUBLISHERS = 64;
 
 /** Holds requests until the broker has confirmed them. Each exchange has a publisher of its own. */
@@ -56,7 +56,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
     return this.link.refusal ?? this.#replyQueue?.refusal;
   }
 
-  /** Counts the call's body until it is released. */
+  /** Adds the size of the call's body to `bytes`, until the body is released. */
   countBody(call: Call): void {
     this.bytes += call.size;
   }

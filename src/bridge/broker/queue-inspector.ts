@@ -2,18 +2,24 @@ import type { Link } from '../../transport/link.js';
 import { ACCESS_REFUSED, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
 import type { Call } from '../call.js';
 
-/** `forbidden` means that the account may not ask: RabbitMQ 4.2.6 and later check permissions on a passive declare. */
+/**
+ * A queue's number of consumers, or why that is not known. `forbidden` means that the account may not ask: RabbitMQ
+ * 4.2.6 and later check permissions on a passive declare.
+ */
 export type Finding = number | 'missing' | 'forbidden' | 'unknown';
 
 /** After a refusal the broker is not asked again for this long, since each one closes a channel and is logged. */
 const FORBIDDEN_FOR = 60_000;
-/** Callers can invent queue names, so only this many refusals are remembered. */
+/** Callers can name any number of queues, so only this many refusals are remembered. */
 const MAX_FORBIDDEN = 1000;
 
-/** Asks the broker about a call's queue. Calls that ask about the same queue at the same time share the question. */
+/**
+ * Counts the consumers of a call's queue. Calls that ask about the same queue at the same time share one passive
+ * declare.
+ */
 export class QueueInspector {
-  readonly #asking = new Map<string, Map<Call, (finding: Finding) => void>>();
-  readonly #underWay = new Set<string>();
+  readonly #callbacksByQueue = new Map<string, Map<Call, (finding: Finding) => void>>();
+  readonly #queuesBeingCounted = new Set<string>();
   /** When the broker last refused to answer about each queue, oldest first. */
   readonly #forbiddenAt = new Map<string, number>();
   #warned = false;
@@ -21,14 +27,14 @@ export class QueueInspector {
   constructor(private readonly link: Link) {
     link.on('connect', () => {
       this.#forbiddenAt.clear();
-      for (const queue of this.#asking.keys()) void this.#count(queue);
+      for (const queue of this.#callbacksByQueue.keys()) void this.#count(queue);
     });
   }
 
   forget(call: Call): void {
-    if (this.#asking.size === 0) return;
-    const askers = this.#asking.get(call.route.routingKey);
-    if (askers?.delete(call) && askers.size === 0) this.#asking.delete(call.route.routingKey);
+    if (this.#callbacksByQueue.size === 0) return;
+    const callbacks = this.#callbacksByQueue.get(call.route.routingKey);
+    if (callbacks?.delete(call) && callbacks.size === 0) this.#callbacksByQueue.delete(call.route.routingKey);
   }
 
   /** Calls `then` with the number of consumers, or with why that is not known, unless the call has ended by then. */
@@ -36,14 +42,14 @@ export class QueueInspector {
     if (call.ended) return;
     const queue = call.route.routingKey;
     if (performance.now() - (this.#forbiddenAt.get(queue) ?? -Infinity) < FORBIDDEN_FOR) return void then('forbidden');
-    this.#asking.set(queue, (this.#asking.get(queue) ?? new Map()).set(call, then));
+    this.#callbacksByQueue.set(queue, (this.#callbacksByQueue.get(queue) ?? new Map()).set(call, then));
     void this.#count(queue);
   }
 
   async #count(queue: string): Promise<void> {
     const { link } = this;
-    if (!link.connection || this.#underWay.has(queue)) return;
-    this.#underWay.add(queue);
+    if (!link.connection || this.#queuesBeingCounted.has(queue)) return;
+    this.#queuesBeingCounted.add(queue);
     const finding = await link
       .withChannel((channel) => channel.countConsumers(queue))
       .catch((error): Finding => {
@@ -51,10 +57,10 @@ export class QueueInspector {
         return isBrokerError(error, NOT_FOUND) ? 'missing' : 'unknown';
       });
     if (finding === 'forbidden') this.#noteForbidden(queue);
-    this.#underWay.delete(queue);
-    const askers = this.#asking.get(queue) ?? [];
-    this.#asking.delete(queue);
-    for (const [call, then] of askers) if (!call.ended) then(finding);
+    this.#queuesBeingCounted.delete(queue);
+    const callbacks = this.#callbacksByQueue.get(queue) ?? [];
+    this.#callbacksByQueue.delete(queue);
+    for (const [call, then] of callbacks) if (!call.ended) then(finding);
   }
 
   #noteForbidden(queue: string): void {

@@ -19,7 +19,7 @@ export class ReplyQueue {
   refusal: Error | undefined;
   #name = newName();
   #declared = false;
-  #attachments = 0;
+  #nextPriority = 0;
   readonly #recovering: RecoveringChannel;
 
   constructor(
@@ -53,12 +53,12 @@ export class ReplyQueue {
   }
 
   async #attach(channel: Channel): Promise<void> {
-    // Declaring it again would hide that it had gone, with the replies in it.
+    // It is declared only once. Declaring it again would hide that it had been deleted, along with its replies.
     if (!this.#declared) await channel.declareQueue(this.#name, { arguments: ARGUMENTS });
     this.#declared = true;
     const acks = new Acks(channel, ACK_WINDOW, ACK_DELAY);
-    // The broker may not know yet that the previous consumer is dead; a higher priority keeps replies from it.
-    await channel.consume(this.#name, { priority: this.#attachments++ }, (reply) => {
+    // The broker may not know yet that the previous consumer is dead. A higher priority sends the replies to this one.
+    await channel.consume(this.#name, { priority: this.#nextPriority++ }, (reply) => {
       acks.finished(reply.tag);
       this.owner.listener.receive(reply);
     });

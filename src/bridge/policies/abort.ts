@@ -22,7 +22,8 @@ export class AbortPolicy implements Policy {
     this.#stopListening.set(call, () => {
       own?.();
       inherited?.();
-      // If no time is left, this marks the handler as one that knows it, and whose result may therefore be partial.
+      // Called for its side effect. If no time is left, the worker then treats the parent handler's result as possibly
+      // partial.
       ctx?.remaining();
     });
   }

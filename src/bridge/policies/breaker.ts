@@ -39,7 +39,8 @@ export class BreakerPolicy implements Policy {
       this.#recoveredAt = performance.now();
     };
     link.on('unblocked', recovered).on('connect', ({ reconnect }) => reconnect && recovered());
-    // Until the missed heartbeats were noticed, the silent link made the workers look broken.
+    // Calls timed out while the dead connection went unnoticed. That was not the workers' fault, so the breakers are
+    // reset.
     link.on('disconnect', ({ silent }) => {
       if (silent) for (const { circuit } of this.#targets.values()) circuit.reset();
     });

@@ -12,9 +12,9 @@ function fail(): never {
 }
 
 /**
- * One target's opossum breaker. It is told about a call only when the call has ended. That way a call can count
- * neither way, a timeout longer than opossum's window cannot skew the rate, and only the trial call decides
- * a half-open breaker.
+ * One target's opossum breaker. It is told about a call only when the call has ended. That way a call can count as
+ * neither a success nor a failure, a timeout longer than opossum's window cannot skew the rate, and only the trial
+ * call decides a half-open breaker.
  */
 export class Circuit {
   state: BreakerState = 'closed';

@@ -1,6 +1,6 @@
 import type { Route } from '../../wire/route.js';
 
-/** Callers can invent targets without end, so only this many are remembered. */
+/** Callers can name any number of targets, so only this many are remembered. */
 const MAX_TARGETS = 1000;
 
 /** What a policy keeps for each target. At the limit, an idle target makes room for a new one. */

@@ -8,8 +8,11 @@ import type { Policy, Setback } from '../policy.js';
 const RESTART_TIME = 1000;
 /** For this long after a failover, a nack more likely comes from a quorum queue's election than from a full queue. */
 const ELECTION_TIME = 15_000;
-/** Each new call earns this much of a resend, so resends add at most a fifth to the load in the long run. */
-const EARNED_PER_CALL = 0.2;
+/**
+ * Each new call adds this to the budget and each resend takes 1, so resends add at most a fifth to the load in the long
+ * run.
+ */
+const BUDGET_PER_CALL = 0.2;
 
 /** Sends `idempotent` calls again when they, or their replies, may have been lost. */
 export class ResendPolicy implements Policy {
@@ -36,7 +39,7 @@ export class ResendPolicy implements Policy {
   }
 
   begin(call: Call): void {
-    if (this.#budget < this.#maxBudget) this.#budget += EARNED_PER_CALL;
+    if (this.#budget < this.#maxBudget) this.#budget += BUDGET_PER_CALL;
     if (call.options.idempotent) this.#calls.set(call, { resends: 0 });
   }
 
@@ -51,7 +54,10 @@ export class ResendPolicy implements Policy {
     this.#calls.delete(call);
   }
 
-  /** Says whether the call will be sent again. `doublings` lengthens the wait, for a reply that may yet come. */
+  /**
+   * Returns whether the call will be sent again. The backoff is doubled `doublings` more times, for a reply that may
+   * yet come.
+   */
   #resend(call: Call, doublings: number): boolean {
     const state = this.#calls.get(call);
     if (!state || call.hasAnswer) return false;

@@ -9,7 +9,7 @@ import type { Call, ReplyReceiver } from '../call.js';
 export class DialectReceiver implements ReplyReceiver {
   readonly #values: unknown[] = [];
   #bytes = 0;
-  #reconnectsAtFirst: number | undefined;
+  #reconnectsAtFirstReply: number | undefined;
 
   constructor(
     private readonly link: { readonly reconnects: number },
@@ -22,8 +22,8 @@ export class DialectReceiver implements ReplyReceiver {
     const { settings } = call;
     const { headers } = reply;
     // Only our workers number their replies. Without numbers, a reconnect can repeat or lose one unnoticed.
-    this.#reconnectsAtFirst ??= link.reconnects;
-    if (link.reconnects !== this.#reconnectsAtFirst && headers?.[REPLY.seq] === undefined) {
+    this.#reconnectsAtFirstReply ??= link.reconnects;
+    if (link.reconnects !== this.#reconnectsAtFirstReply && headers?.[REPLY.seq] === undefined) {
       throw new Failure('UNAVAILABLE', 'the connection was lost between two of its replies');
     }
     const { item, failure, last } = this.dialect.unwrapReply(decodeReply(reply, settings.maxBodyBytes));

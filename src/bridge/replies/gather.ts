@@ -39,7 +39,7 @@ export class Gather implements ReplyHandler {
     const { count: _count, quiet: _quiet, ...rest } = this.#options;
     return new Promise((resolve, reject) => {
       this.#end = (error) => (error ? reject(error) : resolve(this.#answers));
-      // A handler's ctx has no keys of its own to copy.
+      // A handler's `ctx`, given in place of the options, has only getters and cannot be copied, so it is passed whole.
       this.core.dispatcher.dispatch(target, body, !isRecord(options) || 'remaining' in options ? options : rest, this);
     });
   }
@@ -75,13 +75,16 @@ export class Gather implements ReplyHandler {
     this.#end?.(error);
   }
 
-  /** Our workers name their queue. Anyone else's reply is a repeat if the broker says so and it looks the same. */
+  /**
+   * Our workers name their queue in the reply. Any other reply is a repeat if it is redelivered and its body was seen
+   * before.
+   */
   #isRepeat(reply: Message): boolean {
     const from = reply.headers?.[REPLY.from];
     const named = typeof from === 'string';
-    const mark = named ? `queue ${from}` : createHash('sha256').update(reply.body).digest('base64');
-    const seen = this.#seen.has(mark);
-    this.#seen.add(mark);
+    const identity = named ? `queue ${from}` : createHash('sha256').update(reply.body).digest('base64');
+    const seen = this.#seen.has(identity);
+    this.#seen.add(identity);
     return seen && (named || (reply as Delivery).redelivered);
   }
 }

@@ -6,7 +6,7 @@ import type { Call, ReplyHandler } from '../call.js';
 import type { BridgeCore } from '../core.js';
 import type { CallOptions } from '../options.js';
 
-/** A reply with what came beside its body. */
+/** A reply's body, status and headers. */
 export interface Reply<Body = unknown> {
   body: Body;
   status: number;
@@ -30,15 +30,15 @@ export const asReply: ReplyDecoder<Reply> = {
   fallback: (body) => ({ body, status: 200, headers: {} }),
 };
 
-/** What stands in for a failure; throws it if nothing does. */
+/** Resolves to the call's fallback, or throws the error if no fallback applies. */
 export async function fallBack<Result>(
   error: BridgeError,
   fallback: unknown,
-  reading: ReplyDecoder<Result>,
+  decoder: ReplyDecoder<Result>,
 ): Promise<Result> {
   // Below 500 the fault is the caller's, and a fallback would hide it.
   if (fallback === undefined || error.status < 500) throw error;
-  return reading.fallback(typeof fallback === 'function' ? await fallback(error) : fallback);
+  return decoder.fallback(typeof fallback === 'function' ? await fallback(error) : fallback);
 }
 
 /** A call that ends with its first reply. */
@@ -52,7 +52,7 @@ export class OneReply<Result> implements ReplyHandler {
 
   constructor(
     private readonly core: BridgeCore,
-    private readonly reading: ReplyDecoder<Result>,
+    private readonly decoder: ReplyDecoder<Result>,
   ) {}
 
   send(target: unknown, body: unknown, options: CallOptions | undefined): Promise<Result> {
@@ -62,13 +62,13 @@ export class OneReply<Result> implements ReplyHandler {
     });
     this.call = this.core.dispatcher.dispatch(target, body, options, this);
     const { fallback } = this.call.options;
-    return fallback === undefined ? outcome : outcome.catch((error) => fallBack(error, fallback, this.reading));
+    return fallback === undefined ? outcome : outcome.catch((error) => fallBack(error, fallback, this.decoder));
   }
 
   receive(reply: Message, call: Call): boolean {
     const { maxBodyBytes } = call.settings;
     checkReply(reply, maxBodyBytes);
-    this.#result = this.reading.reply(reply, maxBodyBytes);
+    this.#result = this.decoder.reply(reply, maxBodyBytes);
     return true;
   }
 

@@ -10,10 +10,12 @@ import type { CallOptions } from '../options.js';
 
 /** How many items a worker may be ahead of the reader. */
 const WINDOW = 32;
-/** What is held for a slow reader when the worker cannot be made to wait. */
+/** How many bytes are buffered for a slow reader when the worker cannot be made to wait. */
 const MAX_UNREAD_BYTES = 16 * 1024 * 1024;
 const BYTES_PER_ENTRY = 256;
-/** Credit can be lost with either side's connection, so it is repeated. */
+/**
+ * Credit tells the worker how many items it may send. It can be lost with either side's connection, so it is repeated.
+ */
 const CREDIT_INTERVAL = 1000;
 
 /** A call that ends with the last of many replies. */
@@ -22,13 +24,14 @@ export class Stream implements ReplyHandler {
   readonly takesItems = true;
   headers: Headers | undefined;
   #call: Call | undefined;
-  /** `size` is 0 for what was put in by `insert`. */
+  /** The items that the reader has not taken yet. `size` is 0 for a value added by `insert`. */
   readonly #unread: { value: unknown; size: number }[] = [];
   #unreadBytes = 0;
   #received = 0;
   #read = 0;
   #granted = WINDOW;
-  #run: unknown;
+  /** Identifies the run of the handler that sent the first item. */
+  #runId: unknown;
   #error: BridgeError | undefined;
   #wake: (() => void) | undefined;
   #creditTimer: NodeJS.Timeout | undefined;
@@ -65,7 +68,7 @@ export class Stream implements ReplyHandler {
     if (this.#call) this.#call.settle(aborted(reason));
   }
 
-  /** Puts a value of the reader's own among the items, unless the reader is far behind. */
+  /** Adds a value that did not come from the worker, unless the reader is far behind. */
   insert(value: unknown): void {
     if (this.#unread.length < 4 * WINDOW) this.#add(value, 0);
   }
@@ -104,10 +107,10 @@ export class Stream implements ReplyHandler {
   #isNext({ headers }: Message, { copies }: Call): boolean {
     const run = headers?.[REPLY.run];
     const seq = numberIn(headers?.[REPLY.seq] ?? this.#received);
-    if (this.#received === 0) this.#run = run;
+    if (this.#received === 0) this.#runId = run;
     // Each copy of a resent request can start a run, and only the first is read. A redelivery means a lost worker.
-    if (run !== this.#run && copies > 1 && !headers?.[REPLY.redelivered]) return false;
-    if (run !== this.#run) throw new Failure('UNAVAILABLE', `its worker was lost after ${this.#received} items`);
+    if (run !== this.#runId && copies > 1 && !headers?.[REPLY.redelivered]) return false;
+    if (run !== this.#runId) throw new Failure('UNAVAILABLE', `its worker was lost after ${this.#received} items`);
     if (!(seq <= this.#received)) throw new Failure('UNAVAILABLE', `item ${this.#received + 1} of the stream was lost`);
     return seq === this.#received;
   }
@@ -124,7 +127,7 @@ export class Stream implements ReplyHandler {
     this.core.control.send(controlKeyOf(call.route), { credit: { id: call.id, upTo: this.#granted } });
   }
 
-  /** Credit grows in steps of half a window, so a worker that has missed some comes to rest on such a step. */
+  /** Credit grows in steps of half a window, so a worker that has missed some stops at a multiple of that step. */
   #repeatCredit(): void {
     const received = this.#received;
     if (received >= WINDOW && received < this.#granted && received % (WINDOW / 2) === 0) this.#giveCredit();

@@ -22,7 +22,7 @@ export class RedisChanges {
   ) {
     this.#subscriber = client
       .duplicate()
-      // What keeps both connections from Redis is logged for the other one, and polling covers the rest.
+      // The main connection logs the errors that affect both, and polling makes up for any other.
       .on('error', ignore)
       // An empty message is a probe.
       .on('message', (_channel, id) => id && this.announce(id))
@@ -53,7 +53,7 @@ export class RedisChanges {
     this.#mayPublish = mayPublish;
     if (!mayPublish) this.#denied();
     if (this.#subscriber.status !== 'ready') return;
-    // A subscriber never speaks, so it would not notice a silent link.
+    // A subscriber sends nothing by itself, so without a ping it would not notice a dead connection.
     if (this.#subscribed) this.#subscriber.ping().catch(ignore);
     else void this.#subscribe();
   }
@@ -93,7 +93,7 @@ export class RedisChanges {
     if (this.#polling) return;
     this.#polling = true;
     for (let took = 0; !this.live && !this.#closed; ) {
-      // Each round reads every record that is waited for, so a slow round earns a longer pause.
+      // Each round reads every record that is waited for, so the pause is longer after a slow round.
       await sleep(Math.max(POLL_INTERVAL, 4 * took), undefined, { ref: false });
       if (this.client.status !== 'ready') continue;
       const start = performance.now();

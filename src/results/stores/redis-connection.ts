@@ -30,29 +30,29 @@ export interface RedisSettings {
 }
 
 /**
- * The connections to Redis, and whether they are of use. An open socket does not tell: Redis may be a replica, loading
+ * The connections to Redis, and whether they are usable. Even with an open socket, Redis may be a replica, loading
  * or out of memory, or deny the user a right. So a probe writes on connecting, after a refusal and every few seconds.
  */
 export class RedisConnection {
   readonly changes: RedisChanges;
   readonly #client: Redis;
-  /** Settles once Redis has been tried. */
+  /** Resolves once the first attempt to reach Redis has succeeded or failed. */
   readonly tried: Promise<void>;
   /** Why Redis refused the last probe. */
   #refusal: string | undefined;
   #warned: 'unreachable' | 'refused' | undefined;
-  /** Whether `onUp` has yet to hear of this connection, or of this recovery. */
-  #fresh = true;
+  /** Whether `onUp` has yet to be called for this connection, or after a refusal. */
+  #onUpPending = true;
   #probing = false;
   #closed = false;
   #timer: NodeJS.Timeout | undefined;
-  #movedAt = -Infinity;
+  #lastFailoverAt = -Infinity;
 
   constructor(
     private readonly settings: RedisSettings,
     private readonly onUp: () => void,
   ) {
-    // A command fails at once while Redis is away, and is never run later behind its caller's back.
+    // A command fails at once while Redis is down, and is never queued to run after its caller has seen the failure.
     this.#client = new Redis(settings.url, {
       enableOfflineQueue: false,
       enableReadyCheck: false,
@@ -69,7 +69,7 @@ export class RedisConnection {
     this.#client.on('error', (error) => this.#warn('unreachable', error));
     this.tried = new Promise((resolve) => {
       this.#client.once('close', resolve).on('ready', () => {
-        this.#fresh = true;
+        this.#onUpPending = true;
         void this.#probe().then(resolve);
       });
     });
@@ -114,7 +114,7 @@ export class RedisConnection {
     }
     this.#probing = false;
     clearTimeout(this.#timer);
-    const healthy = this.#refusal === undefined && !this.#fresh;
+    const healthy = this.#refusal === undefined && !this.#onUpPending;
     if (!this.#closed) this.#timer = setTimeout(() => this.#probe(), healthy ? PROBE_INTERVAL : RETRY_INTERVAL).unref();
   }
 
@@ -124,17 +124,17 @@ export class RedisConnection {
     this.changes.check(mayPublish);
     this.#refusal = undefined;
     this.#warned = undefined;
-    if (this.#fresh) this.onUp();
-    this.#fresh = false;
+    if (this.#onUpPending) this.onUp();
+    this.#onUpPending = false;
   }
 
   #refused(error: unknown): void {
     this.#refusal = messageOf(error);
-    this.#fresh = true;
+    this.#onUpPending = true;
     this.#warn('refused', error);
     // After a failover the address leads to the new primary, but an open socket stays on the old one.
-    if (isReplica(this.#refusal) && !this.#closed && performance.now() - this.#movedAt > RETRY_INTERVAL / 2) {
-      this.#movedAt = performance.now();
+    if (isReplica(this.#refusal) && !this.#closed && performance.now() - this.#lastFailoverAt > RETRY_INTERVAL / 2) {
+      this.#lastFailoverAt = performance.now();
       this.#client.disconnect(true);
     }
   }

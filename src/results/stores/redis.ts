@@ -95,7 +95,7 @@ class RedisStore implements Records {
   constructor(settings: RedisSettings) {
     this.#prefix = settings.prefix;
     this.#redis = new RedisConnection(settings, () => {
-      // A Redis that has restarted empty learns again which queue its outcomes come on.
+      // Writes the identity again, in case Redis has restarted empty. It names the queue that outcomes come on.
       this.identity().catch(ignore);
       this.#redis.changes.announce();
     });

@@ -43,7 +43,7 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
   const socket = { ...tls, signal, noDelay: true, clientProperties: { connection_name: name } };
   const model = await handshake(address, socket);
   const batch = WriteBatch.over(model);
-  // Bytes that amqplib cannot read, it cannot write either.
+  // Only the batch can write ids that are not UTF-8, so without it there is no use in reading them.
   if (batch) keepBinaryProperties(model);
   const { frameMax = Infinity, channelMax = Infinity } = model.connection as { frameMax?: number; channelMax?: number };
   const slots = new ChannelSlots(channelMax);
@@ -124,7 +124,7 @@ class AmqpChannel implements Channel {
     channel.on('return', (message) => this.#returned.add(toDelivery(message).correlationId));
   }
 
-  async #ask<Answer>(operation: () => Promise<Answer>): Promise<Answer> {
+  async #withBrokerError<Answer>(operation: () => Promise<Answer>): Promise<Answer> {
     try {
       return await operation();
     } catch (error) {
@@ -137,23 +137,25 @@ class AmqpChannel implements Channel {
       const problem = `the queue's arguments are larger than the connection's frame_max (${this.frameMax})`;
       throw new BrokerError(PRECONDITION_FAILED, problem);
     }
-    await this.#ask(() => this.channel.assertQueue(queue, { exclusive, durable: !exclusive, arguments: args }));
+    await this.#withBrokerError(() =>
+      this.channel.assertQueue(queue, { exclusive, durable: !exclusive, arguments: args }),
+    );
   }
 
   async countConsumers(queue: string): Promise<number> {
-    return (await this.#ask(() => this.channel.checkQueue(queue))).consumerCount;
+    return (await this.#withBrokerError(() => this.channel.checkQueue(queue))).consumerCount;
   }
 
   async deleteQueue(queue: string): Promise<void> {
-    await this.#ask(() => this.channel.deleteQueue(queue));
+    await this.#withBrokerError(() => this.channel.deleteQueue(queue));
   }
 
   async declareExchange(exchange: string, type: ExchangeType): Promise<void> {
-    await this.#ask(() => this.channel.assertExchange(exchange, type));
+    await this.#withBrokerError(() => this.channel.assertExchange(exchange, type));
   }
 
   async bind(queue: string, exchange: string, routingKey: string): Promise<void> {
-    await this.#ask(() => this.channel.bindQueue(queue, exchange, routingKey));
+    await this.#withBrokerError(() => this.channel.bindQueue(queue, exchange, routingKey));
   }
 
   async consume(
@@ -164,7 +166,8 @@ class AmqpChannel implements Channel {
     const onMessage = (message: amqplib.Message | null): void => {
       if (message) receive(toDelivery(message));
       else {
-        // The broker cancelled the consumer. Closing the channel leaves its owner one kind of loss to mend.
+        // The broker cancelled the consumer. The channel is closed, so that its owner recovers as it does from any lost
+        // channel.
         this.#error = new BrokerError(NOT_FOUND, `queue ${JSON.stringify(queue)} was deleted or lost its node`);
         void this.close();
       }
@@ -173,8 +176,10 @@ class AmqpChannel implements Channel {
       this.#prefetch = prefetch;
       await this.sync();
     }
-    const { consumerTag } = await this.#ask(() => this.channel.consume(queue, onMessage, { noAck, priority }));
-    return async () => void (await this.#ask(() => this.channel.cancel(consumerTag)));
+    const { consumerTag } = await this.#withBrokerError(() =>
+      this.channel.consume(queue, onMessage, { noAck, priority }),
+    );
+    return async () => void (await this.#withBrokerError(() => this.channel.cancel(consumerTag)));
   }
 
   publish(exchange: string, routingKey: string, message: Message, confirm?: (result: Confirmation) => void): boolean {
@@ -209,12 +214,12 @@ class AmqpChannel implements Channel {
 
   async sync(): Promise<void> {
     // This round trip needs no permission. It repeats the prefetch, which a consumer that is starting may be about to use.
-    await this.#ask(() => this.channel.prefetch(this.#prefetch));
+    await this.#withBrokerError(() => this.channel.prefetch(this.#prefetch));
   }
 
   async close(): Promise<void> {
     this.open = false;
     this.onClosing();
-    await this.#ask(() => this.channel.close()).catch(ignore);
+    await this.#withBrokerError(() => this.channel.close()).catch(ignore);
   }
 }

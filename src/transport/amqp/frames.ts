@@ -2,8 +2,8 @@ import { Failure } from '../../wire/errors.js';
 import { ByteString, type Headers, type Message, REQUEST_ID } from '../../wire/message.js';
 import { isInt32, tableSize } from './tables.js';
 
-// The bytes that amqplib would write for a small, plain message, without its dozen buffers on the way;
-// and the bytes of a message with a binary id, which amqplib cannot write.
+// Encodes two kinds of message as AMQP frames: a small, plain one, for which amqplib would allocate a dozen buffers,
+// and one with a binary id, which amqplib cannot write.
 
 /** No broker may set its frame limit below this. */
 const MIN_FRAME_MAX = 4096;

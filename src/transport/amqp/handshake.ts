@@ -8,7 +8,7 @@ const METHOD_FRAME = 1;
 const CONNECTION_CLOSE = 0x000a_0032;
 const INTERNAL_ERROR = 541;
 
-/** Connects. Rejects with a BrokerError only for a failure that trying again will not mend. */
+/** Connects. Rejects with a BrokerError only for a failure that trying again will not fix. */
 export async function handshake(address: amqplib.Options.Connect, options: object): Promise<amqplib.ChannelModel> {
   const [connecting, socket] = withSocket(address.protocol === 'amqps' ? tls : net, () =>
     amqplib.connect(address, options),

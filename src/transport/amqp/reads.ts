@@ -3,8 +3,8 @@ import type { ChannelModel } from 'amqplib';
 import { ByteString, type Headers, REQUEST_ID } from '../../wire/message.js';
 import type { Delivery } from '../transport.js';
 
-// amqplib reads every string as UTF-8, and replaces the bytes that are not. This file leans on its internals to keep
-// the bytes that a reply has to repeat. Where they do not look as expected, amqplib reads alone.
+// amqplib reads every string as UTF-8, and replaces the bytes that are not. This file uses its internals to keep
+// the bytes that a reply has to repeat. If they do not look as expected, amqplib's own reading is left in place.
 
 export type BinaryProperties = Pick<Delivery, 'correlationId' | 'binaryId' | 'binaryRequestId' | 'replyToProblem'>;
 

@@ -3,12 +3,12 @@ import type { Channel, ChannelModel } from 'amqplib';
 import type { Message } from '../../wire/message.js';
 import { checkFrameSize, FrameWriter, hasBinaryIds, isPlain, PUBLISH_ROOM } from './frames.js';
 
-// This file leans on amqplib's internals. Where they do not look as expected, amqplib writes for itself.
+// This file uses amqplib's internals. If they do not look as expected, amqplib's own writing is left in place.
 
 interface ConnectionInternals {
   stream?: unknown;
   channels?: ({ buffer?: { write?: (frame: Buffer) => boolean } } | null)[];
-  /** Without it, a heartbeat is sent. */
+  /** amqplib sends a heartbeat unless this has been set. */
   sentSinceLastCheck?: boolean;
   /** Replaced by one that throws once the connection starts to close; the same goes for a channel. */
   sendMessage?: unknown;
@@ -26,7 +26,9 @@ interface ChannelInternals extends Channel {
 
 type OnConfirm = (nack: unknown) => void;
 
-/** Returns what amqplib's `publish` would; or `undefined`, having left the message to that. */
+/**
+ * Returns what amqplib's `publish` would, or `undefined` if nothing was written and amqplib must publish the message.
+ */
 export type Publish = (
   exchange: string,
   routingKey: string,
@@ -50,7 +52,7 @@ export class WriteBatch {
   #slabStart = 0;
   #chunks: Buffer[] = [];
   #bytes = 0;
-  readonly #waiting = new Set<Channel>();
+  readonly #awaitingDrain = new Set<Channel>();
 
   static over(model: ChannelModel): WriteBatch | undefined {
     const connection = model.connection as unknown as ConnectionInternals;
@@ -62,7 +64,7 @@ export class WriteBatch {
     private readonly socket: Socket,
     private readonly connection: ConnectionInternals,
   ) {
-    socket.on('drain', () => this.#release());
+    socket.on('drain', () => this.#emitDrain());
   }
 
   /** Takes over the writes of a channel that has just opened, and so has none waiting. */
@@ -72,8 +74,8 @@ export class WriteBatch {
     const buffer = connection.channels?.[channel.ch]?.buffer;
     if (typeof buffer?.write !== 'function') return undefined;
     const write = (frame: Buffer): boolean => {
-      if (frame.length <= PUBLISH_ROOM) this.#room().bytes(frame);
-      else this.#cut().push(frame);
+      if (frame.length <= PUBLISH_ROOM) this.#slabWithRoom().bytes(frame);
+      else this.#endChunk().push(frame);
       return this.#wrote(frame.length, channel);
     };
     buffer.write = write;
@@ -92,7 +94,7 @@ export class WriteBatch {
         if (confirms) channel.pushConfirmCallback?.(onConfirm);
         return connection.sendContent(channel.ch, message.body) && writable;
       }
-      const slab = this.#room();
+      const slab = this.#slabWithRoom();
       const start = slab.at;
       slab.writePublish(channel.ch, exchange, routingKey, message, onConfirm !== undefined);
       connection.sentSinceLastCheck = true;
@@ -103,19 +105,19 @@ export class WriteBatch {
 
   readonly flush = (): void => {
     const { socket } = this;
-    const chunks = this.#cut();
+    const chunks = this.#endChunk();
     this.#chunks = [];
     this.#bytes = 0;
     if (chunks.length === 0 || !socket.writable) return;
     if (chunks.length > 1) socket.cork();
     for (const chunk of chunks) socket.write(chunk);
     if (chunks.length > 1) socket.uncork();
-    if (!socket.writableNeedDrain) this.#release();
+    if (!socket.writableNeedDrain) this.#emitDrain();
   };
 
-  #room(): FrameWriter {
+  #slabWithRoom(): FrameWriter {
     if (this.#slab.at + PUBLISH_ROOM > SLAB_SIZE) {
-      this.#cut();
+      this.#endChunk();
       this.#slab = new FrameWriter(Buffer.allocUnsafe(SLAB_SIZE));
       this.#slabStart = 0;
     }
@@ -123,7 +125,7 @@ export class WriteBatch {
   }
 
   /** Makes a chunk of what is new in the slab, and returns all chunks. */
-  #cut(): Buffer[] {
+  #endChunk(): Buffer[] {
     const { buffer, at } = this.#slab;
     if (at > this.#slabStart) this.#chunks.push(buffer.subarray(this.#slabStart, at));
     this.#slabStart = at;
@@ -134,14 +136,14 @@ export class WriteBatch {
     if (this.#bytes === 0) setImmediate(this.flush);
     this.#bytes += bytes;
     if (this.#bytes + this.socket.writableLength < HIGH_WATER_MARK) return true;
-    this.#waiting.add(channel);
+    this.#awaitingDrain.add(channel);
     return false;
   }
 
-  #release(): void {
-    if (this.#waiting.size === 0) return;
-    const channels = [...this.#waiting];
-    this.#waiting.clear();
+  #emitDrain(): void {
+    if (this.#awaitingDrain.size === 0) return;
+    const channels = [...this.#awaitingDrain];
+    this.#awaitingDrain.clear();
     for (const channel of channels) channel.emit('drain');
   }
 }

@@ -17,7 +17,7 @@ import { type BusQueueOptions, differencesFromRabbit } from './arguments.js';
 import { MemoryBus } from './bus.js';
 import type { Consumer, MemoryQueue, Queued } from './queue.js';
 
-/** What comes from a broker comes over a socket, and so never in the async context of whoever caused it. */
+/** Runs a callback later and outside the current async context, as if the event had come from a broker's socket. */
 const later = (run: () => void): void => void inNeutralContext(() => setImmediate(run));
 
 export const connectMemory: Connect = async (url, { signal, onClose }) => {
@@ -64,7 +64,7 @@ class MemoryChannel implements Channel {
     private readonly onClose: NonNullable<ChannelOptions['onClose']>,
   ) {}
 
-  async #ask<Answer>(operation: () => Answer): Promise<Answer> {
+  async #closeOnError<Answer>(operation: () => Answer): Promise<Answer> {
     if (!this.open) throw this.#error ?? new Error('the channel is closed');
     try {
       return operation();
@@ -75,7 +75,7 @@ class MemoryChannel implements Channel {
   }
 
   declareQueue(queue: string, options: BusQueueOptions): Promise<void> {
-    return this.#ask(() => {
+    return this.#closeOnError(() => {
       this.bus.declareQueue(queue, options.arguments ?? {});
       for (const difference of differencesFromRabbit(options.arguments ?? {})) options.warn?.(difference);
       if (options.exclusive) this.exclusiveQueues.add(queue);
@@ -83,7 +83,7 @@ class MemoryChannel implements Channel {
   }
 
   countConsumers(queue: string): Promise<number> {
-    return this.#ask(() => {
+    return this.#closeOnError(() => {
       const found = this.bus.queue(queue);
       found.renew();
       return found.consumerCount;
@@ -91,19 +91,19 @@ class MemoryChannel implements Channel {
   }
 
   deleteQueue(queue: string): Promise<void> {
-    return this.#ask(() => this.bus.deleteQueue(queue));
+    return this.#closeOnError(() => this.bus.deleteQueue(queue));
   }
 
   declareExchange(exchange: string, type: ExchangeType): Promise<void> {
-    return this.#ask(() => this.bus.declareExchange(exchange, type));
+    return this.#closeOnError(() => this.bus.declareExchange(exchange, type));
   }
 
   bind(queue: string, exchange: string, routingKey: string): Promise<void> {
-    return this.#ask(() => this.bus.bind(queue, exchange, routingKey));
+    return this.#closeOnError(() => this.bus.bind(queue, exchange, routingKey));
   }
 
   consume(name: string, options: ConsumeOptions, receive: (delivery: Delivery) => void): Promise<() => Promise<void>> {
-    return this.#ask(() => {
+    return this.#closeOnError(() => {
       const queue = this.bus.queue(name === DIRECT_REPLY_TO ? this.#declareDirectQueue() : name);
       const load = { count: 0 };
       const consumer: Consumer = {
@@ -115,7 +115,7 @@ class MemoryChannel implements Channel {
             load.count++;
             this.#unacked.set(tag, { queued, queue, load });
           }
-          this.#carry(() => receive({ ...queued.message, tag, redelivered: queued.returns > 0 }));
+          this.#deliverLater(() => receive({ ...queued.message, tag, redelivered: queued.returns > 0 }));
         },
         cancelled: () => this.end(new BrokerError(NOT_FOUND, `queue ${JSON.stringify(name)} was deleted`)),
       };
@@ -131,7 +131,7 @@ class MemoryChannel implements Channel {
   }
 
   /** Delivery is never synchronous, and lets timers run in between, as with a real broker. */
-  #carry(arrive: () => void): void {
+  #deliverLater(arrive: () => void): void {
     if (this.#inTransit.push(arrive) > 1) return;
     later(() => {
       const arrivals = this.#inTransit;
@@ -169,7 +169,7 @@ class MemoryChannel implements Channel {
   }
 
   sync(): Promise<void> {
-    return this.#ask(() => undefined);
+    return this.#closeOnError(() => undefined);
   }
 
   async close(): Promise<void> {

@@ -43,6 +43,6 @@ export function toDeadLetter(
   return { ...rest, headers };
 }
 
-/** RabbitMQ drops a dead letter that would come back to a queue in which it has died. */
+/** RabbitMQ drops a dead letter that would return to a queue that has already dead-lettered it. */
 export const hasDiedIn = (message: Message, queue: string): boolean =>
   deathsOf(message).some((death) => death.queue === queue);

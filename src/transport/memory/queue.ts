@@ -69,7 +69,10 @@ export class MemoryQueue {
     this.#usedAt = performance.now();
   }
 
-  /** The bus asks at each use. A timer would outlive a closed bridge, and show in an app's fake timers. */
+  /**
+   * Whether `x-expires` has passed. The bus checks this at each use, because a timer would outlive a closed bridge and
+   * show in an app's fake timers.
+   */
   get expired(): boolean {
     return this.#consumers.size === 0 && performance.now() - this.#usedAt >= this.#settings.expires;
   }
@@ -99,7 +102,7 @@ export class MemoryQueue {
       returns: 0,
     };
     // A consumer that is free gets even a message whose TTL is 0.
-    const consumer = this.#takeTurn();
+    const consumer = this.#nextConsumer();
     if (consumer) consumer.deliver(queued);
     else {
       this.#insert(queued);
@@ -136,7 +139,7 @@ export class MemoryQueue {
     for (let first = this.#first; first; first = this.#first) {
       if (first.expiresAt <= performance.now()) this.#drop(this.#shift(), 'expired');
       else {
-        const consumer = this.#takeTurn();
+        const consumer = this.#nextConsumer();
         if (!consumer) return;
         consumer.deliver(this.#shift());
       }
@@ -152,7 +155,7 @@ export class MemoryQueue {
   }
 
   /** Of the consumers with room, those with the highest priority take turns. */
-  #takeTurn(): Consumer | undefined {
+  #nextConsumer(): Consumer | undefined {
     let chosen: Consumer | undefined;
     for (const consumer of this.#consumers) {
       if (consumer.hasRoom() && (!chosen || consumer.priority > chosen.priority)) chosen = consumer;

@@ -11,7 +11,7 @@ export interface Frame {
   last: boolean;
 }
 
-/** The envelopes in which another library sends its requests and replies. */
+/** Another library's message format: the envelopes that it wraps around the bodies of requests and replies. */
 export interface Dialect {
   /** The value of a target's `dialect`. */
   readonly name: string;

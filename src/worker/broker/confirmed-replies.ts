@@ -58,9 +58,11 @@ export class ConfirmedReplies {
   }
 
   #publish(channel: Channel, entry: Unconfirmed): void {
-    // The broker has revealed a limit that this is over. Its caller times out, and the others get through.
+    // The reply is over the broker's `max_message_size` and would close the channel again. It is dropped, so its caller
+    // times out.
     if (entry.reply.body.length > this.link.maxMessageBytes) return void entry.resolve();
-    // After a nack the next channel tries again; see ExchangePublisher for why it is a new one.
+    // A channel can go on nacking for ever (see `ExchangePublisher`), so after a nack the reply is sent again on a new
+    // one.
     const sent = publishReply(channel, entry, this.link.logger, (result) =>
       result === 'rejected' ? void channel.close() : entry.resolve(),
     );

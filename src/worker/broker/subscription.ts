@@ -10,7 +10,7 @@ import { type OutgoingReply, publishReply } from './publish-reply.js';
 import { declare, type Topology } from './topology.js';
 
 export interface SubscriptionListener {
-  /** Resolves when requests may start to come. */
+  /** Resolves when the worker is ready to start consuming. */
   prepared(): Promise<unknown>;
   receive(request: Delivery, acks: Acks): void;
   changed(): void;
@@ -19,7 +19,7 @@ export interface SubscriptionListener {
 /** A worker that dies within this many milliseconds of a reply may have that request redelivered. */
 const ACK_DELAY = 2;
 
-/** Consumes one queue and sends the replies, whatever happens to the channel. */
+/** Consumes one queue and sends the replies. It subscribes again whenever its channel is lost. */
 export class Subscription {
   /** Why the last try to consume failed. */
   error: Error | undefined;
@@ -53,7 +53,7 @@ export class Subscription {
     return this.#recovering.channel !== undefined;
   }
 
-  /** Starts or stops deliveries. When it resolves, the broker has taken note. */
+  /** Starts or stops deliveries. Resolves once the broker has confirmed the change. */
   want(wanted: boolean): Promise<void> {
     this.#wanted = wanted;
     // A failure closes the channel, and the next one is set up as wanted.
@@ -61,7 +61,7 @@ export class Subscription {
     return this.#adjusting;
   }
 
-  /** On the request's own channel if possible, so that the broker sees the reply before the ack. */
+  /** Publishes a reply, on the request's own channel if possible, so that the broker sees the reply before the ack. */
   send(job: Job, replyTo: string, reply: Message): void {
     const channel = job.acks.channel.open ? job.acks.channel : this.#recovering.channel;
     if (channel?.open) publishReply(channel, { job, replyTo, reply }, this.link.logger);
@@ -76,7 +76,8 @@ export class Subscription {
   }
 
   async #attach(channel: Channel): Promise<void> {
-    // A user who may not reply would run each request and get it back, for ever; find that out first.
+    // Tests the permission to publish. Without it, each reply would close the channel and its request would run again
+    // for ever.
     channel.publish('', '', { body: EMPTY });
     await channel.sync();
     await declare(this.link, channel, this.topology);

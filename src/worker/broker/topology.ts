@@ -50,17 +50,17 @@ export async function declare(link: Link, channel: Channel, topology: Topology):
   const { queue } = topology;
   const hasSettings = Object.keys(topology.arguments).length > 0;
   const options: BusQueueOptions = { arguments: topology.arguments, warn: (text) => warnOnce(link, topology, text) };
-  await ensure(link, hasSettings, (spare) => spare.declareQueue(queue, options)).catch((error) => {
-    throw explain(error, topology);
+  await ensure(link, hasSettings, (temporary) => temporary.declareQueue(queue, options)).catch((error) => {
+    throw explainPriorityError(error, topology);
   });
   for (const { exchange, routingKey, type } of topology.bindings) {
-    await ensure(link, type != null, (spare) => spare.declareExchange(exchange, type ?? 'topic'));
+    await ensure(link, type != null, (temporary) => temporary.declareExchange(exchange, type ?? 'topic'));
     await channel.bind(queue, exchange, routingKey ?? '');
   }
 }
 
-/** The broker names an argument that the handler may not have written, and a queue type that it may not have chosen. */
-function explain(error: unknown, topology: Topology): unknown {
+/** Rewords the broker's refusal of `x-max-priority` on a quorum queue in terms of the handler's options. */
+function explainPriorityError(error: unknown, topology: Topology): unknown {
   if (!isBrokerError(error, PRECONDITION_FAILED) || !/invalid arg 'x-max-priority'/.test(error.message)) return error;
   const type = topology.arguments['x-queue-type'];
   if (type ? type !== 'quorum' : !error.message.includes('rabbit_quorum_queue')) return error;

@@ -5,7 +5,10 @@ import type { Job } from '../job.js';
 const MAX_REMEMBERED = 100_000;
 const MAX_SECONDS = 3600;
 
-/** Calls that were given up. A request may still be in the queue when its cancellation comes, so they are remembered. */
+/**
+ * Stops the requests of cancelled calls. A request may still be queued when its cancellation comes, so the ids are
+ * remembered.
+ */
 export class Cancellations implements Gate {
   readonly #ids = new ExpiringMap<true>();
 
@@ -13,7 +16,7 @@ export class Cancellations implements Gate {
     for (const [id, ms] of Object.entries(cancel)) {
       for (const job of running(id)) job.stop(ms === 0 ? 'expired' : 'cancelled');
       if (this.#ids.size >= MAX_REMEMBERED) continue;
-      // Whole seconds, so that many share a timer.
+      // The time is rounded up to whole seconds, so that many entries share a timer.
       const seconds = Math.min(Math.ceil(Math.max(ms, 0) / 1000), MAX_SECONDS) + 1;
       if (!this.#ids.has(id)) this.#ids.add(id, true, seconds * 1000);
     }

@@ -7,16 +7,16 @@ import type { Job } from '../job.js';
 import type { ControlListener } from './listener.js';
 
 interface CallerClock {
-  /** Our wall clock less the caller's. */
+  /** Our wall clock minus the caller's. */
   offset: number;
   /** On the monotonic clock: when we last asked for the time, and last saw a request that had time left. */
   askedAt: number;
   liveAt: number;
   /** When the unanswered question was sent, by our wall clock. */
-  asked: number | undefined;
+  questionSentAt: number | undefined;
   /** Whether requests are waiting for the answer. */
   holding: boolean;
-  /** Whether the offset rests on an answer. */
+  /** Whether the offset comes from the caller's answer, and is not just an estimate. */
   measured: boolean;
 }
 
@@ -47,7 +47,7 @@ export class ClockSkew implements Gate {
     const { headers, replyTo, replyToProblem } = job.request;
     const deadline = headers?.[REQUEST.deadline];
     if (typeof deadline !== 'number' || !Number.isFinite(deadline)) return true;
-    if (job.ttl === Infinity) return headers?.['x-death'] === undefined || this.#timeDeadLettered(job, deadline);
+    if (job.ttl === Infinity) return headers?.['x-death'] === undefined || this.#setDeadLetterDeadline(job, deadline);
     if (replyToProblem || !replyTo || !isShortString(replyTo)) return true;
     const now = performance.now();
     // How long the request took to get here, plus the offset between the clocks.
@@ -63,7 +63,7 @@ export class ClockSkew implements Gate {
     const doubtful = waited > TOLERANCE || (first && Math.abs(lag) > TOLERANCE);
     const expired = ends <= now;
     if (doubtful && this.control.open && now - clock.askedAt > (expired ? RECHECK_BEFORE_DROPPING : RECHECK)) {
-      this.#ask(job, replyTo, clock, (first || expired) && clock.asked === undefined);
+      this.#ask(job, replyTo, clock, (first || expired) && clock.questionSentAt === undefined);
     }
     if (clock.holding) return false;
     if (!expired) clock.liveAt = now;
@@ -72,13 +72,14 @@ export class ClockSkew implements Gate {
   }
 
   /** Dead-lettering removes a request's expiration, so only its deadline is left to go by. */
-  #timeDeadLettered(job: Job, deadline: number): boolean {
+  #setDeadLetterDeadline(job: Job, deadline: number): boolean {
     const { replyTo, replyToProblem } = job.request;
     const now = performance.now();
     let offset = 0;
     if (replyTo && !replyToProblem && isShortString(replyTo)) {
       const clock = this.#callers.get(replyTo) ?? this.#addCaller(replyTo, now);
-      if (this.control.open && now - clock.askedAt > RECHECK) this.#ask(job, replyTo, clock, clock.asked === undefined);
+      if (this.control.open && now - clock.askedAt > RECHECK)
+        this.#ask(job, replyTo, clock, clock.questionSentAt === undefined);
       if (clock.holding) return false;
       if (clock.measured) offset = clock.offset;
     }
@@ -89,13 +90,13 @@ export class ClockSkew implements Gate {
   receiveAnswer({ question, now: theirs }: NonNullable<Control['clock']>): void {
     const space = question.indexOf(' ');
     const clock = this.#callers.get(question.slice(space + 1));
-    if (clock?.asked !== Number(question.slice(0, space))) return;
+    if (clock?.questionSentAt !== Number(question.slice(0, space))) return;
     // They read their clock at some moment between our question and now.
-    const [least, most] = [clock.asked - theirs - 1, Date.now() - theirs + 1];
+    const [least, most] = [clock.questionSentAt - theirs - 1, Date.now() - theirs + 1];
     const likely = [0, clock.offset].find((offset) => offset >= least && offset <= most);
     clock.offset = likely ?? (least + most) / 2;
     clock.measured = true;
-    clock.asked = undefined;
+    clock.questionSentAt = undefined;
     clock.holding = false;
     this.proceed();
   }
@@ -106,7 +107,7 @@ export class ClockSkew implements Gate {
       offset: Infinity,
       askedAt: -Infinity,
       liveAt: now,
-      asked: undefined,
+      questionSentAt: undefined,
       holding: false,
       measured: false,
     };
@@ -116,8 +117,8 @@ export class ClockSkew implements Gate {
 
   #ask(job: Job, replyTo: string, clock: CallerClock, hold: boolean): void {
     clock.askedAt = performance.now();
-    clock.asked = Date.now();
-    const headers = { [REPLY.clock]: `${clock.asked} ${replyTo}` };
+    clock.questionSentAt = Date.now();
+    const headers = { [REPLY.clock]: `${clock.questionSentAt} ${replyTo}` };
     job.acks.channel.publish('', replyTo, { body: EMPTY, replyTo: this.control.key, headers });
     if (!hold) return;
     clock.holding = true;
@@ -125,7 +126,7 @@ export class ClockSkew implements Gate {
       clock.holding = false;
       this.proceed();
     };
-    // After one more look at the socket, in case it was this process that was busy.
+    // `setImmediate` lets the socket be read once more, in case the answer came while this process was busy.
     setTimeout(() => setImmediate(giveUp), ANSWER_WAIT).unref();
   }
 }

@@ -12,7 +12,7 @@ export class ControlListener {
   readonly #keys = new Set([this.key, EVERY_WORKER]);
   readonly #control: ControlChannel;
   #bound: { channel: Channel; queue: string } | undefined;
-  #binding = 0;
+  #pendingBinds = 0;
 
   constructor(
     private readonly link: Link,
@@ -28,15 +28,15 @@ export class ControlListener {
 
   /** Whether it is listening, or is known not to be allowed to. */
   get settled(): boolean {
-    return (this.open && this.#binding === 0) || this.#control.allowed === false;
+    return (this.open && this.#pendingBinds === 0) || this.#control.allowed === false;
   }
 
   /** Also receives the control messages about calls to this queue. */
   async listenFor(queue: string): Promise<void> {
     this.#keys.add(queue);
-    this.#binding++;
+    this.#pendingBinds++;
     await this.#bound?.channel.bind(this.#bound.queue, CONTROL_EXCHANGE, queue).catch(ignore);
-    this.#binding--;
+    this.#pendingBinds--;
     this.changed();
   }
 

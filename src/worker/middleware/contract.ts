@@ -6,7 +6,7 @@ import { JobContext } from '../context.js';
 import { stoppable } from '../replies/collect.js';
 import { HandlerReply } from '../reply.js';
 
-function breach(status: number, code: ErrorCode, what: string, issues: FieldIssue[]): ReplyError {
+function schemaError(status: number, code: ErrorCode, what: string, issues: FieldIssue[]): ReplyError {
   return new ReplyError(breaksSchema(code, what, issues).message, { status, code, data: { issues } });
 }
 
@@ -15,7 +15,7 @@ export function underContract(handler: Handler, contract: Contract): Handler {
   /** A reply goes as it was given, so that the caller's validator transforms it once, not a second time. */
   async function checked(body: unknown): Promise<unknown> {
     const { issues } = await validate(contract.reply, body);
-    if (issues) throw breach(502, 'BAD_REPLY', 'The reply', issues);
+    if (issues) throw schemaError(502, 'BAD_REPLY', 'The reply', issues);
     return body;
   }
 
@@ -25,7 +25,7 @@ export function underContract(handler: Handler, contract: Contract): Handler {
 
   return async (body, ctx) => {
     const { value, issues } = await validate(contract.request, body);
-    if (issues) throw breach(400, 'INVALID_REQUEST', 'The body', issues);
+    if (issues) throw schemaError(400, 'INVALID_REQUEST', 'The body', issues);
     if (!JobContext.jobOf(ctx).wanted()) throw ctx.signal.reason;
     const result = await handler(value, ctx);
     if (result instanceof Error) throw result;

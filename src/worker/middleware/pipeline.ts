@@ -41,7 +41,10 @@ export function pipeline(
   };
 }
 
-/** A generator is read after the middleware has returned, and would miss the async context that it set up. */
+/**
+ * Binds a handler's generator to the async context that the middleware set up, because it is read after the middleware
+ * has returned.
+ */
 async function keepingContext(handler: Handler, body: unknown, ctx: Context): Promise<unknown> {
   const job = JobContext.jobOf(ctx);
   job.hasResult = false;

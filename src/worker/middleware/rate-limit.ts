@@ -11,19 +11,22 @@ export interface RateLimit {
   interval?: number;
 }
 
-/** Makes requests wait their turn, in order. One that is given up while it waits leaves without using a turn. */
+/**
+ * Delays requests, in order, to keep to the limit. One that is cancelled while it waits does not count towards the
+ * limit.
+ */
 export function rateLimited(handler: Handler, { limit, interval }: RateLimit): Handler {
-  /** When each of the last `limit` turns comes free again. */
+  /** When each of the last `limit` starts stops counting towards the limit. */
   const busyUntil: number[] = [];
   const waiting = new Map<Job, () => void>();
   let timer: NodeJS.Timeout | undefined;
 
-  function release(): void {
+  function startWaiting(): void {
     clearTimeout(timer);
     for (const [job, start] of waiting) {
       const wait = busyUntil.length < limit ? 0 : (busyUntil[0] as number) - performance.now();
       if (wait > 0) {
-        timer = setTimeout(release, Math.min(Math.ceil(wait), MAX_DELAY));
+        timer = setTimeout(startWaiting, Math.min(Math.ceil(wait), MAX_DELAY));
         return;
       }
       waiting.delete(job);
@@ -36,7 +39,7 @@ export function rateLimited(handler: Handler, { limit, interval }: RateLimit): H
   return (body, ctx) =>
     new Promise((resolve, reject) => {
       const job = JobContext.jobOf(ctx);
-      // ReplyDecoder `ctx.signal` would count as the handler watching it.
+      // Reading `ctx.signal` would mark the handler as one that may stop early, so the job's signal is read directly.
       const { signal } = job;
       const leave = (): void => {
         waiting.delete(job);
@@ -50,6 +53,6 @@ export function rateLimited(handler: Handler, { limit, interval }: RateLimit): H
         signal.removeEventListener('abort', leave);
         resolve(inContext(async () => handler(body, ctx)));
       });
-      release();
+      startWaiting();
     });
 }

@@ -16,10 +16,13 @@ import { toJson } from '../../wire/json.js';
 import { tagOf } from '../../wire/readable.js';
 import type { Job } from '../job.js';
 
-/** A generator that never waits would otherwise keep the event loop to itself. */
+/** Reading yields to the event loop after this many items, because a generator that never waits would block it. */
 export const PAUSE_EVERY = 32;
 
-/** A stream that has stalled would otherwise hold its place, and its file or socket, after the job has stopped. */
+/**
+ * Destroys a stream when its job stops. A stalled one would otherwise keep its concurrency slot, and its file or
+ * socket.
+ */
 export function stoppable(job: Job, items: AsyncIterable<unknown>): AsyncIterable<unknown> {
   if (items instanceof Readable) return addAbortSignal(job.signal, items);
   if (tagOf(items) !== 'ReadableStream') return items;

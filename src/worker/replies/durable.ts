@@ -15,7 +15,7 @@ function toStoredReply(job: Job, reply: Message | undefined): Message {
 
 /** Answers a long call, whose outcome is stored. Its request is acked only once the broker has the reply. */
 export class DurableResponder extends OneReplyResponder {
-  /** The client can still ask for a late refusal, by its idempotency key. */
+  /** A client that retries with its idempotency key can still read a `ReplyError` that came after the deadline. */
   readonly keepsLateRefusals = true;
   /** Has an entry for each job that has sent a report lately. Its value is the report that waits to go next. */
   readonly #heldBack = new WeakMap<Job, Message | undefined>();
@@ -37,7 +37,7 @@ export class DurableResponder extends OneReplyResponder {
     return this.confirmed.send(job, replyTo, this.address(job, toStoredReply(job, reply)));
   }
 
-  /** Reports are thinned out, because they share a queue with everyone's outcomes and only the latest is stored. */
+  /** Progress reports are throttled, because they share a queue with all outcomes and only the latest is stored. */
   protected override sendReport(job: Job, report: Message): void {
     if (this.#heldBack.has(job)) return void this.#heldBack.set(job, report);
     this.send(job, report);

@@ -11,8 +11,10 @@ import type { Job } from '../job.js';
 import { PAUSE_EVERY, stoppable } from './collect.js';
 import { encodeFrame, OneReplyResponder } from './one-reply.js';
 
-/** A caller that speaks a dialect and sends no deadline is that library itself, and always listens for several replies. */
-const isForeignCaller = ({ source, request }: Job): boolean =>
+/**
+ * Whether the caller is the dialect's own library, which sends no deadline header and always accepts several replies.
+ */
+const isDialectLibrary = ({ source, request }: Job): boolean =>
   source.dialect !== undefined && request.headers?.[REQUEST.deadline] === undefined;
 
 /** Sends a handler's items one by one, no faster than the caller gives credit for them. */
@@ -26,19 +28,25 @@ export class StreamResponder extends OneReplyResponder {
   }
 
   takes(job: Job): boolean {
-    return job.accepts('stream') || isForeignCaller(job);
+    return job.accepts('stream') || isDialectLibrary(job);
   }
 
   async sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
-    // Such a caller could not tell the items of a second run from those of the first.
-    if (job.request.redelivered && isForeignCaller(job)) throw new ReplyError(OUTCOME_UNKNOWN.message, OUTCOME_UNKNOWN);
+    // The dialect's own library could not tell the items of a second run from those of the first.
+    if (job.request.redelivered && isDialectLibrary(job))
+      throw new ReplyError(OUTCOME_UNKNOWN.message, OUTCOME_UNKNOWN);
     const { channel } = job.acks;
     const window = numberIn(job.request.headers?.[REQUEST.window]);
     const run = uuid();
-    const again = job.request.redelivered && { [REPLY.redelivered]: true };
+    const redelivered = job.request.redelivered && { [REPLY.redelivered]: true };
     let seq = 0;
-    const headers = (kind: string): Headers => ({ [REPLY.kind]: kind, [REPLY.run]: run, [REPLY.seq]: seq, ...again });
-    const goesOn = (): boolean => {
+    const headers = (kind: string): Headers => ({
+      [REPLY.kind]: kind,
+      [REPLY.run]: run,
+      [REPLY.seq]: seq,
+      ...redelivered,
+    });
+    const shouldContinue = (): boolean => {
       // The request has gone back to its queue, and another run will follow this one.
       if (!channel.open) job.stop('closed');
       return job.wanted();
@@ -46,19 +54,20 @@ export class StreamResponder extends OneReplyResponder {
     job.credit = window > 0 && this.control.open ? window : Infinity;
 
     for await (const item of stoppable(job, items)) {
-      if (!goesOn()) return undefined;
+      if (!shouldContinue()) return undefined;
       this.send(job, encodeFrame(item, headers('item'), limits));
-      if (++seq % PAUSE_EVERY === 0 && job.credit === Infinity) await channel.sync().then(() => nextTurn(), goesOn);
-      while (seq >= job.credit && goesOn()) await job.waitForCredit();
-      if (!goesOn()) return undefined;
+      if (++seq % PAUSE_EVERY === 0 && job.credit === Infinity)
+        await channel.sync().then(() => nextTurn(), shouldContinue);
+      while (seq >= job.credit && shouldContinue()) await job.waitForCredit();
+      if (!shouldContinue()) return undefined;
     }
     // A generator that has noticed the abort ends as if it were complete.
-    return goesOn() ? { body: EMPTY, headers: headers('end') } : undefined;
+    return shouldContinue() ? { body: EMPTY, headers: headers('end') } : undefined;
   }
 }
 
 /** Drops a stream that was sent again while its first copy is still running here. */
-export const spareStreamGate: Gate = {
+export const duplicateStreamGate: Gate = {
   screen(job, running): undefined {
     if (!job.accepts('stream')) return;
     const copies = running.withId(job.request.correlationId);
