@@ -1,11 +1,7 @@
 import { readFileSync } from 'node:fs';
-import { ReplyError } from 'stashbridge';
 import { expect, test } from 'vitest';
-import { amqpUrl, launchNode, onRabbit, serve, unique, workerOn } from './support/fixtures.js';
-import { CLI, configFile, postJson } from './support/gateway.js';
-import { run } from './support/processes.js';
-
-const cli = (args, options) => run(process.execPath, [CLI, ...args], options);
+import { launchNode, serve } from './support/fixtures.js';
+import { CLI, cli, configFile, postJson } from './support/gateway.js';
 
 test('--version and --help', async () => {
   expect(await cli(['--version'])).toEqual({
@@ -47,26 +43,6 @@ test('demo runs by itself', async () => {
   expect(await (await postJson(`${url}/echo`, [1])).json()).toEqual([1]);
   expect((await fetch(`${url}/broken`)).status).toBe(500);
   expect(await demo.stop('SIGINT')).toBe(0);
-});
-
-onRabbit('call', () => {
-  test('prints the reply, from an argument or standard input, and exits 1 on a failure', async () => {
-    const queue = unique();
-    const handler = (body, { headers }) => {
-      if (body === 'fail') throw new ReplyError('No', { status: 404, code: 'NOPE' });
-      return { body, headers };
-    };
-    await workerOn(amqpUrl)
-      .handle(queue, handler, { bindings: [{ exchange: 'amq.topic', routingKey: queue }] })
-      .start();
-    const call = (args, input) => cli(['call', queue, ...args, '--url', amqpUrl], { input });
-    const printed = (value) => ({ code: 0, stdout: `${JSON.stringify(value)}\n`, stderr: '' });
-    expect(await call(['{"id":7}', '-H', 'a: b:c'])).toEqual(printed({ body: { id: 7 }, headers: { a: 'b:c' } }));
-    expect(await call(['-e', 'amq.topic'], Buffer.from('\ufeff[1]\r\n', 'utf16le'))).toEqual(
-      printed({ body: [1], headers: {} }),
-    );
-    expect(await call(['fail'])).toEqual({ code: 1, stdout: '', stderr: expect.stringMatching(/REMOTE.*404 NOPE/) });
-  });
 });
 
 test.each(['{"name":"Zoë"}\r\n', ' ["é"]', '"é"'])('call refuses %j saved as windows-1252', async (json) => {

@@ -1,24 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import {
-  amqpUrl,
-  bridgeOn,
-  failure,
-  never,
-  next,
-  onRabbit,
-  pair,
-  proxyTo,
-  runsOf,
-  unique,
-  workerOn,
-  workerProcess,
-} from './support/fixtures.js';
-import { countingHandler, startLoad } from './support/load.js';
-import { hasLocalRabbit, startCluster } from './support/rabbitmq.js';
+import { expect, test } from 'vitest';
+import { amqpUrl, bridgeOn, next, onRabbit, pair, proxyTo, runsOf, unique, workerProcess } from './support/fixtures.js';
+import { countingHandler, idempotent, startLoad } from './support/load.js';
 
-const halfIdempotent = (timeout) => (n) => ({ timeout, idempotent: n % 2 === 0 });
-const idempotent = ({ options }) => options.idempotent;
 const ranTwice = (runs) => [...runs].filter(([, count]) => count > 1).map(([n]) => n);
 
 onRabbit('under steady load', () => {
@@ -118,98 +101,5 @@ onRabbit('under steady load', () => {
     }
     expect(Object.keys(outcomes)).toEqual(['ok', 'overloaded']);
     expect(bridge.health().breakers).toEqual({});
-  });
-});
-
-// These need to kill and command their brokers, so they run on local nodes only.
-describe.skipIf(!hasLocalRabbit)('under steady load, on a broker of its own', { timeout: 120_000 }, () => {
-  let node;
-  beforeAll(async () => {
-    [node] = await startCluster(1);
-  });
-  afterAll(() => node.stop());
-
-  test('the broker is killed and restarted: service is back within 2 s of it', async () => {
-    const runs = new Map();
-    const { bridge, queue } = await pair(node.url, countingHandler(runs));
-    await node.sync();
-    const load = startLoad(bridge, queue, (n) => (n % 2 ? { timeout: 500 } : { timeout: 90_000, idempotent: true }));
-    await load.succeeds();
-    await node.kill();
-    // A bridge and a worker that start while it is down, too.
-    const late = { bridge: bridgeOn(node.url), worker: workerOn(node.url).handle('late', () => 'here') };
-    const started = late.worker.start();
-    await node.start();
-    const backAt = performance.now();
-    await load.succeeds();
-    const failed = await load.finish(runs);
-    expect(load.records.find(({ reply, endedAt }) => reply && endedAt > backAt).endedAt - backAt).toBeLessThan(2000);
-    expect(failed.filter(idempotent)).toEqual([]);
-    expect(failed.map(({ error }) => `${error.code} ${error.delivered}`)).toContain('UNAVAILABLE no');
-    await started;
-    expect(await late.bridge.call('late')).toBe('here');
-  });
-
-  test('a memory alarm is raised and cleared: memory is bounded, and close() returns', async () => {
-    const runs = new Map();
-    const maxUnsentBytes = 1_000_000;
-    const { bridge, queue } = await pair(node.url, countingHandler(runs), { bridge: { maxUnsentBytes } });
-    const doomed = await pair(node.url, () => 'x');
-    const load = startLoad(bridge, queue, halfIdempotent(500), { loops: 32, padding: 'x'.repeat(50_000) });
-    const chatter = startLoad(doomed.bridge, doomed.queue, () => ({ timeout: 100 }), { loops: 1 });
-    await load.succeeds();
-    await node.ctl('set_vm_memory_high_watermark', '0');
-    for (const each of [bridge, doomed.bridge]) await expect.poll(() => each.health().reason).toMatch(/blocked/);
-
-    const blocked = () =>
-      load.records.filter(({ error }) => error?.code === 'UNAVAILABLE' && /blocked/.test(error.message));
-    while (blocked().length < 50) {
-      expect(bridge.stats().unsentBytes).toBeLessThanOrEqual(maxUnsentBytes);
-      await sleep(10);
-    }
-    const stuck = failure(doomed.bridge.call(doomed.queue));
-    await Promise.all([doomed.bridge.close({ grace: 100 }), doomed.worker.close({ grace: 100 }), chatter.stop()]);
-    expect(await stuck).toMatchObject({ code: 'CLOSED', delivered: 'no' });
-
-    await node.ctl('set_vm_memory_high_watermark', '0.4');
-    await load.succeeds();
-    expect((await load.finish(runs)).map(({ error }) => error.code)).toContain('OVERLOADED');
-  });
-});
-
-describe.skipIf(!hasLocalRabbit)('under steady load, on a cluster of three', { timeout: 180_000 }, () => {
-  test('a node is killed: calls fail over, also from the node that held their reply queue', async () => {
-    const nodes = await startCluster(3);
-    onTestFinished(() => Promise.all(nodes.map((node) => node.stop())));
-    const urls = nodes.map(({ url }) => url);
-    const [queue, silent] = [unique(), unique()];
-    const runs = new Map();
-    // Connected to the first node, the worker also makes it the leader of the quorum queues.
-    const quorum = { queueType: 'quorum' };
-    await workerOn(urls).handle(queue, countingHandler(runs), quorum).handle(silent, never, quorum).start();
-
-    // One bridge is connected to the doomed node; one has moved on but left its reply queue there; one never met it.
-    const proxy = await proxyTo(urls[0]);
-    const bridges = [bridgeOn(urls), bridgeOn([proxy.url, urls[1]]), bridgeOn(urls[2])];
-    await Promise.all(bridges.map((bridge) => bridge.ready()));
-    proxy.down();
-    await next(bridges[1], 'connect');
-    const stranded = bridges.slice(0, 2).map((bridge) => failure(bridge.call(silent, {}, { timeout: 3_600_000 })));
-    const optionsFor = (n) => (n % 2 ? { timeout: 2000 } : { timeout: 40_000, idempotent: true });
-    const loads = bridges.map((bridge, index) =>
-      startLoad(bridge, queue, optionsFor, { loops: 6, first: index * 1e6 }),
-    );
-    await Promise.all(loads.map((load) => load.succeeds()));
-
-    await nodes[0].kill();
-    for (const error of await Promise.all(stranded)) {
-      expect(error).toMatchObject({
-        code: 'UNAVAILABLE',
-        delivered: 'maybe',
-        message: expect.stringMatching(/reply queue/),
-      });
-    }
-    await Promise.all(loads.map((load) => load.succeeds()));
-    for (const load of loads) expect((await load.finish(runs)).filter(idempotent)).toEqual([]);
   });
 });

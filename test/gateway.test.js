@@ -4,8 +4,8 @@ import { connect } from 'node:net';
 import { Validator } from '@seriousme/openapi-schema-validator';
 import { SignJWT, UnsecuredJWT } from 'jose';
 import { describe, expect, test, vi } from 'vitest';
-import { amqpUrl, gate, never, onRabbit, serve, unique, workerOn } from './support/fixtures.js';
-import { gatewayProcess, gatewayWith, postJson, summary } from './support/gateway.js';
+import { gate, never, serve, unique, workerOn } from './support/fixtures.js';
+import { gatewayWith, postJson, summary } from './support/gateway.js';
 import { freePort } from './support/processes.js';
 
 async function gateway(handler, config, files) {
@@ -205,27 +205,5 @@ describe('a schema', () => {
       'email',
     );
     expect(paths['/users'].get.parameters[0]).toMatchObject({ name: 'name', in: 'query', required: true });
-  });
-});
-
-onRabbit('stashbridge serve', () => {
-  test('on SIGTERM it turns unready, answers what it had accepted, and exits 0', async () => {
-    const [queue, release] = [unique(), gate()];
-    const worker = workerOn(amqpUrl).handle(queue, ({ id }) => release.then(() => id));
-    await worker.start();
-    const server = await gatewayProcess({
-      url: amqpUrl,
-      routes: [{ method: 'GET', path: '/:id', target: queue, timeout: '20s' }],
-    });
-    const ids = Array.from({ length: 20 }, (_, id) => String(id));
-    const responses = ids.map(async (id) => (await fetch(`${server.url}/${id}`)).text());
-    await expect.poll(() => worker.stats().active).toBe(20);
-    const exited = server.stop('SIGTERM');
-    await expect.poll(async () => (await fetch(`${server.url}/readyz`)).status).toBe(503);
-    expect(await (await fetch(`${server.url}/late`)).json()).toMatchObject({ code: 'CLOSED', delivered: 'no' });
-    release.open();
-    expect(await Promise.all(responses)).toEqual(ids);
-    expect(await exited).toBe(0);
-    expect(JSON.parse(server.stdout.trim().split('\n').at(-1)).msg).toBe('stopped');
   });
 });

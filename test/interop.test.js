@@ -1,10 +1,7 @@
-import { spawnSync } from 'node:child_process';
-import { AmqpConnection } from '@golevelup/nestjs-rabbitmq';
 import { ClientRMQ, RpcException } from '@nestjs/microservices';
-import { Connection } from 'rabbitmq-client';
 import { concat, EMPTY, lastValueFrom, of, range, throwError, toArray } from 'rxjs';
 import { ReplyError, reply } from 'stashbridge';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import {
   amqpUrl,
   bridgeOn,
@@ -12,116 +9,12 @@ import {
   failure,
   onBothTransports,
   onRabbit,
-  pair,
   unique,
   workerOn,
 } from './support/fixtures.js';
-import { CLI, gatewayProcess, gatewayWith, postJson } from './support/gateway.js';
+import { CLI, gatewayWith, postJson } from './support/gateway.js';
 import { startNestService } from './support/nest.js';
-import { available, launch, run } from './support/processes.js';
-
-const python = ['/usr/bin/python3', 'python3'].find((name) => spawnSync(name, ['-c', 'import pika']).status === 0);
-
-describe.skipIf(!available(python, 'Python with pika', 'python3-pika') || !amqpUrl)('pika', () => {
-  async function startPython(args) {
-    const program = launch(python, args, { env: { AMQP_URL: amqpUrl } });
-    onTestFinished(() => program.stop());
-    await program.printed(/started/);
-  }
-
-  test('we call its worker', async () => {
-    const queue = unique();
-    await startPython(['test/support/pika_peer.py', amqpUrl, queue]);
-    const bridge = bridgeOn(amqpUrl);
-    expect(await Promise.all([10, '5', 'zoë', 70].map((body) => bridge.call(queue, body)))).toEqual([
-      1024,
-      32,
-      'ZOË',
-      '1180591620717411303424',
-    ]);
-    expect(await collect(bridge.stream(queue, 3, { onProgress() {} }))).toEqual([8]);
-  });
-
-  test('it calls our worker, and gets no frames that it did not ask for', async () => {
-    const { queue } = await pair(amqpUrl, (body, ctx) => {
-      ctx.progress('hidden');
-      if (body === 'items')
-        return (async function* () {
-          yield* [1, 2];
-        })();
-      return typeof body === 'number' ? body * 2 : `got ${body}`;
-    });
-    const result = await run(python, ['test/support/pika_peer.py', amqpUrl, queue, '21', 'text', 'items']);
-    expect(result).toEqual({ code: 0, stdout: '42\ngot text\n[1,2]\n', stderr: '' });
-  });
-
-  test('examples/worker.py answers behind the gateway', async () => {
-    await startPython(['examples/worker.py']);
-    const { url } = await gatewayProcess('examples/gateway.yaml', { AMQP_URL: amqpUrl, LISTEN: '0', ADMIN: '0' });
-    expect(await (await fetch(`${url}/users/7`)).json()).toEqual({ id: '7', name: 'Ada' });
-    expect(await (await fetch(`${url}/users/8`)).json()).toMatchObject({ status: 404, code: 'USER_NOT_FOUND' });
-  });
-});
-
-onRabbit('rabbitmq-client', () => {
-  const bodies = [{ a: 1 }, 'text', Buffer.from([0, 255])];
-  function connect() {
-    const connection = new Connection(amqpUrl.replace('//', '//guest:guest@'));
-    onTestFinished(() => connection.unsafeDestroy());
-    return connection;
-  }
-
-  test('we call its worker', async () => {
-    const queue = unique();
-    const consumer = connect().createConsumer({ queue, queueOptions: { durable: true } }, (request, answer) =>
-      answer(request.body),
-    );
-    onTestFinished(() => consumer.close());
-    await new Promise((resolve) => consumer.on('ready', resolve));
-    const bridge = bridgeOn(amqpUrl);
-    for (const body of bodies) expect(await bridge.call(queue, body)).toEqual(body);
-  });
-
-  test('two of its callers, whose correlation ids collide, call our worker', async () => {
-    const { queue } = await pair(amqpUrl, (body) => body);
-    const clients = [connect().createRPCClient(), connect().createRPCClient()];
-    for (const client of clients) onTestFinished(() => client.close());
-    for (const body of bodies) {
-      const replies = await Promise.all([clients[0].send(queue, body), clients[1].send(queue, { other: true })]);
-      expect(replies.map((each) => each.body)).toEqual([body, { other: true }]);
-    }
-  });
-});
-
-onRabbit('@golevelup/nestjs-rabbitmq', () => {
-  async function connect() {
-    const quiet = { log() {}, warn() {}, error() {}, debug() {} };
-    const connection = new AmqpConnection({ uri: amqpUrl, logger: quiet });
-    await connection.init();
-    onTestFinished(() => connection.close());
-    return connection;
-  }
-
-  test('we call its worker, which copies our headers onto its reply', async () => {
-    const target = { exchange: 'amq.topic', routingKey: unique() };
-    await (await connect()).createRpc(({ give }) => give, { ...target, queue: unique() });
-    const bridge = bridgeOn(amqpUrl);
-    for (const give of [{ a: 1 }, 'text', undefined])
-      expect(await bridge.call(target, { give }, { onProgress() {} })).toEqual(give);
-    expect(await collect(bridge.stream(target, { give: 1 }))).toEqual([1]);
-  });
-
-  test('it calls our worker, with and without X-Request-ID', async () => {
-    const target = { exchange: 'amq.topic', routingKey: unique() };
-    await workerOn(amqpUrl)
-      .handle(target, (body) => body.give ?? `got ${body}`)
-      .start();
-    const connection = await connect();
-    const ask = (payload, headers) => connection.request({ ...target, payload, headers });
-    expect(await ask({ give: { a: 1 } }, { 'X-Request-ID': 'r1' })).toEqual({ a: 1 });
-    expect(await Promise.all([ask({ give: 'text' }), ask('text'), ask(5)])).toEqual(['text', 'got text', 'got 5']);
-  });
-});
+import { run } from './support/processes.js';
 
 const nestTarget = (queue) => (pattern) => ({ queue, pattern, dialect: 'nest' });
 

@@ -1,19 +1,15 @@
-import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express5 from 'express';
 import express4 from 'express4';
-import { SignJWT } from 'jose';
 import { of } from 'rxjs';
 import { defineContract, ReplyError, reply } from 'stashbridge';
 import { createMemoryStore, results, rpc } from 'stashbridge/express';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
 import {
   amqpUrl,
-  asUser,
   bridgeOn,
   gate,
-  idleQueue,
   never,
   next,
   onBothTransports,
@@ -21,24 +17,12 @@ import {
   pair,
   proxyTo,
   rawChannel,
-  recordingLogger,
   serve,
   unique,
-  workerOn,
 } from './support/fixtures.js';
-import { gatewayProcess, gatewayWith, postJson, summary } from './support/gateway.js';
+import { gatewayWith, postJson, summary } from './support/gateway.js';
+import { ASYNC, keyed, snapshot, WAIT } from './support/long-calls.js';
 import { startNestService } from './support/nest.js';
-import { hasLocalRabbit, startCluster } from './support/rabbitmq.js';
-import { hasRedis, startRedis } from './support/redis.js';
-
-const ASYNC = { prefer: 'respond-async' };
-const WAIT = { prefer: 'wait=20' };
-const keyed = (key = 'k1', more = {}) => ({ 'idempotency-key': key, ...more });
-
-async function snapshot(response) {
-  const { date: _date, ...headers } = Object.fromEntries(response.headers);
-  return { status: response.status, headers, body: await response.text() };
-}
 
 onBothTransports('long calls', (url) => {
   async function app(handler, options, { express = express5, shared, target } = {}) {
@@ -275,80 +259,6 @@ onBothTransports('long calls', (url) => {
   });
 });
 
-describe('in an Express app', () => {
-  const setUp = (handler = (body) => body) => pair(`memory://${unique()}`, handler);
-
-  test.each([
-    ['/api', undefined, '/api/results/'],
-    ['/api', '/api/done', '/api/done/'],
-    ['/', undefined, '/results/'],
-  ])("under %s with path %s, the location works, and respond sees the route's URL", async (mount, path, prefix) => {
-    const { bridge, queue } = await setUp();
-    const respond = (_body, res, req) => res.json([req.params.id, req.query.format, req.get('prefer')]);
-    const router = express5.Router().use(results(bridge, { path }));
-    router.post('/jobs/:id', rpc(bridge, queue, { async: true, respond }));
-    const base = await serve(
-      express5()
-        .use(mount, router)
-        .get(`${prefix}summary`, (_req, res) => res.send('own')),
-    );
-    const location = (await postJson(`${base}${mount.replace(/\/$/, '')}/jobs/7?format=csv`, {}, ASYNC)).headers.get(
-      'location',
-    );
-    expect(location.slice(0, -36)).toBe(prefix);
-    expect(await (await fetch(base + location, { headers: WAIT })).json()).toEqual(['7', 'csv', WAIT.prefer]);
-    expect(await (await fetch(`${base}${prefix}summary`)).text()).toBe('own');
-  });
-
-  test('with auth on each route, results() is mounted behind the same', async () => {
-    const { bridge, queue } = await setUp();
-    const auth = (req, _res, next) => next(void Object.assign(req, { user: 'ada' }));
-    const app = express5().use('/results', auth, results(bridge));
-    const base = await serve(app.post('/', auth, rpc(bridge, queue, { async: true, subject: (req) => req.user })));
-    const { location } = await (await postJson(base, 7, ASYNC)).json();
-    expect(await (await fetch(base + location, { headers: WAIT })).json()).toBe(7);
-  });
-
-  test('a subject that is a promise is an error, not one scope for all', async () => {
-    const handler = vi.fn();
-    const { bridge, queue } = await setUp(handler);
-    const app = express5().use(results(bridge), rpc(bridge, queue, { idempotency: true, subject: async () => 'ada' }));
-    const base = await serve(app.use((error, _req, res, _next) => res.status(500).send(error.message)));
-    expect(await (await postJson(base, {}, keyed())).text()).toMatch(/"subject" must return a string/);
-    expect(handler).not.toHaveBeenCalled();
-  });
-
-  const upload = (req, _res, next) =>
-    text(req).then((raw) => next(void Object.assign(req, { body: {}, file: /<(.*)>/.exec(raw)[1] })));
-  const asForm = (content) => {
-    const body = new FormData();
-    body.set('file', new Blob([`<${content}>`]));
-    return { body };
-  };
-  const asJson = (content) => ({ body: JSON.stringify({ content }), headers: { 'content-type': 'application/json' } });
-  test.each([
-    ['a form', [], {}, asForm],
-    ['an upload that a middleware has taken', [upload], { request: (req) => req.file }, asForm],
-    [
-      'a body that request changes',
-      [express5.json()],
-      { request: (req) => Object.assign(req.body, { at: Math.random() }) },
-      asJson,
-    ],
-  ])('a key tells a retry from another request, for %s', async (_title, before, options, encode) => {
-    const { bridge, queue } = await setUp(() => 'done');
-    const base = await serve(
-      express5().use(results(bridge), before, rpc(bridge, queue, { idempotency: true, ...options })),
-    );
-    const answers = [];
-    for (const { body, headers } of ['a', 'a', 'b'].map(encode)) {
-      const response = await fetch(base, { method: 'POST', body, headers: keyed('k', headers) });
-      answers.push(`${response.status} ${response.headers.get('idempotent-replayed')}`);
-    }
-    expect(answers).toEqual(['200 null', '200 true', '422 null']);
-  });
-});
-
 onRabbit('long calls on RabbitMQ alone', () => {
   test('a replay needs no broker', async () => {
     const { queue } = await pair(amqpUrl, () => 'once');
@@ -389,148 +299,5 @@ onRabbit('long calls on RabbitMQ alone', () => {
     const { replyTo } = (await request).properties;
     await gateway.close();
     await expect(channel.checkQueue(replyTo)).rejects.toThrow(/NOT.FOUND/);
-  });
-});
-
-test('a long route needs results(), and a name of its own', () => {
-  const bridge = bridgeOn('memory://');
-  expect(() => rpc(bridge, 'q', { async: true })).toThrow(/results\(bridge\)/);
-  results(bridge);
-  rpc(bridge, 'q', { async: true });
-  expect(() => rpc(bridge, 'q', { idempotency: true })).toThrow(/"name"/);
-  expect(() => rpc(bridge, 'q', { name: 'other', async: { afer: 1 } })).toThrow(/"async"/);
-  expect(() => rpc(bridge, 'q', { name: 'other', timeout: 9, async: { after: 9 } })).toThrow(/below the timeout/);
-});
-
-test("the gateway scopes results to the token's subject", async () => {
-  const [url, secret] = [`memory://${unique()}`, 's'.repeat(32)];
-  await workerOn(url).handle('q', never).start();
-  const gateway = await gatewayWith({
-    url,
-    auth: { secret },
-    routes: [
-      { method: 'POST', path: '/jobs', target: 'q', timeout: '1m', async: true },
-      { method: 'POST', path: '/open', target: 'q', idempotency: true, auth: false },
-    ],
-  });
-  const as = async (sub) => ({
-    authorization: `Bearer ${await new SignJWT({ sub }).setProtectedHeader({ alg: 'HS256' }).sign(Buffer.from(secret))}`,
-  });
-  const location = (await postJson(`${gateway.url}/jobs`, {}, { ...ASYNC, ...(await as('ada')) })).headers.get(
-    'location',
-  );
-  const statuses = [{ authorization: 'Bearer expired' }, {}, await as('eve'), await as('ada')].map(
-    async (headers) => (await fetch(gateway.url + location, { headers })).status,
-  );
-  expect(await Promise.all(statuses)).toEqual([401, 404, 404, 202]);
-  expect(await summary(await fetch(`${gateway.url}/results/nonsense`))).toBe('404 NOT_FOUND');
-});
-
-describe.skipIf(!amqpUrl || !hasRedis)('two gateway processes on RabbitMQ and Redis', { timeout: 120_000 }, () => {
-  async function gateways(url = amqpUrl) {
-    const [redis, queue] = await Promise.all([startRedis(), idleQueue(url)]);
-    const routes = [
-      { method: 'POST', path: '/reports', target: queue, timeout: '10m', async: true, idempotency: true },
-      { method: 'POST', path: '/plain', target: queue },
-    ];
-    const [a, b] = await Promise.all([1, 2].map(() => gatewayProcess({ url, store: redis.url, routes })));
-    return { a, b, redis, queue };
-  }
-
-  /** Fifty at a time. */
-  async function eachOf(items, work) {
-    const all = [];
-    for (let from = 0; from < items.length; from += 50)
-      all.push(...(await Promise.all(items.slice(from, from + 50).map(work))));
-    return all;
-  }
-  const numbers = (length) => Array.from({ length }, (_, n) => n);
-  const accept = (gateway) => async (n) => {
-    const response = await postJson(`${gateway.url}/reports`, { n }, ASYNC);
-    expect(response.status).toBe(202);
-    return (await response.json()).location;
-  };
-  const outcomeFrom = (gateway) => async (location) =>
-    (await (await fetch(gateway.url + location, { headers: { prefer: 'wait=60' } })).json()).n;
-
-  test('A accepts 1,000 calls and is killed; B serves all 1,000 outcomes', async () => {
-    const { a, b, queue } = await gateways();
-    const release = gate();
-    // Half of the replies are under way while A is alive, and half come after it.
-    await workerOn(amqpUrl)
-      .handle(queue, (body) => (body.n % 2 ? release.then(() => body) : body), { concurrency: 1000 })
-      .start();
-    const locations = await eachOf(numbers(1000), accept(a));
-    await a.stop('SIGKILL');
-    release.open();
-    expect(await eachOf(locations, outcomeFrom(b))).toEqual(numbers(1000));
-  });
-
-  test.skipIf(!hasLocalRabbit)(
-    'the broker is killed and restarted while accepted calls are queued; none is lost',
-    async () => {
-      const [node] = await startCluster(1);
-      onTestFinished(() => node.stop());
-      const { a, b, queue } = await gateways(node.url);
-      const locations = await eachOf(numbers(200), accept(a));
-      await node.sync();
-      await node.kill();
-      await node.start();
-      await workerOn(node.url)
-        .handle(queue, (body) => body)
-        .start();
-      expect(await eachOf(locations, outcomeFrom(b))).toEqual(numbers(200));
-    },
-  );
-
-  test('nothing is accepted while the queue for results is refused', async () => {
-    const [queue, logger] = [unique('open'), recordingLogger()];
-    const handler = vi.fn();
-    await workerOn(amqpUrl).handle(queue, handler).start();
-    const bridge = bridgeOn(asUser('limited'), { replies: 'direct', logger });
-    const route = [results(bridge), rpc(bridge, queue, { async: true, timeout: 300 })];
-    const response = await postJson(await serve(express5().use(route)), {}, ASYNC);
-    expect(await response.json()).toMatchObject({ status: 503, delivered: 'no' });
-    await expect
-      .poll(() => JSON.stringify(logger.lines))
-      .toMatch(/Cannot consume .*stashbridge.results.*ACCESS.REFUSED/);
-    expect(handler).not.toHaveBeenCalled();
-  });
-
-  test('200 concurrent requests with one key, over both gateways, run the handler once', async () => {
-    const { a, b, queue } = await gateways();
-    const handler = vi.fn(() => sleep(50, 'once'));
-    await workerOn(amqpUrl).handle(queue, handler).start();
-    const responses = await Promise.all(
-      numbers(200).map((n) => postJson(`${[a, b][n % 2].url}/reports`, {}, keyed()).then(snapshot)),
-    );
-    expect(responses.filter(({ status, body }) => status !== 409 && body !== 'once')).toEqual([]);
-    expect(responses.filter(({ status, headers }) => status === 200 && !headers['idempotent-replayed'])).toHaveLength(
-      1,
-    );
-    expect(handler).toHaveBeenCalledOnce();
-  });
-
-  test('while Redis is down, long routes answer 503 and others work; outcomes are stored when it returns', async () => {
-    const { a, b, redis, queue } = await gateways();
-    const release = gate();
-    const handler = vi.fn((body) => (body.n === 1 ? release.then(() => body) : body));
-    const worker = workerOn(amqpUrl).handle(queue, handler);
-    await worker.start();
-    const location = await accept(a)(1);
-    await redis.kill();
-    release.open();
-    await next(worker, 'request');
-    expect(await (await postJson(`${a.url}/reports`, { n: 2 }, keyed())).json()).toMatchObject({
-      status: 503,
-      delivered: 'no',
-    });
-    expect(await (await fetch(b.url + location)).json()).toMatchObject({ status: 503, delivered: 'maybe' });
-    expect(await (await postJson(`${a.url}/plain`, { n: 3 })).json()).toEqual({ n: 3 });
-    expect(await (await fetch(`${a.url}/metrics`)).text()).toContain('stashbridge_store_up 0');
-    await redis.start();
-    await expect.poll(() => outcomeFrom(b)(location)).toBe(1);
-    expect(handler.mock.calls.map(([{ n }]) => n)).toEqual([1, 3]);
-    expect(await Promise.all([a.stop('SIGTERM'), b.stop('SIGTERM')])).toEqual([0, 0]);
   });
 });

@@ -125,3 +125,14 @@ export async function collect(items, into = []) {
   for await (const item of items) into.push(item);
   return into;
 }
+
+/** A handler that runs until its signal aborts. */
+export function patient() {
+  const [started, aborted] = [gate(), gate()];
+  const handler = (_body, { signal }) =>
+    new Promise((_resolve, reject) => {
+      signal.addEventListener('abort', () => reject(aborted.open(signal.reason)));
+      started.open();
+    });
+  return { handler, started, aborted };
+}

@@ -6,6 +6,7 @@ import { onTestFinished } from 'vitest';
 import { loadConfig } from '../../src/gateway/config/load.js';
 import { startGateway } from '../../src/gateway/gateway.js';
 import { launchNode } from './fixtures.js';
+import { run } from './processes.js';
 
 export const CLI = 'dist/cli/main.js';
 
@@ -51,3 +52,6 @@ export const postJson = (url, body, headers, more) =>
 
 /** A problem's status and code. */
 export const summary = async (response) => `${response.status} ${(await response.json()).code}`;
+
+/** Runs the command line to its end. */
+export const cli = (args, options) => run(process.execPath, [CLI, ...args], options);

@@ -67,3 +67,6 @@ export function startLoad(bridge, queue, optionsFor, { loops = 16, padding, firs
     },
   };
 }
+
+/** Whether a record of the load is that of an idempotent call. */
+export const idempotent = ({ options }) => options.idempotent;
