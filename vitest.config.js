@@ -1,7 +1,23 @@
+import { availableParallelism } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
 const source = fileURLToPath(new URL('src', import.meta.url));
+
+// Vitest runs a project's global setup only if one of that project's files is to run.
+const withRabbit = { globalSetup: 'test/support/global-setup.js' };
+const SERIAL = 'test/broker/**/*.serial.test.js';
+
+/** These run one after another. Load, faults and short deadlines need a small machine to themselves. */
+const projects = [
+  // Unit files share loaded modules, because loading them for each file takes as long as the tests do.
+  { name: 'unit', include: ['test/unit/**/*.test.js'], maxWorkers: availableParallelism(), isolate: false },
+  { name: 'package', include: ['test/package/**/*.test.js'], maxWorkers: 2 },
+  { name: 'redis', include: ['test/redis/**/*.test.js'], maxWorkers: 2 },
+  { name: 'broker', include: ['test/broker/**/*.test.js'], exclude: [SERIAL], maxWorkers: 2, ...withRabbit },
+  { name: 'broker-serial', include: [SERIAL], maxWorkers: 1, ...withRabbit },
+  { name: 'cluster', include: ['test/cluster/**/*.test.js'], maxWorkers: 1 },
+];
 
 export default defineConfig({
   // Tests import the package by name, as users do, and get the source. Child processes get dist/.
@@ -12,12 +28,12 @@ export default defineConfig({
     ],
   },
   test: {
-    include: ['test/**/*.test.js'],
-    globalSetup: 'test/support/global-setup.js',
-    // Brokers, clusters and load already fill a small machine.
-    fileParallelism: false,
     testTimeout: 30_000,
     hookTimeout: 120_000,
     expect: { poll: { timeout: 15_000, interval: 10 } },
+    projects: projects.map((project, groupOrder) => ({
+      extends: true,
+      test: { ...project, sequence: { groupOrder } },
+    })),
   },
 });

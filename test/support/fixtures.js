@@ -11,7 +11,11 @@ export const amqpUrl = inject('amqpUrl');
 export const unique = (prefix = 'q') => `${prefix}.${randomUUID()}`;
 export const asUser = (user, password = user) => amqpUrl.replace('//', `//${user}:${encodeURIComponent(password)}@`);
 
-export const onRabbit = (title, define) => describe.skipIf(!amqpUrl)(title, define);
+/** Tests on the shared broker. They are skipped if RabbitMQ is not installed, which makes `amqpUrl` empty. */
+export function onRabbit(title, define) {
+  if (amqpUrl === undefined) throw new Error(`"${title}" needs RabbitMQ, so its file belongs in test/broker/.`);
+  describe.skipIf(!amqpUrl)(title, define);
+}
 
 /** Runs the same tests on the embedded bus and on RabbitMQ. */
 export function onBothTransports(title, define) {
@@ -107,7 +111,7 @@ export function launchNode(args, options) {
 }
 
 export async function workerProcess(url, queue, options = {}) {
-  const program = launchNode(['test/support/worker-process.js', url, queue, JSON.stringify(options)]);
+  const program = launchNode(['test/support/peers/worker-process.js', url, queue, JSON.stringify(options)]);
   await program.printed(/started/);
   return program;
 }

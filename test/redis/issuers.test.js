@@ -1,0 +1,69 @@
+import { createHash } from 'node:crypto';
+import { Redis } from 'ioredis';
+import { SignJWT } from 'jose';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { gatewayHost, send } from '../support/http.js';
+import { hasRedis, startRedis } from '../support/redis.js';
+
+const secret = 's'.repeat(32);
+const KEY = { 'idempotency-key': 'k' };
+const ASYNC = { prefer: 'respond-async' };
+
+async function gateway(issuer, config) {
+  let runs = 0;
+  const handler = (_body, ctx) => `run ${++runs} for ${ctx.http.subject}`;
+  const { url } = await gatewayHost(
+    handler,
+    { async: true, idempotency: true },
+    { auth: { secret, issuer }, ...config },
+  );
+  return async (iss, path, headers, method) => {
+    const token = await new SignJWT({ sub: '1', iss }).setProtectedHeader({ alg: 'HS256' }).sign(Buffer.from(secret));
+    return send(url + path, { method, headers: { authorization: `Bearer ${token}`, ...headers } });
+  };
+}
+
+test.each([
+  [['a', 'b'], 'b'],
+  [undefined, 'b'],
+  [undefined, undefined],
+])('with issuer %j, the same subject from %s shares neither results nor keys with a', async (issuer, other) => {
+  const as = await gateway(issuer);
+  const { location } = (await as('a', '/users/7', ASYNC)).headers;
+  for (const method of ['GET', 'DELETE']) expect((await as(other, location, {}, method)).status).toBe(404);
+  expect((await as('a', location, { prefer: 'wait=20' })).body).toBe('run 1 for 1');
+  const bodies = [];
+  for (const iss of ['a', other, 'a', other]) bodies.push((await as(iss, '/users/7', KEY)).body);
+  expect(bodies).toEqual(['run 2 for 1', 'run 3 for 1', 'run 2 for 1', 'run 3 for 1']);
+});
+
+describe.skipIf(!hasRedis)('on Redis', () => {
+  const hash = (...parts) => createHash('sha256').update(JSON.stringify(parts)).digest('base64url');
+
+  async function setup() {
+    const { url } = await startRedis();
+    const redis = new Redis(url).on('error', () => {});
+    onTestFinished(() => redis.disconnect());
+    const as = await gateway(['a', 'b'], { store: url });
+    await as('a', '/users/7', KEY);
+    // This is where a gateway that knows of no issuers looks for the key.
+    const id = await redis.get(`stashbridge:key:${hash(hash('1'), 'k')}`);
+    return { as, redis, id, record: `stashbridge:result:${id}` };
+  }
+
+  test('records with and without an issuer have the same owner and key', async () => {
+    const { as, redis, id, record } = await setup();
+    const { issuer, ...accepted } = JSON.parse(await redis.hget(record, 'accepted'));
+    expect([accepted.owner, issuer]).toEqual([hash('1'), hash('a')]);
+    await redis.hset(record, 'accepted', JSON.stringify(accepted));
+    expect((await as('a', `/results/${id}`)).body).toBe('run 1 for 1');
+    expect((await as('a', '/users/7', KEY)).body).toBe('run 1 for 1');
+  });
+
+  test("a key still replays after the other issuer's has expired", async () => {
+    const { as, redis, record } = await setup();
+    expect((await as('b', '/users/7', KEY)).body).toBe('run 2 for 1');
+    await redis.del(record);
+    expect((await as('b', '/users/7', KEY)).body).toBe('run 2 for 1');
+  });
+});

@@ -1,0 +1,115 @@
+import fc from 'fast-check';
+import { createBridge } from 'stashbridge';
+import { afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { MemoryBus } from '../../../src/transport/memory/bus.js';
+import { connectMemory } from '../../../src/transport/memory/connection.js';
+
+// The bus delivers on real immediates; deadlines, backoff and grace run on a clock that the test moves.
+beforeEach(() =>
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'performance', 'Date'] }),
+);
+afterEach(() => vi.useRealTimers());
+
+const turn = () => new Promise(setImmediate);
+const weighted = (weight, kind, fields = {}) => ({
+  weight,
+  arbitrary: fc.record({ kind: fc.constant(kind), ...fields }),
+});
+const step = fc.oneof(
+  weighted(12, 'call', {
+    timeout: fc.constantFrom(10, 100, 5000),
+    idempotent: fc.boolean(),
+    missing: fc.nat(7).map((n) => n === 0),
+  }),
+  weighted(10, 'reply', { pick: fc.nat(), copies: fc.constantFrom(1, 1, 2) }),
+  weighted(2, 'stray'),
+  weighted(3, 'abort', { pick: fc.nat() }),
+  weighted(12, 'turn'),
+  weighted(6, 'wait', { ms: fc.constantFrom(5, 30, 200) }),
+  weighted(3, 'disconnect'),
+  weighted(1, 'loseReplyQueue'),
+  weighted(1, 'close', { grace: fc.constantFrom(0, 50) }),
+);
+
+let buses = 0;
+
+test('however replies, duplicates, timeouts, aborts, disconnects and close interleave, the invariant holds', async () => {
+  const seenOutcomes = new Set();
+  const property = fc.asyncProperty(
+    fc.constantFrom('queue', 'direct'),
+    fc.array(step, { maxLength: 80, size: 'max' }),
+    async (replies, steps) => {
+      const url = new URL(`memory://model-${buses++}`);
+      const bus = MemoryBus.at(url);
+      const server = await connectMemory(url, { signal: new AbortController().signal, onClose() {} });
+      const [serverConnection] = bus.connections;
+      const channel = await server.openChannel();
+      const requests = [];
+      await channel.declareQueue('q', {});
+      await channel.consume('q', { noAck: true }, (request) => requests.push({ ...request, at: performance.now() }));
+
+      const bridge = createBridge({
+        url: url.href,
+        replies,
+        logger: false,
+        maxPending: 12,
+        breaker: { resetTimeout: 50 },
+      });
+      const calls = [];
+      const endings = [];
+      bridge.on('call', ({ correlationId }) => endings.push(correlationId));
+      const actions = {
+        call({ timeout, idempotent, missing }) {
+          const call = {
+            n: calls.length,
+            idempotent,
+            deadline: performance.now() + timeout,
+            controller: new AbortController(),
+          };
+          const end = (outcome) => Object.assign(call, outcome, { endedAt: performance.now() });
+          calls.push(call);
+          bridge.call(missing ? 'missing' : 'q', call.n, { timeout, idempotent, signal: call.controller.signal }).then(
+            (reply) => end({ reply }),
+            (error) => end({ error }),
+          );
+        },
+        reply({ pick, copies }) {
+          const { replyTo, correlationId, body } = requests[pick % requests.length] ?? {};
+          for (let copy = 0; replyTo && copy < copies; copy++) channel.publish('', replyTo, { correlationId, body });
+        },
+        stray: () =>
+          requests[0] && channel.publish('', requests[0].replyTo, { correlationId: 'x', body: Buffer.from('-1') }),
+        abort: ({ pick }) => calls[pick % calls.length]?.controller.abort(),
+        turn,
+        wait: ({ ms }) => vi.advanceTimersByTimeAsync(ms),
+        disconnect: () => [...bus.connections].map((drop) => drop !== serverConnection && drop()),
+        loseReplyQueue: () => replies === 'queue' && requests.length > 0 && bus.deleteQueue(requests.at(-1).replyTo),
+        close: ({ grace }) => void bridge.close({ grace }),
+      };
+      for (const each of steps) await actions[each.kind](each);
+      await vi.advanceTimersByTimeAsync(6000);
+      await turn();
+      await bridge.close();
+      await server.close();
+
+      expect(new Set(endings).size).toBe(calls.length);
+      expect(endings).toHaveLength(calls.length);
+      for (const { n, idempotent, deadline, endedAt, reply, error } of calls) {
+        const copies = requests.filter(({ body }) => String(body) === String(n));
+        expect(endedAt).toBeLessThanOrEqual(Math.ceil(deadline));
+        if (!error) expect(reply).toBe(n);
+        if (error?.code === 'TIMEOUT') expect(endedAt).toBeGreaterThanOrEqual(deadline);
+        expect(copies.length).toBeLessThanOrEqual(error?.delivered === 'no' ? 0 : idempotent ? 6 : 1);
+        for (const { at } of copies) expect(at).toBeLessThanOrEqual(Math.ceil(deadline));
+        seenOutcomes.add(error?.code ?? 'ok');
+      }
+      expect(bridge.stats()).toMatchObject({ pending: 0, unsentBytes: 0 });
+      await vi.advanceTimersByTimeAsync(100);
+      expect(vi.getTimerCount()).toBe(0);
+    },
+  );
+  await fc.assert(property, { seed: 4, numRuns: 300 });
+  expect([...seenOutcomes]).toEqual(
+    expect.arrayContaining(['ok', 'TIMEOUT', 'ABORTED', 'CLOSED', 'NO_ROUTE', 'UNAVAILABLE', 'OVERLOADED']),
+  );
+});
