@@ -174,6 +174,9 @@ export class Call {
   markEnded(): boolean {
     if (this.#ended) return false;
     this.#ended = true;
+    // An error's stack can keep its call alive, and must not keep the body too.
+    this.input = undefined;
+    this.request.body = EMPTY;
     return true;
   }
 
