@@ -64,6 +64,8 @@ export class Call {
   /** Gets the replies. It is the handler, or a wrapper around it. */
   receiver: ReplyReceiver;
   timeout = 0;
+  /** Copied from the options, which a caller may change while the call is pending. */
+  idempotent = false;
   readonly request: OutgoingRequest = {
     body: EMPTY,
     contentType: undefined,

@@ -25,6 +25,7 @@ export function buildRequest(call: Call, target: unknown, body: unknown, given: 
   checkBodySize(content.body.length, settings.maxBodyBytes);
   const inherited = ctx?.remaining() ?? Infinity;
   call.timeout = Math.min(timeout ?? (inherited < Infinity ? inherited : settings.timeout), inherited);
+  call.idempotent = call.options.idempotent === true;
   call.input = body;
   call.size = content.body.length;
   request.body = content.body;

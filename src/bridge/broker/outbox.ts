@@ -71,7 +71,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   }
 
   confirmed(call: Call): void {
-    if (!call.options.idempotent) this.bytes -= call.releaseBody();
+    if (!call.idempotent) this.bytes -= call.releaseBody();
     call.handler.confirmed?.(call);
   }
 

@@ -40,7 +40,7 @@ export class ResendPolicy implements Policy {
 
   begin(call: Call): void {
     if (this.#budget < this.#maxBudget) this.#budget += BUDGET_PER_CALL;
-    if (call.options.idempotent) this.#calls.set(call, { resends: 0 });
+    if (call.idempotent) this.#calls.set(call, { resends: 0 });
   }
 
   recover(call: Call, setback: Setback): boolean {
@@ -49,7 +49,7 @@ export class ResendPolicy implements Policy {
   }
 
   end(call: Call): void {
-    if (!call.options.idempotent) return;
+    if (!call.idempotent) return;
     clearTimeout(this.#calls.get(call)?.timer);
     this.#calls.delete(call);
   }
