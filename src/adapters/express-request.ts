@@ -1,4 +1,5 @@
 import type { NextFunction, Request, Response } from 'express';
+import vary from 'vary';
 import type { Params } from '../http/request/request.js';
 import { Failure } from '../wire/errors.js';
 import { NodeRequest } from './node.js';
@@ -39,6 +40,10 @@ export class ExpressRequest extends NodeRequest<Request, Response> {
   get route(): string | undefined {
     const { route, baseUrl } = this.req;
     return typeof route?.path === 'string' ? (baseUrl ?? '') + route.path : undefined;
+  }
+
+  addVary(names: string[]): void {
+    if (names.length > 0 && !this.res.headersSent) vary(this.res, names);
   }
 
   checkQuery(query: object): void {

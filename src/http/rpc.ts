@@ -15,7 +15,9 @@ export function serveEndpoint(endpoint: Endpoint): (request: HttpRequest) => Pro
   const longRoute = longRouteOf(endpoint);
 
   return async function serve(request) {
-    const response = new HttpResponse().addVary(endpoint.vary);
+    const response = new HttpResponse();
+    if (request.addVary) request.addVary(endpoint.vary);
+    else response.addVary(endpoint.vary);
     try {
       const outgoing = await endpoint.read(request);
       if (request.clientLeft) return undefined;

@@ -18,6 +18,8 @@ export interface HttpRequest {
   readonly query: object;
   /** Throws a Failure if the framework's parser has dropped a part of the query. */
   checkQuery?(query: object): void;
+  /** Sets `Vary` at once, for a framework in which something else may answer the request. */
+  addVary?(names: string[]): void;
 
   readonly hasBody: boolean;
   /** Whether a parser has read the body into `parsedBody`, so that `readBody` cannot be used. */
