@@ -45,6 +45,7 @@ export interface ReplyHandler extends ReplyReceiver {
 export interface CallOwner {
   readonly settings: Settings;
   send(call: Call): void;
+  firstReply(call: Call): void;
   lose(call: Call, reason: string): void;
   settle(call: Call, failure?: unknown): void;
 }
@@ -168,8 +169,10 @@ export class Call {
 
   /** Records a message from a worker. An interim one, a progress report, shows only that the worker has the request. */
   replied(interim = false): void {
-    this.#reachedWorker = true;
     if (!interim) this.#hasAnswer = true;
+    if (this.#reachedWorker) return;
+    this.#reachedWorker = true;
+    if (!this.#ended) this.owner.firstReply(this);
   }
 
   /** Returns false if the call had ended already. */

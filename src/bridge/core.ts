@@ -10,12 +10,13 @@ import { Dispatcher, type ReceiverWrapper } from './dispatcher.js';
 import { type CallerOptions, type Settings, settingsFrom } from './options.js';
 import { AbortPolicy } from './policies/abort.js';
 import { availabilityPolicy } from './policies/availability.js';
-import { BreakerPolicy } from './policies/breaker.js';
+import type { BreakerState } from './policies/breaker/circuit.js';
+import { BreakerPolicy } from './policies/breaker/policy.js';
 import { cancelPolicy } from './policies/cancel.js';
-import type { BreakerState } from './policies/circuit.js';
 import { contractPolicy } from './policies/contract.js';
 import { FullQueuePolicy } from './policies/full-queue.js';
 import { LimitsPolicy } from './policies/limits.js';
+import { LoadSheddingPolicy } from './policies/load-shedding/policy.js';
 import { RequireWorkerPolicy } from './policies/require-worker.js';
 import { ResendPolicy } from './policies/resend.js';
 import { Policies } from './policy.js';
@@ -37,6 +38,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
   readonly control: ControlSender;
   readonly outbox: Outbox;
   readonly breakers: BreakerPolicy | undefined;
+  readonly loadShedding: LoadSheddingPolicy | undefined;
   readonly dispatcher: Dispatcher;
   readonly #closeHooks: (() => Promise<void>)[] = [];
   #closing = false;
@@ -47,6 +49,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
     const settings = settingsFrom(options);
     const breakers =
       settings.breaker && new BreakerPolicy(link, settings.breaker, (change) => this.emit('breaker', change));
+    const loadShedding = settings.loadShedding ? new LoadSheddingPolicy(link) : undefined;
     const control = new ControlSender(link);
     // Requests wait until it is known whether the control exchange may be used, since a stream's request says so.
     const outbox = new Outbox(link, settings.directReplies, () => control.allowed !== undefined);
@@ -63,7 +66,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
       resend,
       new FullQueuePolicy(inspector),
       cancelPolicy(control),
-      ...(breakers ? [breakers] : []),
+      ...[breakers, loadShedding].filter((policy) => policy !== undefined),
     ]);
     // A reply passes these from the last to the first, and then reaches its reply handler.
     const wrappers: ReceiverWrapper[] = [
@@ -77,6 +80,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
     this.control = control;
     this.outbox = outbox;
     this.breakers = breakers;
+    this.loadShedding = loadShedding;
     this.dispatcher = new Dispatcher(settings, outbox, policies, wrappers, logger).on('unmatched', (reply) => {
       // A redelivered reply was most likely used already, and only its ack was lost.
       if (!control.answerClock(reply) && !reply.redelivered)

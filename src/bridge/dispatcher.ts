@@ -85,6 +85,10 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
   }
 
   /** Ends the call, as a success unless `failure` is given. Does nothing if the call has already ended. */
+  firstReply(call: Call): void {
+    this.policies.firstReply(call);
+  }
+
   settle(call: Call, failure?: unknown): void {
     if (!call.markEnded()) return;
     const error = failure === undefined ? undefined : call.toError(failure);

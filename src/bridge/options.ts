@@ -44,6 +44,8 @@ export interface CallerOptions extends ConnectionOptions {
   requireWorker?: boolean;
   /** Bytes of requests that are unconfirmed, or kept for a resend. Default 256 MiB. */
   maxUnsentBytes?: number;
+  /** Refuses at once a call that its target's workers would not answer in time. Default `true`. */
+  loadShedding?: boolean;
   /** One circuit breaker per target, unless `false`. */
   breaker?: BreakerOptions | boolean;
   /** `'direct'` declares no queue, but loses replies when the connection drops. Default `'queue'`. */
@@ -91,6 +93,7 @@ export interface Settings extends Limits {
   maxResends: number;
   requireWorker: boolean;
   maxUnsentBytes: number;
+  loadShedding: boolean;
   breaker: Required<BreakerOptions> | undefined;
   directReplies: boolean;
 }
@@ -103,6 +106,7 @@ export const callerRules: Rules<CallerOptions> = {
   maxResends: integer(0, 100),
   requireWorker: flag,
   maxUnsentBytes: limit,
+  loadShedding: flag,
   breaker: rule('false or an object', (value) => typeof value === 'boolean' || isRecord(value)),
   replies: oneOf('queue', 'direct'),
 };
@@ -136,6 +140,7 @@ export function settingsFrom(options: CallerOptions): Settings {
     maxResends: options.maxResends ?? 5,
     requireWorker: options.requireWorker ?? false,
     maxUnsentBytes: options.maxUnsentBytes ?? 256 * 1024 * 1024,
+    loadShedding: options.loadShedding ?? true,
     breaker: options.breaker === false ? undefined : breakerFrom(isRecord(options.breaker) ? options.breaker : {}),
     directReplies: options.replies === 'direct',
   };

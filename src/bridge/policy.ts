@@ -18,6 +18,8 @@ export interface Policy {
   delay?(call: Call): boolean;
   /** Returns true if the policy will send the request again or end the call. Later policies are then not asked. */
   recover?(call: Call, setback: Setback): boolean;
+  /** The first message about the call has come from a worker. It may be a progress report or a stream's first item. */
+  firstReply?(call: Call): void;
   /** An admitted call has ended. */
   end?(call: Call, error: BridgeError | undefined): void;
 }
@@ -30,6 +32,7 @@ export class Policies {
   readonly #begin: With<'begin'>[];
   readonly #delay: With<'delay'>[];
   readonly #recover: With<'recover'>[];
+  readonly #firstReply: With<'firstReply'>[];
   readonly #end: With<'end'>[];
 
   constructor(policies: Policy[]) {
@@ -39,6 +42,7 @@ export class Policies {
     this.#begin = having('begin');
     this.#delay = having('delay');
     this.#recover = having('recover');
+    this.#firstReply = having('firstReply');
     this.#end = having('end');
   }
 
@@ -55,6 +59,10 @@ export class Policies {
 
   recover(call: Call, setback: Setback): boolean {
     return this.#recover.some((policy) => policy.recover(call, setback));
+  }
+
+  firstReply(call: Call): void {
+    for (const policy of this.#firstReply) policy.firstReply(call);
   }
 
   end(call: Call, error: BridgeError | undefined): void {

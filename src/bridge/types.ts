@@ -4,7 +4,7 @@ import type { Contract, Input, Output, Schema } from '../wire/contract.js';
 import type { BridgeError, ErrorCode } from '../wire/errors.js';
 import type { Target } from '../wire/target.js';
 import type { CallOptions } from './options.js';
-import type { BreakerState } from './policies/circuit.js';
+import type { BreakerState } from './policies/breaker/circuit.js';
 import type { Gathered, GatherOptions } from './replies/gather.js';
 import type { Reply } from './replies/one-reply.js';
 

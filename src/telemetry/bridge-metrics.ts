@@ -41,6 +41,19 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
       for (const [target, value] of worst) this.set({ target }, value);
     },
   });
+  new Gauge({
+    name: 'stashbridge_load_limit',
+    help: 'How many calls may wait for a target, as load shedding has learned. Absent while its workers keep up.',
+    labelNames: ['target'],
+    registers,
+    collect(): void {
+      this.reset();
+      for (const bridge of bridges) {
+        const limits = Bridge.coreOf('metrics', bridge).loadShedding?.limits() ?? [];
+        for (const [name, limit] of limits) this.inc({ target: label(name) }, limit);
+      }
+    },
+  });
 
   return {
     bridges,

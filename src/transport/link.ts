@@ -37,6 +37,7 @@ export class Link extends Emitter<ConnectionEvents> {
   reconnects = 0;
   /** The broker's `max_message_size`, which it reveals only by closing a channel over it. */
   maxMessageBytes = Infinity;
+  #recoveredAt = -Infinity;
   #lastError: Error | undefined;
   readonly #urls: URL[];
   #index = 0;
@@ -66,6 +67,11 @@ export class Link extends Emitter<ConnectionEvents> {
     const limit = error instanceof BrokerError && /larger than (?:configured )?max size (\d+)/.exec(error.message)?.[1];
     if (limit) this.maxMessageBytes = Number(limit);
     return limit ? this.maxMessageBytes : undefined;
+  }
+
+  /** Whether the link is down or blocked, or has been since this moment of `performance.now()`. */
+  disturbedSince(time: number): boolean {
+    return time < this.#recoveredAt || this.problem !== undefined;
   }
 
   /** Repeats this link's events on its owner. */
@@ -125,7 +131,10 @@ export class Link extends Emitter<ConnectionEvents> {
 
   #opened(url: URL, connection: Connection): void {
     const reconnect = this.#everConnected;
-    if (reconnect) this.reconnects++;
+    if (reconnect) {
+      this.reconnects++;
+      this.#recoveredAt = performance.now();
+    }
     this.#everConnected = true;
     this.connection = connection;
     this.refusal = this.#lastError = undefined;
@@ -135,8 +144,10 @@ export class Link extends Emitter<ConnectionEvents> {
 
   #setBlocked(reason: string | undefined): void {
     this.blocked = reason;
-    if (reason === undefined) this.emit('unblocked', undefined);
-    else {
+    if (reason === undefined) {
+      this.#recoveredAt = performance.now();
+      this.emit('unblocked', undefined);
+    } else {
       this.logger.warn({}, `The broker has blocked publishers (${reason})`);
       this.emit('blocked', { reason });
     }

@@ -124,6 +124,7 @@ export const configSchema = section({
   maxHeaderBytes: optional(size(callerRules.maxHeaderBytes), "A message's headers. Default 16KiB."),
   maxResends: optional(number(callerRules.maxResends), 'Resends of an idempotent call. Default 5.'),
   requireWorker: optional(flag, 'The default for routes.'),
+  loadShedding: optional(flag, 'Answers 503 at once to a request that would not be answered in time. Default true.'),
   replies: optional(choice('queue', 'direct'), 'direct needs no reply queue, but loses replies on a disconnect.'),
   breaker: optional(
     flagOr(

@@ -1,10 +1,10 @@
-import type { Link } from '../../transport/link.js';
-import { type BridgeError, Failure } from '../../wire/errors.js';
-import type { Call } from '../call.js';
-import type { BreakerOptions } from '../options.js';
-import type { Policy } from '../policy.js';
+import type { Link } from '../../../transport/link.js';
+import { type BridgeError, Failure } from '../../../wire/errors.js';
+import type { Call } from '../../call.js';
+import type { BreakerOptions } from '../../options.js';
+import type { Policy } from '../../policy.js';
+import { PerTarget } from '../per-target.js';
 import { type BreakerState, Circuit, type Verdict } from './circuit.js';
-import { PerTarget } from './per-target.js';
 
 interface Target {
   readonly label: string;

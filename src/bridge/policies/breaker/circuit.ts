@@ -1,6 +1,6 @@
 import CircuitBreaker from 'opossum';
-import { ignore } from '../../base/time.js';
-import type { BreakerOptions } from '../options.js';
+import { ignore } from '../../../base/time.js';
+import type { BreakerOptions } from '../../options.js';
 
 export type BreakerState = 'closed' | 'open' | 'half-open';
 export type Verdict = 'success' | 'failure' | 'neither';
