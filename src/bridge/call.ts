@@ -85,6 +85,8 @@ export class Call {
    * The `generation` of the target's circuit breaker when the call was admitted, or -1 if the target had no breaker.
    */
   generation = -1;
+  /** The call ended with a Failure that is marked `local`. */
+  failedLocally = false;
   #admitted = false;
   #holdsBody = false;
   #copies = 0;

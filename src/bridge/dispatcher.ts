@@ -92,6 +92,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
   settle(call: Call, failure?: unknown): void {
     if (!call.markEnded()) return;
     const error = failure === undefined ? undefined : call.toError(failure);
+    call.failedLocally = failure instanceof Failure && failure.details.local === true;
     if (call.admitted) {
       this.#stash.take(call.id);
       this.outbox.remove(call);

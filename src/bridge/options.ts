@@ -78,6 +78,8 @@ export interface CallOptions<Result = unknown> {
   idempotent?: boolean;
   /** Fails with `NO_WORKERS` rather than wait in a queue that has no consumer. */
   requireWorker?: boolean;
+  /** Whom the call is made for. The failures of one subject do not open the breaker while others succeed. */
+  subject?: string;
   /** Gets what the handler passes to `ctx.progress()`. */
   onProgress?(value: Unchecked): unknown;
   /** A handler's `ctx`. The call ends by that request's deadline, and is aborted with it. */
@@ -126,6 +128,7 @@ export const callRules: Rules<CallOptions> = {
   persistent: flag,
   idempotent: flag,
   requireWorker: flag,
+  subject: rule('a string', (value) => typeof value === 'string'),
   onProgress: callable,
   ctx: rule("a handler's ctx", (value) => isParent(value) && abortSignal.test(signalOf(value))),
   fallback: anything,

@@ -118,7 +118,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
     return {
       body,
       fingerprint,
-      options: headers ? { headers, ...this.#callOptions } : this.#callOptions,
+      options: headers || subject ? { headers, subject, ...this.#callOptions } : this.#callOptions,
       headers: own,
     };
   }

@@ -46,6 +46,8 @@ export interface ErrorDetails {
   retryAfter?: number;
   issues?: FieldIssue[];
   headers?: Headers;
+  /** The cause lies on the calling side, such as in one of its limits, so the target is not to blame. */
+  local?: boolean;
 }
 
 /** How a call fails. */

@@ -5,6 +5,7 @@ import type { BreakerOptions } from '../../options.js';
 export type BreakerState = 'closed' | 'open' | 'half-open';
 export type Verdict = 'success' | 'failure' | 'neither';
 
+const MIN_TRIAL = 1000;
 const FAILED = new Error('the call failed');
 
 function fail(): never {
@@ -21,7 +22,8 @@ export class Circuit {
   /** Goes up with each change of state. The outcome of a call that was admitted before the change is ignored. */
   generation = 0;
   #opossum: CircuitBreaker;
-  #trialRunning = false;
+  /** A trial that has shown nothing by this time, such as a long call that is still queued, makes way for another. */
+  #trialEndsAt = 0;
   #openedAt = 0;
 
   constructor(
@@ -37,21 +39,22 @@ export class Circuit {
   }
 
   get admits(): boolean {
-    return this.state === 'closed' || (this.state === 'half-open' && !this.#trialRunning);
+    return this.state === 'closed' || (this.state === 'half-open' && performance.now() >= this.#trialEndsAt);
   }
 
   /** Returns the generation, for `report`. */
   begin(): number {
-    this.#trialRunning = this.state === 'half-open';
+    if (this.state === 'half-open')
+      this.#trialEndsAt = performance.now() + Math.max(this.options.resetTimeout, MIN_TRIAL);
     return this.generation;
   }
 
   report(generation: number, verdict: Verdict): void {
     if (generation !== this.generation) return;
-    this.#trialRunning = false;
+    this.#trialEndsAt = 0;
+    if (verdict === 'neither' || (verdict === 'failure' && this.state === 'open')) return;
     if (verdict === 'failure') this.#opossum.fire().catch(ignore);
-    else if (verdict === 'neither') return;
-    else if (this.state === 'half-open') this.reset();
+    else if (this.state !== 'closed') this.reset();
     // A success matters only as the denominator of the failure rate; firing for it would cost three promises.
     else this.#opossum.emit('fire');
   }
@@ -77,7 +80,7 @@ export class Circuit {
 
   #enter(state: BreakerState): void {
     this.generation++;
-    this.#trialRunning = false;
+    this.#trialEndsAt = 0;
     if (state === this.state) return;
     if (state === 'open') this.#openedAt = performance.now();
     this.state = state;

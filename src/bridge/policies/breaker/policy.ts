@@ -5,18 +5,27 @@ import type { BreakerOptions } from '../../options.js';
 import type { Policy } from '../../policy.js';
 import { PerTarget } from '../per-target.js';
 import { type BreakerState, Circuit, type Verdict } from './circuit.js';
+import { Subjects } from './subjects.js';
+
+/** A deadline that is noticed this many milliseconds late means that this process was too busy to read replies. */
+const STALLED = 1000;
 
 interface Target {
   readonly label: string;
   readonly circuit: Circuit;
   pending: number;
+  /** Made when the first call with a subject comes. */
+  subjects?: Subjects;
+  /** The lowest latency that it has shown. */
+  fastest: number;
+  lastReplyAt: number;
+  /** When the newest of the calls that it has replied to began. */
+  repliedUpTo: number;
 }
 
 /** Gives each target a circuit breaker, and decides which outcomes count against it. */
 export class BreakerPolicy implements Policy {
   readonly #targets: PerTarget<Target>;
-  /** When the link last came back. A timeout that spans this moment is the link's fault, and not the target's. */
-  #recoveredAt = -Infinity;
 
   constructor(
     private readonly link: Link,
@@ -27,6 +36,9 @@ export class BreakerPolicy implements Policy {
       ({ label }) => ({
         label,
         pending: 0,
+        fastest: Infinity,
+        lastReplyAt: -Infinity,
+        repliedUpTo: -Infinity,
         circuit: new Circuit(options, (state) => onChange({ target: label, state })),
       }),
       ({ pending, circuit }) => {
@@ -35,10 +47,6 @@ export class BreakerPolicy implements Policy {
         return idle;
       },
     );
-    const recovered = (): void => {
-      this.#recoveredAt = performance.now();
-    };
-    link.on('unblocked', recovered).on('connect', ({ reconnect }) => reconnect && recovered());
     // Calls timed out while the dead connection went unnoticed. That was not the workers' fault, so the breakers are
     // reset.
     link.on('disconnect', ({ silent }) => {
@@ -46,10 +54,10 @@ export class BreakerPolicy implements Policy {
     });
   }
 
-  admit({ route }: Call): void {
-    const circuit = this.#targets.get(route)?.circuit;
-    if (!circuit || circuit.admits) return;
-    const { retryAfter } = circuit;
+  admit({ route, options }: Call): void {
+    const target = this.#targets.get(route);
+    if (!target || target.circuit.admits || target.subjects?.isUnaffected(options.subject ?? '')) return;
+    const { retryAfter } = target.circuit;
     const message = `its breaker is open after repeated failures; check its workers (next try in ${retryAfter} ms)`;
     throw new Failure('CIRCUIT_OPEN', message, { retryAfter });
   }
@@ -58,14 +66,26 @@ export class BreakerPolicy implements Policy {
     const target = this.#targets.getOrCreate(call.route);
     if (!target) return;
     target.pending++;
+    if (call.options.subject) target.subjects ??= new Subjects();
     call.generation = target.circuit.begin();
   }
 
+  firstReply(call: Call): void {
+    const target = this.#targetOf(call);
+    if (!target) return;
+    target.lastReplyAt = performance.now();
+    target.repliedUpTo = Math.max(target.repliedUpTo, call.startedAt);
+    target.fastest = Math.min(target.fastest, target.lastReplyAt - call.startedAt);
+    if (target.circuit.state === 'closed') return;
+    // If this reply ends the call, its outcome decides the trial. If the call goes on, this sign of life does.
+    setImmediate(() => call.ended || this.#report(target, call, 'success'));
+  }
+
   end(call: Call, error: BridgeError | undefined): void {
-    const target = call.generation >= 0 && this.#targets.get(call.route);
+    const target = this.#targetOf(call);
     if (!target) return;
     target.pending--;
-    target.circuit.report(call.generation, this.#verdictOn(call, error));
+    this.#report(target, call, this.#verdictOn(target, call, error));
   }
 
   states(): [label: string, state: BreakerState][] {
@@ -76,10 +96,32 @@ export class BreakerPolicy implements Policy {
     for (const { circuit } of this.#targets.values()) circuit.shutdown();
   }
 
-  #verdictOn(call: Call, error: BridgeError | undefined): Verdict {
+  #targetOf(call: Call): Target | undefined {
+    return call.generation >= 0 ? this.#targets.get(call.route) : undefined;
+  }
+
+  #report({ circuit, subjects }: Target, { generation, options }: Call, verdict: Verdict): void {
+    if (verdict === 'success') subjects?.succeeded(options.subject ?? '', performance.now());
+    const excused = verdict === 'failure' && subjects?.failed(options.subject ?? '', performance.now()) === false;
+    circuit.report(generation, excused ? 'neither' : verdict);
+  }
+
+  #verdictOn(target: Target, call: Call, error: BridgeError | undefined): Verdict {
     if (!error) return 'success';
-    if (error.code === 'TIMEOUT')
-      return this.link.problem || call.startedAt < this.#recoveredAt ? 'neither' : 'failure';
-    return error.code === 'BAD_REPLY' || (error.remote?.status ?? 0) >= 500 ? 'failure' : 'neither';
+    if (call.failedLocally) return 'neither';
+    // A 4xx comes from a worker that is alive and has judged the request.
+    if (error.remote) return error.remote.status >= 500 ? 'failure' : 'success';
+    if (error.code === 'TIMEOUT') return this.#isToBlameForTimeout(target, call) ? 'failure' : 'neither';
+    return error.code === 'BAD_REPLY' ? 'failure' : 'neither';
+  }
+
+  #isToBlameForTimeout(target: Target, call: Call): boolean {
+    if (this.link.disturbedSince(call.startedAt) || call.remaining() < -STALLED) return false;
+    // A stream that has had items was read too slowly, or was longer than its caller allowed.
+    if (call.hasAnswer) return false;
+    // The caller left less time than this target has ever needed.
+    if (call.timeout < target.fastest && target.fastest < Infinity) return false;
+    // The workers were answering older calls all along, so they are overloaded and not broken.
+    return !(call.settings.loadShedding && target.lastReplyAt > call.startedAt && target.repliedUpTo < call.startedAt);
   }
 }
