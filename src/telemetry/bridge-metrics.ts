@@ -43,14 +43,16 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
   });
   new Gauge({
     name: 'stashbridge_load_limit',
-    help: 'How many calls may wait for a target, as load shedding has learned. Absent while its workers keep up.',
+    help: 'How many calls may wait for a target, as load shedding has learned. It is maxPending while the workers keep up.',
     labelNames: ['target'],
     registers,
     collect(): void {
       this.reset();
       for (const bridge of bridges) {
-        const limits = Bridge.coreOf('metrics', bridge).loadShedding?.limits() ?? [];
-        for (const [name, limit] of limits) this.inc({ target: label(name) }, limit);
+        const { loadShedding, settings } = Bridge.coreOf('metrics', bridge);
+        const fixed = Math.min(settings.maxPending, settings.maxPendingPerTarget, Number.MAX_SAFE_INTEGER);
+        for (const [name, limit] of loadShedding?.limits() ?? [])
+          this.inc({ target: label(name) }, Math.min(limit, fixed));
       }
     },
   });

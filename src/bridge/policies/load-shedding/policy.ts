@@ -52,12 +52,14 @@ export class LoadSheddingPolicy implements Policy {
     capacity?.timedOut(call.timeout, performance.now());
   }
 
-  /** How many calls may wait for each target that has a limit now. */
+  /** How many calls may wait for each target. It is `Infinity` for one whose workers keep up. */
   limits(): [label: string, limit: number][] {
-    return this.#targets.values().flatMap(({ label, byPriority, timeout }): [string, number][] => {
-      const limit = byPriority.reduce((lowest, capacity) => Math.min(lowest, capacity.limit(timeout)), Infinity);
-      return limit < Infinity ? [[label, limit]] : [];
-    });
+    return this.#targets
+      .values()
+      .map(({ label, byPriority, timeout }) => [
+        label,
+        byPriority.reduce((lowest, capacity) => Math.min(lowest, capacity.limit(timeout)), Infinity),
+      ]);
   }
 
   #capacityFor({ route, options }: Call): Capacity | undefined {
