@@ -44,9 +44,9 @@ onBothTransports('the breaker', (url) => {
     expect(await bridge.registry.metrics()).toContain(`stashbridge_breaker_state{target="${queue}"} 0`);
   });
 
-  test('successes dilute failures, and 4xx counts neither way', async () => {
+  test('successes and 4xx replies dilute failures', async () => {
     const { bridge, queue } = await pair(url, withStatus, { bridge: { breaker } });
-    await outcomes(bridge, queue, [200, 200, 200, 404, 404, 404, 404, 500, 500, 500]);
+    await outcomes(bridge, queue, [200, 200, 404, 404, 404, 500, 500, 500, 500, 500]);
     expect(bridge.health().breakers).toEqual({});
     await outcomes(bridge, queue, [500]);
     expect(bridge.health().breakers).toEqual({ [queue]: 'open' });
@@ -62,7 +62,6 @@ onBothTransports('the breaker', (url) => {
     await next(bridge, 'breaker');
     release.open();
     await old;
-    await outcomes(bridge, queue, [404]);
     expect(bridge.health().breakers).toEqual({ [queue]: 'half-open' });
     const errors = await Promise.all([failure(bridge.call(queue, 500)), failure(bridge.call(queue, 200))]);
     expect(errors.map(({ code }) => code)).toEqual(['REMOTE', 'CIRCUIT_OPEN']);

@@ -1,0 +1,48 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { amqpUrl, onRabbit, pair } from '../../support/fixtures.js';
+
+/** Offers ten times what the worker can do, until `enough` says so or 8 s have passed. Resolves to the errors. */
+async function overload(options, enough) {
+  const { bridge, queue } = await pair(amqpUrl, () => sleep(100), {
+    handle: { concurrency: 5 },
+    bridge: { timeout: 2000, ...options },
+  });
+  const seen = { bridge, queue, ok: 0, errors: [], states: [] };
+  bridge
+    .on('call', ({ error }) => (error ? seen.errors.push(error) : seen.ok++))
+    .on('breaker', ({ state }) => seen.states.push(state));
+  const start = performance.now();
+  for (let sent = 0; !enough(seen) && sent < 4000; await sleep(5)) {
+    for (; sent < (performance.now() - start) / 2; sent++) bridge.call(queue).catch(() => {});
+  }
+  return seen;
+}
+
+onRabbit('an overload on default settings', () => {
+  test('is refused at once, with the breaker closed, and leaves no trace', async () => {
+    const { bridge, queue, ok, errors, states } = await overload({}, ({ ok }) => ok >= 200);
+    expect(ok).toBeGreaterThanOrEqual(200);
+    expect(errors.find(({ code }) => code === 'OVERLOADED')).toMatchObject({
+      delivered: 'no',
+      retryAfter: expect.any(Number),
+    });
+    const limit = async () => (await bridge.registry.getSingleMetric('stashbridge_load_limit').get()).values[0].value;
+    expect(await limit()).toBeLessThan(200);
+    await expect.poll(() => bridge.stats().pending).toBe(0);
+    await expect.poll(() => bridge.call(queue).then(limit)).toBe(10_000);
+    expect(states).toEqual([]);
+  });
+
+  test('is not refused with loadShedding: false', async () => {
+    const { errors } = await overload({ loadShedding: false, breaker: false }, ({ errors }) => errors.length > 300);
+    expect(new Set(errors.map(({ code }) => code))).toEqual(new Set(['TIMEOUT']));
+  });
+
+  test('is not seen in a burst of 10,000 that fits its timeout', async () => {
+    const { bridge, queue } = await pair(amqpUrl, (n) => n, { bridge: { timeout: 25_000 } });
+    const calls = [];
+    while (calls.length < 10_000) if (calls.push(bridge.call(queue, calls.length)) % 500 === 0) await sleep(10);
+    expect((await Promise.all(calls)).at(-1)).toBe(9999);
+  });
+});
