@@ -1,10 +1,12 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Emitter } from '../base/events.js';
 import { type Logger, messageOf } from '../base/log.js';
 import { backoff, ignore, MAX_DELAY, within } from '../base/time.js';
 import { connectAmqp } from './amqp/connection.js';
 import { connectMemory } from './memory/connection.js';
 import { type ConnectionOptions, parseUrls, unusedTlsWarning, withoutCredentials } from './settings.js';
-import { BrokerError, type Channel, type Connection } from './transport.js';
+import { StallWatch } from './stall-watch.js';
+import { BrokerError, type Channel, type Connection, type ConnectOptions } from './transport.js';
 
 /** What bridges and workers tell about their connection. URLs come without credentials. */
 export interface ConnectionEvents {
@@ -17,6 +19,16 @@ export interface ConnectionEvents {
   unblocked: undefined;
 }
 
+interface LinkEvents extends ConnectionEvents {
+  /** The event loop did not run for so long that the broker may have dropped the connection. */
+  stall: undefined;
+  /** The connection has outlived a stall. */
+  survived: undefined;
+}
+
+const DEFAULT_HEARTBEAT = 5;
+/** How long a connection has to prove itself after a stall that it is unlikely to have outlived. */
+const PROBE_TIMEOUT = 1000;
 const CLOSE_TIMEOUT = 500;
 /** A connection that lasts this long was a success, and the next loss starts its backoff afresh. */
 const STABLE_AFTER = 100;
@@ -25,7 +37,7 @@ const STABLE_AFTER = 100;
  * Stays connected to one of the URLs until it is closed. amqplib's own recovery knows a single URL and
  * retries a wrong password in silence, so it is not used.
  */
-export class Link extends Emitter<ConnectionEvents> {
+export class Link extends Emitter<LinkEvents> {
   connection: Connection | undefined;
   /** The broker's reason for blocking publishers, such as a memory alarm, while that lasts. */
   blocked: string | undefined;
@@ -37,6 +49,11 @@ export class Link extends Emitter<ConnectionEvents> {
   reconnects = 0;
   /** The broker's `max_message_size`, which it reveals only by closing a channel over it. */
   maxMessageBytes = Infinity;
+  /** Whether the last connection was lost during or just after a stall. */
+  lostToStall = false;
+  #stalls: StallWatch | undefined;
+  /** Set from a stall until the connection has answered or is lost. */
+  #doubt: { stall: string } | undefined;
   #recoveredAt = -Infinity;
   #lastError: Error | undefined;
   readonly #urls: URL[];
@@ -62,6 +79,37 @@ export class Link extends Emitter<ConnectionEvents> {
     return (this.refusal ?? this.#lastError)?.message ?? 'the connection to the broker is not open yet';
   }
 
+  /** The heartbeat that is asked for, in seconds. One in the URL overrides the option. */
+  get heartbeat(): number {
+    return Number(this.#url.searchParams.get('heartbeat') ?? this.options.heartbeat ?? DEFAULT_HEARTBEAT);
+  }
+
+  /**
+   * The shortest stall, in milliseconds, that can cost the connection. The broker waits for two heartbeats, but an idle
+   * connection may have used up one. The broker can also agree to a shorter heartbeat than a long one that was asked for.
+   */
+  get stallThreshold(): number {
+    const { heartbeat } = this;
+    return this.#url.protocol !== 'memory:' && heartbeat > 0 ? Math.min(heartbeat, DEFAULT_HEARTBEAT) * 1000 : Infinity;
+  }
+
+  get #connectTimeout(): number {
+    return Math.min(this.options.connectTimeout ?? 5000, MAX_DELAY);
+  }
+
+  get #url(): URL {
+    return this.#urls[this.#index] as URL;
+  }
+
+  /**
+   * Whether the connection looks open but may have been dropped during a stall, so that whatever is written may be
+   * lost. That ends with a `survived` or a `disconnect` event.
+   */
+  inDoubt(): boolean {
+    this.#stalls?.check();
+    return this.#doubt !== undefined;
+  }
+
   /** If the error names the broker's `max_message_size`, stores that in `maxMessageBytes` and returns it. */
   learnFrom(error: unknown): number | undefined {
     const limit = error instanceof BrokerError && /larger than (?:configured )?max size (\d+)/.exec(error.message)?.[1];
@@ -69,9 +117,9 @@ export class Link extends Emitter<ConnectionEvents> {
     return limit ? this.maxMessageBytes : undefined;
   }
 
-  /** Whether the link is down or blocked, or has been since this moment of `performance.now()`. */
+  /** Whether the link is down, blocked or in doubt, or has been since this moment of `performance.now()`. */
   disturbedSince(time: number): boolean {
-    return time < this.#recoveredAt || this.problem !== undefined;
+    return time < this.#recoveredAt || this.problem !== undefined || this.inDoubt();
   }
 
   /** Repeats this link's events on its owner. */
@@ -82,16 +130,16 @@ export class Link extends Emitter<ConnectionEvents> {
   }
 
   async start(): Promise<void> {
-    const url = this.#urls[this.#index] as URL;
+    const url = this.#url;
     const attempt = new AbortController();
     this.#attempt = attempt;
-    const connectTimeout = Math.min(this.options.connectTimeout ?? 5000, MAX_DELAY);
+    const connectTimeout = this.#connectTimeout;
     const timer = setTimeout(() => attempt.abort(), connectTimeout);
     let openedAt = 0;
     try {
       const connection = await (url.protocol === 'memory:' ? connectMemory : connectAmqp)(url, {
         name: this.options.name ?? 'stashbridge',
-        heartbeat: this.options.heartbeat ?? 5,
+        heartbeat: this.options.heartbeat ?? DEFAULT_HEARTBEAT,
         tls: this.options.tls,
         signal: attempt.signal,
         onClose: (error) => attempt === this.#attempt && this.#lost(url, error, performance.now() - openedAt),
@@ -105,6 +153,13 @@ export class Link extends Emitter<ConnectionEvents> {
     } finally {
       clearTimeout(timer);
     }
+  }
+
+  /** Opens a second connection to the same RabbitMQ node. The caller closes it, and nothing recovers it. */
+  async connectAgain(options: Omit<ConnectOptions, 'name' | 'tls'>): Promise<Connection> {
+    const url = new URL(this.#url);
+    url.searchParams.delete('heartbeat');
+    return connectAmqp(url, { ...options, name: this.options.name ?? 'stashbridge', tls: this.options.tls });
   }
 
   /** Runs an operation that the broker may refuse on a channel of its own, so that the refusal harms nothing else. */
@@ -124,6 +179,7 @@ export class Link extends Emitter<ConnectionEvents> {
     const attempt = this.#attempt;
     this.connection = this.#attempt = undefined;
     clearTimeout(this.#timer);
+    this.#stopWatching();
     const closed = flushed.catch(ignore).then(() => connection?.close());
     await within(this.blocked ? 0 : Math.max(timeout, CLOSE_TIMEOUT), closed);
     attempt?.abort();
@@ -139,7 +195,44 @@ export class Link extends Emitter<ConnectionEvents> {
     this.connection = connection;
     this.refusal = this.#lastError = undefined;
     this.maxMessageBytes = Infinity;
+    const threshold = this.stallThreshold;
+    if (threshold < Infinity) this.#stalls = new StallWatch(threshold, (duration) => this.#stalled(duration));
     this.emit('connect', { url: withoutCredentials(url), reconnect });
+  }
+
+  #stopWatching(): void {
+    this.#stalls?.stop();
+    this.#stalls = this.#doubt = undefined;
+  }
+
+  #stalled(duration: number): void {
+    const { heartbeat } = this;
+    const doubt = { stall: `the event loop stalled for ${(duration / 1000).toFixed(1)} s` };
+    this.#doubt = doubt;
+    if (duration >= heartbeat * 1000) {
+      this.logger.warn(
+        { stalledMs: Math.round(duration), heartbeat },
+        `No heartbeat could be sent: ${doubt.stall}, blocked by synchronous code or frozen with the process. ` +
+          `The broker drops a connection that misses two heartbeats of ${heartbeat} s; ` +
+          'move blocking work to a worker thread, or raise the heartbeat option',
+      );
+    }
+    void this.#probe(doubt, duration > heartbeat * 2000 ? PROBE_TIMEOUT : this.#connectTimeout);
+    this.emit('stall', undefined);
+  }
+
+  /** Ends the doubt with a round trip. A firewall may have forgotten the connection, so no answer means that it is dead. */
+  async #probe(doubt: object, timeout: number): Promise<void> {
+    // At its `channel_max`, a connection refuses the channel by itself. A socket that is closed shows within the wait.
+    const roundTrip = this.withChannel((channel) => channel.sync()).catch(() => sleep(100, undefined, { ref: false }));
+    // The second wait lets the socket be read once more, in case the answer came while this process was busy.
+    const answered = (await within(timeout, roundTrip)) || (await within(50, roundTrip));
+    if (!this.inDoubt() || doubt !== this.#doubt) return;
+    // A broker that has blocked a connection neither answers nor expects heartbeats.
+    if (!answered && !this.blocked) return this.#attempt?.abort();
+    this.#doubt = undefined;
+    this.#recoveredAt = performance.now();
+    this.emit('survived', undefined);
   }
 
   #setBlocked(reason: string | undefined): void {
@@ -155,12 +248,15 @@ export class Link extends Emitter<ConnectionEvents> {
 
   #lost(url: URL, cause: Error, lasted: number): void {
     const address = withoutCredentials(url);
-    const error = new Error(`lost the connection to ${address}: ${cause.message}`, { cause });
     this.connection = this.blocked = undefined;
+    this.lostToStall = this.inDoubt();
+    const reason = this.#doubt ? `${this.#doubt.stall} and sent no heartbeat (${cause.message})` : cause.message;
+    const error = new Error(`lost the connection to ${address}: ${reason}`, { cause });
+    this.#stopWatching();
     this.#lastError = error;
     if (lasted > STABLE_AFTER) this.#failures = 0;
     this.logger.warn({}, `${error.message}; reconnecting`);
-    this.#retry();
+    this.#retry(this.lostToStall);
     this.emit('disconnect', { url: address, error, silent: cause.message === 'Heartbeat timeout' });
   }
 
@@ -178,11 +274,16 @@ export class Link extends Emitter<ConnectionEvents> {
     this.emit('connectFailed', { url: address, error, refused });
   }
 
-  #retry(): void {
+  /** After a stall nothing is wrong with the node, so it is tried again at once. */
+  #retry(afterStall = false): void {
     const attempt = this.#attempt;
     this.#attempt = undefined;
     // amqplib only half-closes a dead socket, which could then keep the process alive.
     attempt?.abort();
+    if (afterStall) {
+      this.#timer = setTimeout(() => void this.start());
+      return;
+    }
     this.#index = (this.#index + 1) % this.#urls.length;
     const round = Math.floor(this.#failures++ / this.#urls.length);
     const delay = this.refusal ? backoff(round + 5, 1500) : backoff(round, 1000 / this.#urls.length);

@@ -31,7 +31,7 @@ export class ControlSender {
         this.onChange?.();
       },
     );
-    link.on('unblocked', this.#flush);
+    link.on('unblocked', this.#flush).on('survived', this.#flush);
   }
 
   /** Whether this account may use the control exchange; `undefined` until the broker has said. */
@@ -69,7 +69,7 @@ export class ControlSender {
   }
 
   readonly #flush = (): void => {
-    if (!this.#control.channel || this.link.blocked) return;
+    if (!this.#control.channel || this.link.blocked || this.link.inDoubt()) return;
     for (const [key, cancel] of this.#cancels) this.send(key, { cancel });
     this.#cancels.clear();
     this.#waiting = 0;

@@ -33,14 +33,14 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
     super(link.logger);
     if (!directReplies) this.#replyQueue = new ReplyQueue(link, this);
     this.#publisher('');
-    for (const event of ['connect', 'disconnect', 'connectFailed', 'blocked', 'unblocked'] as const) {
+    for (const event of ['connect', 'disconnect', 'connectFailed', 'blocked', 'unblocked', 'survived'] as const) {
       link.on(event, () => this.changed());
     }
   }
 
   /** Where replies should go; `undefined` while requests must wait. */
   get replyTo(): string | undefined {
-    if (this.link.blocked !== undefined || !this.prepared()) return undefined;
+    if (this.link.blocked !== undefined || this.link.inDoubt() || !this.prepared()) return undefined;
     return this.#replyQueue ? this.#replyQueue.address : DIRECT_REPLY_TO;
   }
 
@@ -48,7 +48,8 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   get problem(): string | undefined {
     const opening =
       this.#publisher('').open && this.prepared() ? undefined : 'the channel for requests is not open yet';
-    return this.link.problem ?? this.#replyQueue?.problem ?? opening;
+    const stalled = this.link.inDoubt() ? 'the event loop has just stalled, and may have missed heartbeats' : undefined;
+    return this.link.problem ?? stalled ?? this.#replyQueue?.problem ?? opening;
   }
 
   /** A problem that is unlikely to pass by itself, such as a wrong password. Calls fail at once while it lasts. */

@@ -1,0 +1,35 @@
+/** Notices that the event loop has not run for a while, because code blocked it or the process was frozen. */
+export class StallWatch {
+  #monotonic = performance.now();
+  /** The monotonic clock can stand still while a machine is suspended, so the wall clock is read too. */
+  #wall = Date.now();
+  readonly #ticker: NodeJS.Timeout;
+
+  /** @param threshold the milliseconds between two ticks that count as a stall */
+  constructor(
+    private readonly threshold: number,
+    private readonly onStall: (duration: number) => void,
+  ) {
+    this.#ticker = setInterval(() => {
+      this.check();
+      this.#tick();
+    }, threshold / 10).unref();
+  }
+
+  /** Reports a stall now. The code that runs first after one, or causes it, comes before the ticker's next turn. */
+  check(): void {
+    const gap = Math.max(performance.now() - this.#monotonic, Date.now() - this.#wall);
+    if (gap < this.threshold) return;
+    this.#tick();
+    this.onStall(gap);
+  }
+
+  stop(): void {
+    clearInterval(this.#ticker);
+  }
+
+  #tick(): void {
+    this.#monotonic = performance.now();
+    this.#wall = Date.now();
+  }
+}
