@@ -17,6 +17,7 @@ import { DurableResponder } from './replies/durable.js';
 import { GatherResponder } from './replies/gather.js';
 import { OneReplyResponder } from './replies/one-reply.js';
 import { duplicateStreamGate, StreamResponder } from './replies/stream.js';
+import { Reruns } from './stalls/reruns.js';
 import type { WorkerEvents } from './types.js';
 
 /** Requests matter more than their cancellations, so they wait no longer than this for the control queue. */
@@ -39,6 +40,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly #clockSkew: ClockSkew;
   readonly #cancellations = new Cancellations();
   readonly #confirmedReplies: ConfirmedReplies;
+  readonly #reruns: Reruns;
   /** What `until` is waiting for. Each condition is tested again after every change. */
   readonly #conditions = new Map<() => boolean, () => void>();
 
@@ -48,12 +50,14 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     this.limits = limitsFrom(options);
     this.#control = new ControlListener(this.link, (control) => this.#receiveControl(control), this.changed);
     this.#confirmedReplies = new ConfirmedReplies(this.link);
-    this.#clockSkew = new ClockSkew(this.#control, () => {
+    const advance = (): void => {
       for (const consumer of this.consumers) consumer.advance();
-    });
-    this.link.on('connect', this.changed).on('connectFailed', this.changed);
+    };
+    this.#clockSkew = new ClockSkew(this.#control, advance);
+    this.#reruns = new Reruns(this.link, () => this.consumers.flatMap((consumer) => consumer.running.values()));
+    this.link.on('connect', this.changed).on('connectFailed', this.changed).on('survived', advance);
 
-    this.gates = [this.#clockSkew, this.#cancellations, duplicateStreamGate];
+    this.gates = [this.#reruns, this.#clockSkew, this.#cancellations, duplicateStreamGate];
     const responders = [
       new DurableResponder(logger, this.#confirmedReplies),
       new StreamResponder(logger, this.#control),
@@ -65,6 +69,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
 
   addConsumer(plan: QueuePlan): QueueConsumer {
     const consumer = new QueueConsumer(this, plan);
+    consumer.subscription.guard = this.#reruns;
     this.consumers.push(consumer);
     void this.#control.listenFor(consumer.queue);
     return consumer;
@@ -77,7 +82,9 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     );
   }
 
-  ended({ queue, request }: Job, outcome: RequestOutcome, duration: number): void {
+  ended(job: Job, outcome: RequestOutcome, duration: number): void {
+    const { queue, request } = job;
+    this.#reruns.ended(job, outcome);
     this.emit('request', { queue, correlationId: request.correlationId, outcome, duration });
   }
 
@@ -95,9 +102,14 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   /** Aborts what is still running, and gives the last replies and acks `timeout` ms to reach the broker. */
   async disconnect(timeout: number): Promise<void> {
     for (const consumer of this.consumers) consumer.abandon();
+    const ends = performance.now() + timeout;
+    // Replies that a stall has held up may need a new connection.
+    const draining = this.#reruns.drain();
+    if (draining) await within(Math.max(timeout, 0), draining);
     this.#control.close();
     this.#confirmedReplies.close();
-    await this.link.close(Promise.all(this.consumers.map((consumer) => consumer.subscription.close())), timeout);
+    const flushed = Promise.all(this.consumers.map((consumer) => consumer.subscription.close()));
+    await Promise.all([this.link.close(flushed, ends - performance.now()), this.#reruns.close()]);
     this.#cancellations.clear();
     this.emit('closed', undefined);
   }

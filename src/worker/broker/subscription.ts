@@ -6,7 +6,8 @@ import type { Channel, Delivery } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
 import type { Message } from '../../wire/message.js';
 import type { Job } from '../job.js';
-import { type OutgoingReply, publishReply } from './publish-reply.js';
+import { KeptReplies } from './kept-replies.js';
+import { publishReply } from './publish-reply.js';
 import { declare, type Topology } from './topology.js';
 
 export interface SubscriptionListener {
@@ -16,6 +17,17 @@ export interface SubscriptionListener {
   changed(): void;
 }
 
+/** Decides whether a redelivered request runs again, and follows the runs whose acks may be lost. */
+export interface RerunGuard {
+  /** Calls `start`, now or later, unless another run answers the request. */
+  admit(queue: string, request: Delivery, acks: Acks, start: () => void): void;
+  /** Whether the job's request may not run again, so that its reply must not be lost. */
+  tracks(job: Job): boolean;
+  /** `arrived` resolves to whether the job's last reply reached the broker. */
+  replying(job: Job, arrived: Promise<boolean>): void;
+  channelLost(): void;
+}
+
 /** A worker that dies within this many milliseconds of a reply may have that request redelivered. */
 const ACK_DELAY = 2;
 
@@ -23,13 +35,16 @@ const ACK_DELAY = 2;
 export class Subscription {
   /** Why the last try to consume failed. */
   error: Error | undefined;
+  /** Set by the worker, before any delivery. */
+  guard: RerunGuard | undefined;
   readonly #recovering: RecoveringChannel;
   #acks: Acks | undefined;
   #stopConsumer: (() => Promise<void>) | undefined;
   #wanted = true;
   #adjusting: Promise<void> = Promise.resolve();
-  /** Replies that were finished while no channel was open. */
-  #unsent: OutgoingReply[] = [];
+  /** The newest channel. It takes replies while it is still being set up. */
+  #channel: Channel | undefined;
+  readonly #kept: KeptReplies;
 
   constructor(
     private readonly link: Link,
@@ -37,11 +52,11 @@ export class Subscription {
     private readonly prefetch: number,
     private readonly listener: SubscriptionListener,
   ) {
+    this.#kept = new KeptReplies(link.logger);
     this.#recovering = new RecoveringChannel(link, {
       setup: (channel) => this.#attach(channel),
-      onUp: (channel) => {
+      onUp: () => {
         this.error = undefined;
-        for (const unsent of this.#unsent.splice(0)) publishReply(channel, unsent, link.logger);
         void this.want(this.#wanted);
         listener.changed();
       },
@@ -63,10 +78,14 @@ export class Subscription {
 
   /** Publishes a reply, on the request's own channel if possible, so that the broker sees the reply before the ack. */
   send(job: Job, replyTo: string, reply: Message): void {
-    const channel = job.acks.channel.open ? job.acks.channel : this.#recovering.channel;
-    if (channel?.open) publishReply(channel, { job, replyTo, reply }, this.link.logger);
+    const newest = this.#channel?.open ? this.#channel : undefined;
+    const channel = job.acks.channel.open ? job.acks.channel : newest;
+    const outgoing = { job, replyTo, reply };
+    const inDoubt = this.link.inDoubt();
+    if (job.finished && this.guard?.tracks(job)) this.guard.replying(job, this.#kept.send(outgoing, channel));
+    else if (channel && !inDoubt) publishReply(channel, outgoing, this.link.logger);
     // The request will be redelivered, so a reply dropped here is made again.
-    else if (this.#unsent.length < this.prefetch) this.#unsent.push({ job, replyTo, reply });
+    else if (channel || this.#kept.size < this.prefetch) void this.#kept.send(outgoing, channel);
   }
 
   /** Whatever is still unacked goes back to the queue. */
@@ -76,6 +95,9 @@ export class Subscription {
   }
 
   async #attach(channel: Channel): Promise<void> {
+    // Replies go before any new request is taken, since its handler may block the event loop.
+    this.#channel = channel;
+    this.#kept.sendAgain(channel);
     // Tests the permission to publish. Without it, each reply would close the channel and its request would run again
     // for ever.
     channel.publish('', '', { body: EMPTY });
@@ -98,7 +120,9 @@ export class Subscription {
     const { queue } = this.topology;
     this.#stopConsumer = await acks.channel.consume(queue, { prefetch: this.prefetch }, (request) => {
       acks.delivered(request.tag);
-      this.listener.receive(request, acks);
+      if (request.redelivered && this.guard)
+        this.guard.admit(queue, request, acks, () => this.listener.receive(request, acks));
+      else this.listener.receive(request, acks);
     });
   }
 
@@ -108,6 +132,7 @@ export class Subscription {
       this.link.logger.warn({ queue }, `Cannot consume ${JSON.stringify(queue)}: ${error.message}`);
     }
     this.error = error;
+    this.guard?.channelLost();
     this.listener.changed();
   }
 }
