@@ -11,14 +11,18 @@ export class StallWatch {
     private readonly onStall: (duration: number) => void,
   ) {
     this.#ticker = setInterval(() => {
-      this.check();
+      const gap = Math.max(performance.now() - this.#monotonic, Date.now() - this.#wall);
       this.#tick();
+      if (gap >= threshold) onStall(gap);
     }, threshold / 10).unref();
   }
 
-  /** Reports a stall now. The code that runs first after one, or causes it, comes before the ticker's next turn. */
+  /**
+   * Reports a stall now, since the code that caused it goes on before the ticker's next turn. This runs for every
+   * message, so it reads one clock only.
+   */
   check(): void {
-    const gap = Math.max(performance.now() - this.#monotonic, Date.now() - this.#wall);
+    const gap = Date.now() - this.#wall;
     if (gap < this.threshold) return;
     this.#tick();
     this.onStall(gap);

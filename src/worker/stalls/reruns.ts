@@ -26,10 +26,10 @@ interface Run {
   /** Other workers are told about it. A request without an id may have a twin that they must not take for it. */
   readonly shared: boolean;
   /**
-   * `claimed` has not started. `acking` has ended, and its ack or reply is not yet known to be with the broker.
+   * `running` may have yet to start. `acking` has ended, and its ack or reply is not yet known to be with the broker.
    * `answered` has a reply there but no ack. `released` lost its connection for another reason than a stall.
    */
-  state: 'claimed' | 'running' | 'acking' | 'answered' | 'released';
+  state: 'running' | 'acking' | 'answered' | 'released';
   acks: Acks;
   /** Resolves to whether the last reply reached the broker. */
   replied?: Promise<boolean>;
@@ -55,7 +55,7 @@ export class Reruns implements Gate, RerunGuard {
 
   constructor(
     private readonly link: Link,
-    runningJobs: () => Job[],
+    private readonly runningJobs: () => Job[],
   ) {
     this.#marks = new Marks(link);
     link.on('stall', () => {
@@ -67,11 +67,6 @@ export class Reruns implements Gate, RerunGuard {
   /** After a stall, a waiting request may be with another worker already, and its run would hold up the replies. */
   isReady(): boolean {
     return !this.link.inDoubt();
-  }
-
-  screen(job: Job): undefined {
-    const run = this.#runOf(job);
-    if (run?.state === 'claimed') run.state = 'running';
   }
 
   admit(queue: string, request: Delivery, acks: Acks, start: () => void): void {
@@ -88,8 +83,13 @@ export class Reruns implements Gate, RerunGuard {
     if (run) run.replied = arrived;
   }
 
+  /** Gives up the claims on requests that had not started, since they will not start now. */
   channelLost(): void {
-    for (const run of this.#runs.values()) if (run.state === 'claimed' && !run.acks.channel.open) this.#forget(run);
+    if (this.#runs.size === 0) return;
+    const started = new Set(this.runningJobs().map((job) => this.#runOf(job)));
+    for (const run of this.#runs.values()) {
+      if (run.state === 'running' && !run.acks.channel.open && !started.has(run)) this.#forget(run);
+    }
   }
 
   ended(job: Job, outcome: RequestOutcome): void {
@@ -157,7 +157,7 @@ export class Reruns implements Gate, RerunGuard {
     const [running, answered] = await marks;
     if (answered) return 'skip';
     if (running || this.#runs.has(key) || !acks.channel.open || this.#closed) return 'wait';
-    this.#track(key, request, acks, 'claimed');
+    this.#track(key, request, acks);
     await within(MARKS_TIMEOUT, this.#marks.add(runningMark(key)));
     return 'run';
   }
@@ -168,11 +168,11 @@ export class Reruns implements Gate, RerunGuard {
     const earlier = this.#runs.get(key);
     // The job is a new run of a released request, or the twin of one that has ended.
     if (earlier?.state === 'released' || earlier?.state === 'acking') this.#forget(earlier);
-    if (!this.#runs.has(key)) this.#track(key, job.request, job.acks, 'running');
+    if (!this.#runs.has(key)) this.#track(key, job.request, job.acks);
   }
 
-  #track(key: string, request: Delivery, acks: Acks, state: Run['state']): void {
-    const run = { key, shared: isIdentified(request), state, acks };
+  #track(key: string, request: Delivery, acks: Acks): void {
+    const run: Run = { key, shared: isIdentified(request), state: 'running', acks };
     this.#runs.set(key, run);
     this.#byDelivery.set(request, run);
   }
@@ -205,7 +205,7 @@ export class Reruns implements Gate, RerunGuard {
   #releaseAll(): void {
     void this.#marks.clear();
     for (const run of this.#runs.values()) {
-      if (run.state !== 'claimed' && run.state !== 'running') continue;
+      if (run.state !== 'running') continue;
       run.state = 'released';
       this.#forgetAfter(run, Infinity);
     }
