@@ -1,9 +1,8 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
+import { Socket } from 'node:net';
 import vary from 'vary';
-import type { HttpRequest, Params } from '../http/request/request.js';
+import type { BodySink, HttpRequest, Params } from '../http/request/request.js';
 import type { HttpResponse } from '../http/response/response.js';
-import { tooLarge } from '../wire/encodings.js';
-import { Failure } from '../wire/errors.js';
 import { closeWithConnection } from './pipelining.js';
 
 /** A request of node:http. A subclass adds what its router and its parsers have found. */
@@ -19,6 +18,7 @@ export abstract class NodeRequest<
   abstract readonly params: Params;
   abstract readonly query: object;
   abstract parsedBody: unknown;
+  #paused = false;
 
   constructor(
     readonly req: Req,
@@ -58,26 +58,41 @@ export abstract class NodeRequest<
     this.res.on('close', listener);
   }
 
-  readBody(maxBytes: number): Promise<Buffer> {
+  disconnect(): void {
+    this.res.destroy();
+  }
+
+  readBody(sink: BodySink): void {
     const { req } = this;
-    return new Promise((resolve, reject) => {
-      let chunks: Buffer[] = [];
-      let size = 0;
-      const onData = (chunk: Buffer): void => {
-        size += chunk.length;
-        if (size <= maxBytes) return void chunks.push(chunk);
-        // The rest is received and discarded, so that the client gets to see the answer.
-        chunks = [];
-        req.off('data', onData);
-        reject(tooLarge(maxBytes));
-      };
-      const onClose = (): void => {
-        if (!req.readableEnded) reject(new Failure('ABORTED', 'the client left'));
-      };
-      if (req.destroyed) return onClose();
-      req.on('data', onData).on('close', onClose);
-      req.on('end', () => resolve(chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks)));
-    });
+    const onClose = (): void => {
+      if (!req.readableEnded) sink.abort();
+    };
+    if (req.destroyed) onClose();
+    else
+      req
+        .on('data', (chunk) => sink.write(chunk))
+        .on('end', () => sink.end())
+        .on('close', onClose);
+  }
+
+  pauseBody(): void {
+    this.#paused = true;
+    // After each chunk, `req` resumes its socket in a `nextTick` callback. A microtask runs later than that.
+    queueMicrotask(() => this.#paused && this.#bodySource.pause());
+  }
+
+  resumeBody(): void {
+    this.#paused = false;
+    this.#bodySource.resume();
+  }
+
+  /**
+   * A paused `req` would go on to buffer chunks that no budget counts, and thousands of one-byte chunks take megabytes
+   * of heap. So the socket is paused instead, if the body really comes from it.
+   */
+  get #bodySource(): Socket | IncomingMessage {
+    const { req } = this;
+    return req.httpVersionMajor === 1 && req.socket instanceof Socket ? req.socket : req;
   }
 }
 
@@ -99,7 +114,7 @@ export function setHeaders(response: HttpResponse, res: ServerResponse): void {
 }
 
 /** Unlike Node's `pipeline`, this leaves the response open after an error, for the app's error handler. */
-async function pipe(chunks: AsyncIterable<string>, res: ServerResponse): Promise<void> {
+async function pipe(chunks: AsyncIterable<string | Buffer>, res: ServerResponse): Promise<void> {
   let wake: (() => void) | undefined;
   res.on('drain', () => wake?.());
   res.on('close', () => wake?.());

@@ -37,6 +37,8 @@ export interface ReplyHandler extends ReplyReceiver {
   confirmed?(call: Call): void;
   /** Whether the worker is told to stop when the call ends. By default it is told after a failure that it did not report. */
   stopsWorker?(call: Call, error: BridgeError | undefined): boolean;
+  /** Asked at the deadline: what on the calling side may have kept a reply from it, so that the target is not blamed. */
+  obstacle?(call: Call): string | undefined;
   /** Called exactly once. Must not throw. */
   end(error: BridgeError | undefined): void;
 }

@@ -139,8 +139,12 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
       this.settle(call, new Failure('UNAVAILABLE', `the request could not be sent within ${ms} ms: ${reason}`));
     } else if (call.handler.succeedsAtDeadline) this.settle(call);
     else {
-      const advice = problem ?? 'check that a worker is consuming the queue and keeping up';
-      this.settle(call, new Failure('TIMEOUT', `no reply within ${ms} ms; ${advice}`));
+      const obstacle = call.handler.obstacle?.(call);
+      const advice = problem ?? obstacle ?? 'check that a worker is consuming the queue and keeping up';
+      this.settle(
+        call,
+        new Failure('TIMEOUT', `no reply within ${ms} ms; ${advice}`, { local: obstacle !== undefined }),
+      );
     }
   }
 }

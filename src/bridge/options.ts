@@ -44,6 +44,8 @@ export interface CallerOptions extends ConnectionOptions {
   requireWorker?: boolean;
   /** Bytes of requests that are unconfirmed, or kept for a resend. Default 256 MiB. */
   maxUnsentBytes?: number;
+  /** A larger reply is not decoded, and fails with `BAD_REPLY`. Default 128 MiB, or `maxBodyBytes` if that is more. */
+  maxReplyBytes?: number;
   /** Refuses at once a call that its target's workers would not answer in time. Default `true`. */
   loadShedding?: boolean;
   /** One circuit breaker per target, unless `false`. */
@@ -95,6 +97,7 @@ export interface Settings extends Limits {
   maxResends: number;
   requireWorker: boolean;
   maxUnsentBytes: number;
+  maxReplyBytes: number;
   loadShedding: boolean;
   breaker: Required<BreakerOptions> | undefined;
   directReplies: boolean;
@@ -108,6 +111,7 @@ export const callerRules: Rules<CallerOptions> = {
   maxResends: integer(0, 100),
   requireWorker: flag,
   maxUnsentBytes: limit,
+  maxReplyBytes: limit,
   loadShedding: flag,
   breaker: rule('false or an object', (value) => typeof value === 'boolean' || isRecord(value)),
   replies: oneOf('queue', 'direct'),
@@ -143,6 +147,7 @@ export function settingsFrom(options: CallerOptions): Settings {
     maxResends: options.maxResends ?? 5,
     requireWorker: options.requireWorker ?? false,
     maxUnsentBytes: options.maxUnsentBytes ?? 256 * 1024 * 1024,
+    maxReplyBytes: options.maxReplyBytes ?? Math.max(128 * 1024 * 1024, options.maxBodyBytes ?? 0),
     loadShedding: options.loadShedding ?? true,
     breaker: options.breaker === false ? undefined : breakerFrom(isRecord(options.breaker) ? options.breaker : {}),
     directReplies: options.replies === 'direct',

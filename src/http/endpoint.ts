@@ -13,7 +13,7 @@ import {
   type ReplyError,
 } from '../wire/errors.js';
 import { type Content, type Headers, type Message, REQUEST } from '../wire/message.js';
-import { decodeReply, statusOf, toPlainContent } from '../wire/reply.js';
+import { decodeReply, type ReplyLimits, statusOf, toPlainContent } from '../wire/reply.js';
 import { checkTarget, type Route } from '../wire/route.js';
 import { allowList, pickRequestHeaders, REQUEST_HEADERS, RESPONSE_HEADERS } from './allowed-headers.js';
 import type { RouteOptions } from './options.js';
@@ -22,6 +22,7 @@ import { fingerprintOf, fingerprintOfMessage } from './request/fingerprint.js';
 import { PathParameterCheck } from './request/path-parameters.js';
 import { wantsEvents } from './request/preferences.js';
 import { type HttpRequest, pathOf } from './request/request.js';
+import { UploadBudget } from './request/upload-budget.js';
 import { setContent } from './response/content.js';
 import { errorResponse } from './response/problem.js';
 import { ReplyHeaders } from './response/reply-headers.js';
@@ -44,6 +45,7 @@ export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
 
 /** A call, ready to be made. */
 export interface Outgoing {
+  /** Whoever makes the call clears this, so that a request that waits for its reply does not hold its body. */
   body: unknown;
   options: CallOptions;
   /** Of a request with an idempotency key, on a route that honours it. */
@@ -70,6 +72,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
   readonly #requestHeaders: Set<string>;
   readonly #callOptions: CallOptions;
   readonly #pathParameters: PathParameterCheck;
+  readonly #uploads: UploadBudget;
 
   constructor(
     readonly core: BridgeCore,
@@ -80,6 +83,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
     this.route = checkTarget('rpc', target);
     this.vary = [...(hooks.respond ? [] : ['Accept']), ...(options.async ? ['Prefer'] : [])];
     this.#pathParameters = new PathParameterCheck(core.logger, this.route.label);
+    this.#uploads = UploadBudget.of(core);
     const { timeout, priority, persistent, idempotent, requireWorker, fallback } = options;
     const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });
     this.#callOptions = Object.fromEntries(given.filter(([, value]) => value !== undefined));
@@ -98,7 +102,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
     const { method, url, headers: given, params, query, hasBody } = request;
     request.checkQuery?.(query);
     let content: Content | undefined;
-    if (hasBody && !request.bodyWasRead) content = await readBody(request, maxBodyBytes);
+    if (hasBody && !request.bodyWasRead) content = await readBody(request, maxBodyBytes, this.#uploads);
     // A route that builds its own message takes a parsed body as it is.
     else if (hasBody && !hooks.message) content = recoverBody(request.parsedBody, given);
     const keyed = this.options.idempotency && given['idempotency-key'] !== undefined;
@@ -137,9 +141,9 @@ export class Endpoint implements ReplyDecoder<Answer> {
     throw new TypeError('rpc: option "subject" must return a string or undefined, and cannot be async');
   }
 
-  reply(reply: Message, maxBodyBytes: number): Answer {
-    if (this.hooks.respond) return { reply, value: decodeReply(reply, maxBodyBytes) };
-    return { reply: toPlainContent(reply, maxBodyBytes), value: undefined };
+  reply(reply: Message, limits: ReplyLimits): Answer {
+    if (this.hooks.respond) return { reply, value: decodeReply(reply, limits) };
+    return { reply: toPlainContent(reply, limits), value: undefined };
   }
 
   fallback(value: unknown): Answer {

@@ -1,17 +1,26 @@
-import { Stream } from '../bridge/replies/stream.js';
+import { END, Stream, slowReader } from '../bridge/replies/stream.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Endpoint, Outgoing } from './endpoint.js';
+import { MAX_UNREAD_EVENT_BYTES, type Reader, ReaderBudget } from './reader-budget.js';
 import type { HttpRequest } from './request/request.js';
 import { bytesAsBase64, problemOf, withTitle } from './response/problem.js';
 import type { HttpResponse } from './response/response.js';
 
 /** The headers wait for the first event, but at most this long. Until then a failure can have a status of its own. */
 const HEADERS_AFTER = 1000;
-const KEEP_ALIVE = Symbol('keep-alive');
+/** Less than for `bridge.stream()`, since there can be many clients, and their sockets buffer too. */
+const WINDOW_BYTES = 1024 * 1024;
+/** A socket would hold a string both in the heap and as bytes, so an event of this length is made bytes at once. */
+const LONG_EVENT = 16 * 1024;
 
-class Progress {
-  constructor(readonly value: unknown) {}
+type Chunk = string | Buffer;
+
+/** Text that is ready to be sent, as opposed to an item. */
+class Ready {
+  constructor(readonly chunk: Chunk) {}
 }
+
+const KEEP_ALIVE = new Ready(': keep-alive\n\n');
 
 /** Completes `response` with server-sent events. Rejects with a failure that comes before the first of them. */
 export async function answerWithEvents(
@@ -22,7 +31,8 @@ export async function answerWithEvents(
 ): Promise<HttpResponse> {
   // An app may send the stream's headers itself, before the route. Every failure is then an event.
   response.headersSent = request.answered;
-  const events = new EventStream(endpoint, outgoing);
+  const events = new EventStream(endpoint, outgoing, request);
+  outgoing.body = undefined;
   request.onClose(() => events.stop('the client left'));
   if (!response.headersSent) await events.waitForFirst();
   response.body = events;
@@ -34,24 +44,36 @@ export async function answerWithEvents(
 }
 
 /** A call's items, its progress and its end as the text of events, with keep-alive comments between them. */
-class EventStream implements AsyncIterableIterator<string> {
+class EventStream implements AsyncIterableIterator<Chunk>, Reader {
+  readAt = performance.now();
   readonly #stream: Stream;
-  readonly #items: AsyncGenerator<unknown, void>;
+  readonly #budget: ReaderBudget;
   readonly #keepAlive: number;
   #timer: NodeJS.Timeout;
-  #first: string | undefined;
+  #first: Chunk | undefined;
+  /** The length of the latest event, which the socket may hold until the adapter asks for the next. */
+  #sending = 0;
   /** False while the client is too slow to be given more, when a keep-alive would only add to its backlog. */
   #waiting = false;
   #stopped = false;
 
-  constructor({ core, target, options }: Endpoint, outgoing: Outgoing) {
-    const stream = new Stream(core);
-    const onProgress = (value: unknown): void => stream.insert(new Progress(value));
+  constructor(
+    { core, target, options }: Endpoint,
+    outgoing: Outgoing,
+    private readonly request: HttpRequest,
+  ) {
+    const stream = new Stream(core, WINDOW_BYTES);
+    const onProgress = (value: unknown): void => {
+      const event = toEvent('progress', value);
+      stream.insert(new Ready(event), event.length);
+    };
     stream.headers = outgoing.headers;
+    stream.onGrowth = () => this.#count();
     this.#stream = stream;
-    this.#items = stream.items(target, outgoing.body, { ...outgoing.options, fallback: undefined, onProgress });
+    this.#budget = ReaderBudget.of(core);
     this.#keepAlive = options.keepAlive ?? 15_000;
     this.#timer = setTimeout(() => this.#ping(), Math.min(this.#keepAlive, HEADERS_AFTER));
+    stream.start(target, outgoing.body, { ...outgoing.options, fallback: undefined, onProgress });
   }
 
   [Symbol.asyncIterator](): this {
@@ -62,7 +84,7 @@ class EventStream implements AsyncIterableIterator<string> {
     this.#first = await this.#read();
   }
 
-  async next(): Promise<IteratorResult<string>> {
+  async next(): Promise<IteratorResult<Chunk>> {
     const first = this.#first;
     this.#first = undefined;
     if (first === undefined && this.#stopped) return { done: true, value: undefined };
@@ -74,7 +96,7 @@ class EventStream implements AsyncIterableIterator<string> {
     }
   }
 
-  async return(): Promise<IteratorResult<string>> {
+  async return(): Promise<IteratorResult<Chunk>> {
     this.stop();
     return { done: true, value: undefined };
   }
@@ -83,19 +105,36 @@ class EventStream implements AsyncIterableIterator<string> {
   stop(reason = 'the response has ended'): void {
     this.#stopped = true;
     clearTimeout(this.#timer);
+    this.#budget.release(this);
     this.#stream.abort(reason);
   }
 
-  async #read(): Promise<string> {
+  disconnect(): void {
+    const total = `the unread events of all clients passed ${MAX_UNREAD_EVENT_BYTES} bytes`;
+    this.#stream.fail(slowReader(`${total}, and this client was furthest behind`));
+    this.stop();
+    this.request.disconnect();
+  }
+
+  async #read(): Promise<Chunk> {
+    const stream = this.#stream;
     this.#waiting = true;
     try {
-      const { done, value } = await this.#items.next();
-      if (done) {
+      if (!stream.ready) {
+        this.#sending = 0;
+        this.#count();
+        await stream.whenReady();
+      }
+      const value = stream.take();
+      if (value === END) {
         this.stop();
         return toEvent('end', null);
       }
-      if (value === KEEP_ALIVE) return ': keep-alive\n\n';
-      return value instanceof Progress ? toEvent('progress', value.value) : toEvent('', value);
+      const event = value instanceof Ready ? value.chunk : toEvent('', value);
+      this.readAt = performance.now();
+      this.#sending = event.length;
+      this.#count();
+      return event;
     } catch (error) {
       this.stop();
       throw error;
@@ -104,12 +143,18 @@ class EventStream implements AsyncIterableIterator<string> {
     }
   }
 
+  #count(): void {
+    if (!this.#stopped) this.#budget.hold(this, this.#stream.unreadBytes + this.#sending);
+  }
+
   #ping(): void {
-    if (this.#waiting) this.#stream.insert(KEEP_ALIVE);
+    if (this.#waiting) this.#stream.insert(KEEP_ALIVE, 0);
     this.#timer = setTimeout(() => this.#ping(), this.#keepAlive);
   }
 }
 
 /** Data is always JSON, which has no line breaks for a worker's text to forge an event with. */
-const toEvent = (name: string, data: unknown): string =>
-  `${name && `event: ${name}\n`}data: ${JSON.stringify(bytesAsBase64(data) ?? null)}\n\n`;
+function toEvent(name: string, data: unknown): Chunk {
+  const text = `${name && `event: ${name}\n`}data: ${JSON.stringify(bytesAsBase64(data) ?? null)}\n\n`;
+  return text.length < LONG_EVENT ? text : Buffer.from(text);
+}

@@ -29,6 +29,7 @@ export function serveEndpoint(endpoint: Endpoint): (request: HttpRequest) => Pro
       oneReply.headers = outgoing.headers;
       // `send` hands the call to the dispatcher, and its promise settles when the call does.
       const answer = oneReply.send(target, outgoing.body, outgoing.options);
+      outgoing.body = undefined;
       request.onClose(() => oneReply.call?.ended === false && oneReply.call.settle(aborted('the client left')));
       return endpoint.answer(await answer, request, response);
     } catch (error) {

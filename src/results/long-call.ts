@@ -1,6 +1,7 @@
 import type { Call, OutgoingRequest, ReplyHandler } from '../bridge/call.js';
 import type { BridgeError } from '../wire/errors.js';
 import type { Headers, Message } from '../wire/message.js';
+import type { Records } from './store.js';
 
 /**
  * A call whose reply goes to the store. The bridge tracks it for its deadline, the breaker, the metrics and a client
@@ -18,12 +19,15 @@ export class LongCall implements ReplyHandler {
   reply!: Message;
   /** No client is waiting here any more. */
   detached = false;
+  /** The store was asked for the record shortly before the deadline, and has not produced it. */
+  recordMissing = false;
   #resolve!: (ending: Message | BridgeError) => void;
 
   constructor(
     readonly id: string,
     readonly replyTo: string,
     readonly headers: Headers,
+    private readonly store: Records,
   ) {
     this.accepted = new Promise((resolve) => {
       this.confirmed = resolve;
@@ -40,6 +44,11 @@ export class LongCall implements ReplyHandler {
   /** The outcome is still wanted after the call has ended in this bridge. Only a client can cancel the work. */
   stopsWorker(): boolean {
     return false;
+  }
+
+  obstacle(call: Call): string | undefined {
+    if (this.store.failedSince(call.startedAt)) return 'the result store has been failing';
+    return this.recordMissing ? 'the result store has lost its record, or does not answer' : undefined;
   }
 
   /** Its replies never come on the bridge's own queue. */

@@ -1,17 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { v4 as uuid } from 'uuid';
 import { messageOf } from '../base/log.js';
-import { backoff, ignore, within } from '../base/time.js';
+import { backoff, ignore, MAX_DELAY, within } from '../base/time.js';
 import type { BridgeCore } from '../bridge/core.js';
 import { aborted, closed, overloaded, unavailable } from '../bridge/failures.js';
 import type { CallOptions } from '../bridge/options.js';
+import { Encoded } from '../wire/body.js';
 import { BridgeError, Failure } from '../wire/errors.js';
 import type { Headers, Message } from '../wire/message.js';
 import type { Route } from '../wire/route.js';
 import { LongCall } from './long-call.js';
 import { cameLate, replyIn, timedOut } from './outcome.js';
 import { OutcomeQueue } from './outcome-queue.js';
-import { type Accepted, isFromIssuer, type Records, type ResultRecord, StoreFull } from './store.js';
+import { type Accepted, isFromIssuer, type Outcome, type Records, type ResultRecord, StoreFull } from './store.js';
 import { Watchers } from './watchers.js';
 
 export interface LongRequest {
@@ -23,6 +24,8 @@ export interface LongRequest {
 
 /** However long a call may take, its client hears within this time whether it was accepted. */
 export const ACCEPT_TIMEOUT = 10_000;
+/** How long before its deadline a call that has no outcome checks that its record is still there. */
+const LAST_LOOK = 500;
 
 /** Makes calls whose outcomes are stored, and finds them again. What it throws is a Failure. */
 export class LongCalls {
@@ -33,6 +36,8 @@ export class LongCalls {
   readonly #pendingRemovals = new Set<string>();
   /** Resolves once the first attempt to reach the store has succeeded or failed. */
   readonly #firstStoreAttempt: Promise<unknown>;
+  /** The bodies that wait for their record or for the outcome queue, and that the outbox does not count yet. */
+  #startingBytes = 0;
 
   constructor(
     readonly core: BridgeCore,
@@ -40,7 +45,7 @@ export class LongCalls {
     ownsStore: boolean,
   ) {
     this.watchers = new Watchers(store);
-    this.#queue = new OutcomeQueue(core, store);
+    this.#queue = new OutcomeQueue(core, store, this.watchers);
     this.#firstStoreAttempt = store.identity().catch(ignore);
     core.on('closing', () => {
       this.watchers.wakeAll();
@@ -60,6 +65,20 @@ export class LongCalls {
 
   /** Records the call and sends it; or, if its key is taken, resolves to the record that has it. */
   async start(request: LongRequest, accepted: Accepted): Promise<LongCall | ResultRecord> {
+    const { maxUnsentBytes } = this.core.settings;
+    const size = request.body instanceof Encoded ? request.body.body.length : 0;
+    if (this.#startingBytes + size > maxUnsentBytes) {
+      throw overloaded(`the requests waiting to be recorded would pass maxUnsentBytes (${maxUnsentBytes})`);
+    }
+    this.#startingBytes += size;
+    try {
+      return await this.#startForIssuer(request, accepted);
+    } finally {
+      this.#startingBytes -= size;
+    }
+  }
+
+  async #startForIssuer(request: LongRequest, accepted: Accepted): Promise<LongCall | ResultRecord> {
     const { key, issuer, deadline } = accepted;
     if (!key || !issuer) return this.#start(request, accepted);
     // A key is stored without its issuer, so that a retry is recognised by gateways that know of no issuers too.
@@ -89,16 +108,33 @@ export class LongCalls {
     // The record that held the key may be gone by now, if its call failed without being delivered.
     if (holder) return (await this.read(holder)) ?? this.#start(request, accepted);
 
-    const long = new LongCall(id, replyTo, request.headers);
+    const long = new LongCall(id, replyTo, request.headers, this.store);
     const options = { ...request.options, timeout: left(), persistent: true, onProgress: ignore };
     long.call = this.core.dispatcher.dispatch(request.target, request.body, options, long);
+    this.#watch(long);
+    return long;
+  }
+
+  /** Ends the call once its outcome is in the store. */
+  #watch(long: LongCall): void {
+    const { id, call } = long;
     this.#local.add(long);
-    const stopWatching = this.watchers.add(id, (record) => record && void this.#settleFromRecord(long, record));
+    const stopWatching = this.watchers.add(id, (record, orphan) => {
+      const outcome = record?.outcome ?? orphan;
+      if (outcome) void this.#settleWith(long, outcome);
+    });
+    // Redis announces neither a flush nor that it hangs, and a timeout that either has caused is not the target's fault.
+    const lookAgain = async (): Promise<void> => {
+      long.recordMissing = true;
+      long.recordMissing = !(await this.watchers.look(id));
+    };
+    const delay = Math.max(call.timeout - LAST_LOOK, call.timeout / 2);
+    const timer = setTimeout(lookAgain, Math.min(delay, MAX_DELAY)).unref();
     void long.ended.then(() => {
       this.#local.delete(long);
+      clearTimeout(timer);
       stopWatching();
     });
-    return long;
   }
 
   /**
@@ -169,12 +205,12 @@ export class LongCalls {
     }
   }
 
-  async #settleFromRecord(long: LongCall, record: ResultRecord): Promise<void> {
+  async #settleWith(long: LongCall, outcome: Outcome): Promise<void> {
     const { call } = long;
     try {
-      if (cameLate(record)) throw timedOut();
-      if (record.outcome?.kind === 'reply') call.replied();
-      long.reply = await replyIn(record, call.route, this.core.settings.maxBodyBytes);
+      if (cameLate(outcome)) throw timedOut();
+      if (outcome.kind === 'reply') call.replied();
+      long.reply = await replyIn(outcome, call.route, this.core.settings);
       call.settle();
     } catch (failure) {
       call.settle(failure);

@@ -8,6 +8,7 @@ import type { Channel, Delivery } from '../transport/transport.js';
 import { REPLY } from '../wire/message.js';
 import { decodeReply } from '../wire/reply.js';
 import type { Records } from './store.js';
+import type { Watchers } from './watchers.js';
 
 const PREFETCH = 256;
 const MAX_PROGRESS_BYTES = 64 * 1024;
@@ -28,6 +29,7 @@ export class OutcomeQueue {
   constructor(
     private readonly core: BridgeCore,
     private readonly store: Records,
+    private readonly watchers: Watchers,
   ) {
     this.#recovering = new RecoveringChannel(core.link, {
       setup: (channel) => this.#attach(channel),
@@ -100,8 +102,10 @@ export class OutcomeQueue {
     const reply = { body, contentType, contentEncoding, headers };
     for (let attempt = 0; channel.open; attempt++) {
       try {
-        if (!(await this.store.complete(id, { kind: 'reply', reply })) && !delivery.redelivered)
-          this.core.emit('lateReply', { correlationId: id });
+        if (await this.store.complete(id, { kind: 'reply', reply })) return true;
+        const late = !delivery.redelivered && !this.watchers.has(id);
+        await this.store.keepOrphan(id, reply);
+        if (late) this.core.emit('lateReply', { correlationId: id });
         return true;
       } catch {
         await sleep(backoff(attempt), undefined, { ref: false });
@@ -110,8 +114,10 @@ export class OutcomeQueue {
     return false;
   }
 
+  /** Rejects if the report is too large. */
   async #storeProgress(id: string, frame: Delivery): Promise<void> {
-    if (frame.body.length > MAX_PROGRESS_BYTES) return;
-    await this.store.report(id, JSON.stringify(decodeReply(frame, MAX_PROGRESS_BYTES) ?? null));
+    const maxReplyBytes = Math.min(MAX_PROGRESS_BYTES, this.core.settings.maxReplyBytes);
+    const value = decodeReply(frame, { maxReplyBytes, maxBodyBytes: MAX_PROGRESS_BYTES });
+    await this.store.report(id, JSON.stringify(value ?? null));
   }
 }

@@ -3,25 +3,24 @@ import { checkAgainst } from '../bridge/replies/contract.js';
 import { encodeBody } from '../wire/body.js';
 import { Failure } from '../wire/errors.js';
 import { type Message, REPLY } from '../wire/message.js';
-import { checkReply, decodeReply, encodeFailure } from '../wire/reply.js';
+import { checkReply, decodeReply, encodeFailure, type ReplyLimits } from '../wire/reply.js';
 import type { Route } from '../wire/route.js';
-import type { ResultRecord } from './store.js';
+import type { Outcome } from './store.js';
 
 /** Whether the worker says that it answered after the deadline. */
-export function cameLate({ outcome }: ResultRecord): boolean {
+export function cameLate(outcome: Outcome | undefined): boolean {
   return outcome?.kind === 'reply' && outcome.reply.headers?.[REPLY.late] === true;
 }
 
 export const timedOut = (): Failure => new Failure('TIMEOUT', 'no reply by the deadline', { delivered: 'maybe' });
 
-/** The successful reply in a record, as a direct call would have read it. Throws the Failure that it would have had. */
-export async function replyIn(record: ResultRecord, route: Route, maxBodyBytes: number): Promise<Message> {
-  const { outcome } = record;
+/** The successful reply in an outcome, as a direct call would have read it. Throws the Failure that it would have had. */
+export async function replyIn(outcome: Outcome | undefined, route: Route, limits: ReplyLimits): Promise<Message> {
   if (outcome?.kind === 'cancelled') throw aborted('the call was cancelled');
   if (!outcome || outcome.reply.headers?.[REPLY.kind] === 'expired') throw timedOut();
   let { reply } = outcome;
   if (route.dialect) {
-    const { item, failure, last } = route.dialect.unwrapReply(decodeReply(reply, maxBodyBytes));
+    const { item, failure, last } = route.dialect.unwrapReply(decodeReply(reply, limits));
     if (!last)
       throw new Failure(
         'BAD_REPLY',
@@ -29,7 +28,7 @@ export async function replyIn(record: ResultRecord, route: Route, maxBodyBytes: 
       );
     reply = failure ? encodeFailure(failure, reply.headers) : { ...encodeBody(item?.value), headers: reply.headers };
   }
-  if (route.contract) reply = await checkAgainst(route.contract, reply, maxBodyBytes);
-  checkReply(reply, maxBodyBytes);
+  if (route.contract) reply = await checkAgainst(route.contract, reply, limits);
+  checkReply(reply, limits);
   return reply;
 }

@@ -41,6 +41,8 @@ export interface Records extends ResultStore {
   readonly up: boolean;
   /** Whether its records outlive this process. */
   readonly lasting: boolean;
+  /** Whether it has failed or refused anything since this time on the `performance.now()` clock. */
+  failedSince(time: number): boolean;
   /** An id that is the same in every process that shares the store. Waits for a first connection. */
   identity(): Promise<string>;
   /** Does nothing if the key is taken, and then resolves to the id that has it. */
@@ -52,6 +54,12 @@ export interface Records extends ResultStore {
   report(id: string, progress: string): Promise<void>;
   /** Stores the outcome unless the record already has one. Resolves to whether it was stored. */
   complete(id: string, outcome: Outcome): Promise<boolean>;
+  /**
+   * Keeps a reply whose record is gone for a short while, and announces it, since a call may still wait for it in some
+   * process. Does nothing if the record exists.
+   */
+  keepOrphan(id: string, reply: Message): Promise<void>;
+  readOrphan(id: string): Promise<Outcome | undefined>;
   /** Removes the record and frees its idempotency key. */
   remove(id: string): Promise<void>;
   /**

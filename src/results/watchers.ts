@@ -1,6 +1,7 @@
-import type { Records, ResultRecord } from './store.js';
+import type { Outcome, Records, ResultRecord } from './store.js';
 
-type Watcher = (record: ResultRecord | undefined) => void;
+/** Gets the completed record. If the record is gone, it gets the reply that came for it all the same, once there is one. */
+type Watcher = (record: ResultRecord | undefined, orphan?: Outcome) => void;
 
 const RETRY_AFTER = 1000;
 
@@ -23,6 +24,10 @@ export class Watchers {
     };
   }
 
+  has(id: string): boolean {
+    return this.#watchers.has(id);
+  }
+
   /** Calls every watcher with `undefined`, and removes none of them. */
   wakeAll(): void {
     for (const watchers of this.#watchers.values()) for (const watcher of watchers) watcher(undefined);
@@ -30,22 +35,28 @@ export class Watchers {
 
   /**
    * Reads the record, and calls its watchers if it is complete or gone. This also catches a change that came before
-   * `add`.
+   * `add`. Resolves to whether the record was found.
    */
-  async look(id: string): Promise<void> {
+  async look(id: string): Promise<boolean> {
     try {
       const record = await this.store.read(id);
+      if (record && !record.outcome) return true;
+      const orphan = record ? undefined : await this.store.readOrphan(id);
       const watchers = this.#watchers.get(id);
-      if (!watchers || (record && !record.outcome)) return;
-      const due = [...watchers];
-      watchers.clear();
-      this.#watchers.delete(id);
-      for (const watcher of due) watcher(record);
+      const due = [...(watchers ?? [])];
+      // The watchers of a record that is gone stay, since its reply may yet come.
+      if (record || orphan) {
+        watchers?.clear();
+        this.#watchers.delete(id);
+      }
+      for (const watcher of due) watcher(record, orphan);
+      return record !== undefined;
     } catch {
       this.#retry ??= setTimeout(() => {
         this.#retry = undefined;
         if (this.store.up) this.#changed(undefined);
       }, RETRY_AFTER).unref();
+      return false;
     }
   }
 

@@ -35,6 +35,7 @@ export const REQUEST = {
   http: 'x-sb-http',
   accept: 'x-sb-accept',
   window: 'x-sb-window',
+  windowBytes: 'x-sb-window-bytes',
 } as const;
 
 export const REPLY = {
@@ -43,6 +44,7 @@ export const REPLY = {
   kind: 'x-sb-reply-kind',
   run: 'x-sb-reply-run',
   seq: 'x-sb-reply-seq',
+  waits: 'x-sb-reply-waits',
   redelivered: 'x-sb-reply-redelivered',
   from: 'x-sb-reply-from',
   late: 'x-sb-reply-late',

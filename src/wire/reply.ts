@@ -6,6 +6,13 @@ import { numberIn, userHeaders } from './headers.js';
 import { toJson } from './json.js';
 import { type Content, type Headers, type Message, REPLY } from './message.js';
 
+export interface ReplyLimits {
+  /** For a reply as it comes. */
+  maxReplyBytes: number;
+  /** For what a compressed reply expands to. */
+  maxBodyBytes: number;
+}
+
 export const INTERNAL: RemoteFailure = {
   status: 500,
   code: 'INTERNAL',
@@ -51,41 +58,60 @@ export class CheckedReply implements Message {
   }
 }
 
-function unreadable(failure: unknown): Failure {
-  const { message, details } = failure as Failure;
-  return new Failure('BAD_REPLY', `the worker's reply cannot be read: ${message}`, details);
+/** Bytes that the bridge itself makes of replies, by expanding or joining them, are held to both limits. */
+export function lowerLimit({ maxReplyBytes, maxBodyBytes }: ReplyLimits): { name: string; bytes: number } {
+  return maxReplyBytes < maxBodyBytes
+    ? { name: 'maxReplyBytes', bytes: maxReplyBytes }
+    : { name: 'maxBodyBytes', bytes: maxBodyBytes };
 }
 
-export function decodeReply(reply: Message, maxBodyBytes: number): unknown {
+const expandedLimit = (limits: ReplyLimits): number => Math.min(limits.maxReplyBytes, limits.maxBodyBytes);
+
+export function checkReplySize({ body }: Content, { maxReplyBytes }: ReplyLimits): void {
+  if (body.length <= maxReplyBytes) return;
+  const message = `the worker's reply has ${body.length} bytes, which is more than maxReplyBytes (${maxReplyBytes})`;
+  throw new Failure('BAD_REPLY', message, { local: true });
+}
+
+function unreadable(failure: unknown, limits: ReplyLimits): Failure {
+  const { code, message, details } = failure as Failure;
+  const local = code === 'TOO_LARGE';
+  const { name, bytes } = lowerLimit(limits);
+  const reason = local ? `the body is larger than ${name} (${bytes})` : message;
+  return new Failure('BAD_REPLY', `the worker's reply cannot be read: ${reason}`, { ...details, local });
+}
+
+export function decodeReply(reply: Message, limits: ReplyLimits): unknown {
   if (reply instanceof CheckedReply) return reply.value;
+  checkReplySize(reply, limits);
   try {
-    return decodeBody(reply, maxBodyBytes);
+    return decodeBody(reply, expandedLimit(limits));
   } catch (failure) {
-    throw unreadable(failure);
+    throw unreadable(failure, limits);
   }
 }
 
 /** The same reply, uncompressed and with a content type. */
-export function toPlainContent(reply: Message, maxBodyBytes: number): Message {
+export function toPlainContent(reply: Message, limits: ReplyLimits): Message {
   if (reply.contentType && !reply.contentEncoding) return reply;
   try {
-    if (reply instanceof CheckedReply) return { ...checkedContent(reply, maxBodyBytes), headers: reply.headers };
-    const { body } = withoutEncoding(reply, maxBodyBytes);
+    if (reply instanceof CheckedReply) return { ...checkedContent(reply, limits), headers: reply.headers };
+    const { body } = withoutEncoding(reply, expandedLimit(limits));
     return { body, contentType: reply.contentType || sniff(body).type, headers: reply.headers };
   } catch (failure) {
-    throw unreadable(failure);
+    throw unreadable(failure, limits);
   }
 }
 
 /** The validator's output, under the reply's own content type where that still describes it. */
-function checkedContent({ reply, value }: CheckedReply, maxBodyBytes: number): Content {
+function checkedContent({ reply, value }: CheckedReply, limits: ReplyLimits): Content {
   if (value === undefined) return encodeBody(value);
-  const plain = toPlainContent(reply, maxBodyBytes);
+  const plain = toPlainContent(reply, limits);
   const type = mediaType(plain.contentType as string);
   const isJson = isJsonType(type);
   // Encoding the value again would change a charset, or round a long number.
   const fragile = !isJson || /\d{16}/.test(plain.body.toString('latin1'));
-  if (fragile && isDeepStrictEqual(value, decodeBody(plain, maxBodyBytes))) return plain;
+  if (fragile && isDeepStrictEqual(value, decodeBody(plain, expandedLimit(limits)))) return plain;
   if (ArrayBuffer.isView(value)) return encodeBody(value, isJson || type.startsWith('text/') ? undefined : type);
   if (isJson) return { body: Buffer.from(toJson(value)), contentType: type };
   return encodeBody(value, typeof value === 'string' && type.startsWith('text/') ? type : undefined);
@@ -97,12 +123,13 @@ function remoteFailure(remote: RemoteFailure, headers: Headers): Failure {
   return new Failure('REMOTE', message, { remote, headers, delivered });
 }
 
-/** Throws the failure that a reply reports, if it reports one. */
-export function checkReply(reply: Message, maxBodyBytes: number): void {
+/** Throws the failure that a reply reports, if it reports one, or that of a reply that is too large. */
+export function checkReply(reply: Message, limits: ReplyLimits): void {
   if (reply instanceof CheckedReply && reply.failure) throw reply.failure;
+  checkReplySize(reply, limits);
   const status = statusOf(reply);
   if (status < 400) return;
-  const body = decodeReply(reply, maxBodyBytes);
+  const body = decodeReply(reply, limits);
   const error = isRecord(body) && isRecord(body.error) && 'message' in body.error ? body.error : { data: body };
   const remote = {
     status,

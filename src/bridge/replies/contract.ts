@@ -2,7 +2,7 @@ import { messageOf } from '../../base/log.js';
 import { type Contract, validate } from '../../wire/contract.js';
 import { breaksSchema, Failure } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
-import { CheckedReply, decodeReply, statusOf } from '../../wire/reply.js';
+import { CheckedReply, decodeReply, type ReplyLimits, statusOf } from '../../wire/reply.js';
 import type { Call, ReplyReceiver } from '../call.js';
 
 /** Checks each reply against the call's contract. Validators may be asynchronous; the call's deadline runs meanwhile. */
@@ -18,7 +18,7 @@ export class ContractReceiver implements ReplyReceiver {
   receive(reply: Message, call: Call): boolean {
     this.#checking = this.#checking
       .then(async () => {
-        const checked = await checkAgainst(this.contract, reply, call.settings.maxBodyBytes);
+        const checked = await checkAgainst(this.contract, reply, call.settings);
         if (!call.ended && this.inner.receive(checked, call)) call.settle();
       })
       .catch((failure: unknown) => call.settle(failure));
@@ -27,10 +27,10 @@ export class ContractReceiver implements ReplyReceiver {
 }
 
 /** Never rejects: a failure is in the result. */
-export async function checkAgainst(contract: Contract, reply: Message, maxBodyBytes: number): Promise<Message> {
+export async function checkAgainst(contract: Contract, reply: Message, limits: ReplyLimits): Promise<Message> {
   try {
     if (statusOf(reply) >= 400 || reply.headers?.[REPLY.kind] === 'end') return reply;
-    const { value, issues } = await validate(contract.reply, decodeReply(reply, maxBodyBytes));
+    const { value, issues } = await validate(contract.reply, decodeReply(reply, limits));
     return new CheckedReply(reply, value, issues && breaksSchema('BAD_REPLY', 'the reply', issues));
   } catch (cause) {
     const failure =

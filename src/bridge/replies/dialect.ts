@@ -2,7 +2,7 @@ import { EMPTY, encodeBody } from '../../wire/body.js';
 import type { Dialect } from '../../wire/dialects/dialect.js';
 import { Failure } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
-import { decodeReply, encodeFailure } from '../../wire/reply.js';
+import { decodeReply, encodeFailure, lowerLimit } from '../../wire/reply.js';
 import type { Call, ReplyReceiver } from '../call.js';
 
 /** Takes replies out of their dialect's envelopes. A call that wants one reply gets several as an array. */
@@ -26,7 +26,7 @@ export class DialectReceiver implements ReplyReceiver {
     if (link.reconnects !== this.#reconnectsAtFirstReply && headers?.[REPLY.seq] === undefined) {
       throw new Failure('UNAVAILABLE', 'the connection was lost between two of its replies');
     }
-    const { item, failure, last } = this.dialect.unwrapReply(decodeReply(reply, settings.maxBodyBytes));
+    const { item, failure, last } = this.dialect.unwrapReply(decodeReply(reply, settings));
     const pass = (message: Message, more?: object): boolean =>
       this.inner.receive({ ...message, headers: { ...headers, ...message.headers, ...more } }, call);
 
@@ -44,10 +44,8 @@ export class DialectReceiver implements ReplyReceiver {
     if (item) this.#values.push(item.value);
     if (last) return pass(encodeBody(this.#values.length > 1 ? this.#values : this.#values[0]));
     this.#bytes += reply.body.length;
-    if (this.#bytes <= settings.maxBodyBytes) return false;
-    throw new Failure(
-      'BAD_REPLY',
-      `its replies add up to more than maxBodyBytes (${settings.maxBodyBytes}); use stream()`,
-    );
+    const { name, bytes } = lowerLimit(settings);
+    if (this.#bytes <= bytes) return false;
+    throw new Failure('BAD_REPLY', `its replies add up to more than ${name} (${bytes}); use stream()`, { local: true });
   }
 }

@@ -52,10 +52,10 @@ export class Gather implements ReplyHandler {
 
   receive(reply: Message, call: Call): boolean {
     if (this.#isRepeat(reply)) return false;
-    const { maxBodyBytes } = call.settings;
+    const limits = call.settings;
     try {
-      checkReply(reply, maxBodyBytes);
-      this.#answers.push({ body: decodeReply(reply, maxBodyBytes) });
+      checkReply(reply, limits);
+      this.#answers.push({ body: decodeReply(reply, limits) });
     } catch (failure) {
       this.#answers.push({ error: call.toError(failure) });
     }

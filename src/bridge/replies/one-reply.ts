@@ -1,7 +1,7 @@
 import type { BridgeError } from '../../wire/errors.js';
 import { userHeaders } from '../../wire/headers.js';
 import type { Headers, Message } from '../../wire/message.js';
-import { checkReply, decodeReply, statusOf } from '../../wire/reply.js';
+import { checkReply, decodeReply, type ReplyLimits, statusOf } from '../../wire/reply.js';
 import type { Call, ReplyHandler } from '../call.js';
 import type { BridgeCore } from '../core.js';
 import type { CallOptions } from '../options.js';
@@ -15,15 +15,15 @@ export interface Reply<Body = unknown> {
 
 /** What a call resolves to, given its reply or its fallback. */
 export interface ReplyDecoder<Result> {
-  reply(reply: Message, maxBodyBytes: number): Result;
+  reply(reply: Message, limits: ReplyLimits): Result;
   fallback(value: unknown): Result;
 }
 
 export const asBody: ReplyDecoder<unknown> = { reply: decodeReply, fallback: (value) => value };
 
 export const asReply: ReplyDecoder<Reply> = {
-  reply: (reply, maxBodyBytes) => ({
-    body: decodeReply(reply, maxBodyBytes),
+  reply: (reply, limits) => ({
+    body: decodeReply(reply, limits),
     status: statusOf(reply),
     headers: userHeaders(reply.headers),
   }),
@@ -66,9 +66,9 @@ export class OneReply<Result> implements ReplyHandler {
   }
 
   receive(reply: Message, call: Call): boolean {
-    const { maxBodyBytes } = call.settings;
-    checkReply(reply, maxBodyBytes);
-    this.#result = this.decoder.reply(reply, maxBodyBytes);
+    const limits = call.settings;
+    checkReply(reply, limits);
+    this.#result = this.decoder.reply(reply, limits);
     return true;
   }
 

@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import { type Logger, shield } from '../../base/log.js';
 import type { Delivery } from '../../transport/transport.js';
 import { type Message, REQUEST } from '../../wire/message.js';
-import { decodeReply, isInterim } from '../../wire/reply.js';
+import { checkReplySize, decodeReply, isInterim } from '../../wire/reply.js';
 import type { Call, ReplyReceiver } from '../call.js';
 
 /** Asks the worker for progress reports if the call has `onProgress`, and keeps them from the reply handler. */
@@ -22,8 +22,9 @@ export class ProgressReceiver implements ReplyReceiver {
 
   receive(reply: Message, call: Call): boolean {
     if (!isInterim(reply)) return this.inner.receive(reply, call);
+    checkReplySize(reply, call.settings);
     if (!(reply as Delivery).redelivered) {
-      shield(this.logger, 'onProgress', () => this.#onProgress?.(decodeReply(reply, call.settings.maxBodyBytes)));
+      shield(this.logger, 'onProgress', () => this.#onProgress?.(decodeReply(reply, call.settings)));
     }
     return false;
   }

@@ -2,14 +2,15 @@ import { controlKeyOf } from '../../wire/control.js';
 import { type BridgeError, Failure } from '../../wire/errors.js';
 import { numberIn } from '../../wire/headers.js';
 import { type Headers, type Message, REPLY, REQUEST } from '../../wire/message.js';
-import { checkReply, decodeReply } from '../../wire/reply.js';
+import { CheckedReply, checkReply, decodeReply } from '../../wire/reply.js';
 import type { Call, OutgoingRequest, ReplyHandler } from '../call.js';
 import type { BridgeCore } from '../core.js';
-import { aborted, overloaded } from '../failures.js';
+import { aborted } from '../failures.js';
 import type { CallOptions } from '../options.js';
+import { Credit, WINDOW } from './credit.js';
 
-/** How many items a worker may be ahead of the reader. */
-const WINDOW = 32;
+/** A worker waits once the reader is this many bytes behind. */
+const WINDOW_BYTES = 4 * 1024 * 1024;
 /** How many bytes are buffered for a slow reader when the worker cannot be made to wait. */
 const MAX_UNREAD_BYTES = 16 * 1024 * 1024;
 const BYTES_PER_ENTRY = 256;
@@ -18,78 +19,158 @@ const BYTES_PER_ENTRY = 256;
  */
 const CREDIT_INTERVAL = 1000;
 
+export const slowReader = (message: string): Failure =>
+  new Failure('OVERLOADED', message, { retryAfter: 1000, local: true });
+
+/** What `take` gives after the last item. */
+export const END = Symbol('end');
+
+/**
+ * An item is kept as its `reply`, since decoded it can take many times the memory, and takes it from the heap. Anything
+ * else is kept as its `value`.
+ */
+interface Entry {
+  reply: Message | undefined;
+  value: unknown;
+  size: number;
+  /** The worker began to wait after this item. */
+  awaited: boolean;
+}
+
+/** A short body is a slice of a socket's buffer, and would keep all of that alive. */
+function toKeep(reply: Message): Message {
+  if (reply instanceof CheckedReply) return reply;
+  const { body, contentType, contentEncoding } = reply;
+  return { body: body.buffer.byteLength > 2 * body.length ? Buffer.from(body) : body, contentType, contentEncoding };
+}
+
 /** A call that ends with the last of many replies. */
 export class Stream implements ReplyHandler {
   readonly accept = 'stream';
   readonly takesItems = true;
   headers: Headers | undefined;
+  /** Called when `unreadBytes` has grown. It may end the stream. */
+  onGrowth: (() => void) | undefined;
   #call: Call | undefined;
-  /** The items that the reader has not taken yet. `size` is 0 for a value added by `insert`. */
-  readonly #unread: { value: unknown; size: number }[] = [];
+  readonly #unread: Entry[] = [];
   #unreadBytes = 0;
-  #received = 0;
-  #read = 0;
-  #granted = WINDOW;
+  /** The part of `#unreadBytes` that is not items. */
+  #valueBytes = 0;
+  readonly #credit: Credit;
   /** Identifies the run of the handler that sent the first item. */
   #runId: unknown;
+  #ended = false;
   #error: BridgeError | undefined;
   #wake: (() => void) | undefined;
   #creditTimer: NodeJS.Timeout | undefined;
 
-  constructor(private readonly core: BridgeCore) {}
+  constructor(
+    private readonly core: BridgeCore,
+    windowBytes = WINDOW_BYTES,
+  ) {
+    this.#credit = new Credit(windowBytes);
+  }
 
   /** The call starts with the first `next()`, and leaving the loop aborts it. */
   async *items(target: unknown, body: unknown, options: CallOptions | undefined): AsyncGenerator<unknown, void> {
-    const call = this.core.dispatcher.dispatch(target, body, options, this);
-    this.#call = call;
+    this.start(target, body, options);
     try {
-      while (this.#error?.code !== 'ABORTED') {
-        const entry = this.#unread.shift();
-        if (entry) {
-          this.#unreadBytes -= entry.size;
-          if (entry.size > 0 && ++this.#read % (WINDOW / 2) === 0) {
-            this.#granted = this.#read + WINDOW;
-            this.#giveCredit();
-          }
-          yield entry.value;
-        } else if (call.ended) break;
-        else
-          await new Promise<void>((resolve) => {
-            this.#wake = resolve;
-          });
+      for (;;) {
+        if (!this.ready) await this.whenReady();
+        const value = this.take();
+        if (value === END) return;
+        yield value;
       }
-      if (this.#error) throw this.#error;
     } finally {
       this.abort('the reader left');
     }
   }
 
-  abort(reason: string): void {
-    if (this.#call) this.#call.settle(aborted(reason));
+  start(target: unknown, body: unknown, options: CallOptions | undefined): void {
+    this.#call = this.core.dispatcher.dispatch(target, body, options, this);
   }
 
-  /** Adds a value that did not come from the worker, unless the reader is far behind. */
-  insert(value: unknown): void {
-    if (this.#unread.length < 4 * WINDOW) this.#add(value, 0);
+  get unreadBytes(): number {
+    return this.#unreadBytes;
+  }
+
+  /** Whether `take` may be called. */
+  get ready(): boolean {
+    return this.#unread.length > 0 || this.#ended;
+  }
+
+  /** For a stream that is not ready. */
+  whenReady(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#wake = resolve;
+    });
+  }
+
+  /** Returns the next value. After the last it returns `END`, or throws the call's error. */
+  take(): unknown {
+    const entry = this.#unread.shift();
+    if (!entry) {
+      if (this.#error) throw this.#error;
+      return END;
+    }
+    const { reply, size } = entry;
+    this.#unreadBytes -= size;
+    if (!reply) {
+      this.#valueBytes -= size;
+      return entry.value;
+    }
+    if (this.#credit.itemRead(size, entry.awaited)) this.#giveCredit();
+    try {
+      return decodeReply(reply, this.core.settings);
+    } catch (failure) {
+      this.fail(failure);
+      throw this.#error;
+    }
+  }
+
+  abort(reason: string): void {
+    this.#call?.settle(aborted(reason));
+    this.#dropUnread();
+  }
+
+  /** Drops what is unread, and fails the reader even if the call has ended. */
+  fail(failure: unknown): void {
+    this.#call?.settle(failure);
+    this.#error = this.#call?.toError(failure);
+    this.#dropUnread();
+  }
+
+  /** Adds a value that is no item, unless the reader is far behind. */
+  insert(value: unknown, size: number): void {
+    if (this.#unread.length < 4 * WINDOW && this.#valueBytes < WINDOW_BYTES) this.#addValue(value, size);
   }
 
   stamp({ headers }: OutgoingRequest): void {
-    headers[REQUEST.window] = this.core.control.allowed ? WINDOW : undefined;
+    const { allowed } = this.core.control;
+    headers[REQUEST.window] = allowed ? WINDOW : undefined;
+    headers[REQUEST.windowBytes] = allowed ? this.#credit.windowBytes : undefined;
   }
 
   receive(reply: Message, call: Call): boolean {
-    const { maxBodyBytes } = call.settings;
     const kind = reply.headers?.[REPLY.kind];
-    checkReply(reply, maxBodyBytes);
+    checkReply(reply, call.settings);
     if (!this.#isNext(reply, call)) return false;
     if (kind === 'end') return true;
-    const value = decodeReply(reply, maxBodyBytes);
-    // A handler that does not stream gives one item, or none.
-    if (kind === 'item' || value !== undefined) this.#add(value, reply.body.length + BYTES_PER_ENTRY);
-    if (kind !== 'item') return true;
+    const size = reply.body.length + BYTES_PER_ENTRY;
+    if (kind !== 'item') {
+      // A handler that does not stream gives one item, or none.
+      const value = decodeReply(reply, call.settings);
+      if (value !== undefined) this.#addValue(value, size);
+      return true;
+    }
+    const credit = this.#credit;
+    const waits = reply.headers?.[REPLY.waits];
+    const awaited = waits !== undefined;
     this.#creditTimer ??= setInterval(() => this.#repeatCredit(), CREDIT_INTERVAL);
-    if (++this.#received - this.#read <= WINDOW || this.#unreadBytes <= MAX_UNREAD_BYTES) return false;
-    throw overloaded(`the reader has fallen ${MAX_UNREAD_BYTES} bytes behind a worker that does not wait`);
+    if (credit.itemReceived(size, awaited ? numberIn(waits) : undefined)) this.#giveCredit();
+    this.#add({ reply: toKeep(reply), value: undefined, size, awaited });
+    if (credit.received - credit.read <= WINDOW || this.#unreadBytes <= MAX_UNREAD_BYTES) return false;
+    throw slowReader(`the reader has fallen ${MAX_UNREAD_BYTES} bytes behind a worker that does not wait`);
   }
 
   /** A request that was sent twice may have a second run, even when the first has succeeded. */
@@ -98,38 +179,50 @@ export class Stream implements ReplyHandler {
   }
 
   end(error: BridgeError | undefined): void {
+    this.#ended = true;
     this.#error = error;
+    if (error?.code === 'ABORTED') this.#dropUnread();
     clearInterval(this.#creditTimer);
     this.#wake?.();
   }
 
   /** False for a repeat. Throws when the items no longer make one unbroken sequence. */
   #isNext({ headers }: Message, { copies }: Call): boolean {
+    const { received } = this.#credit;
     const run = headers?.[REPLY.run];
-    const seq = numberIn(headers?.[REPLY.seq] ?? this.#received);
-    if (this.#received === 0) this.#runId = run;
+    const seq = numberIn(headers?.[REPLY.seq] ?? received);
+    if (received === 0) this.#runId = run;
     // Each copy of a resent request can start a run, and only the first is read. A redelivery means a lost worker.
     if (run !== this.#runId && copies > 1 && !headers?.[REPLY.redelivered]) return false;
-    if (run !== this.#runId) throw new Failure('UNAVAILABLE', `its worker was lost after ${this.#received} items`);
-    if (!(seq <= this.#received)) throw new Failure('UNAVAILABLE', `item ${this.#received + 1} of the stream was lost`);
-    return seq === this.#received;
+    if (run !== this.#runId) throw new Failure('UNAVAILABLE', `its worker was lost after ${received} items`);
+    if (!(seq <= received)) throw new Failure('UNAVAILABLE', `item ${received + 1} of the stream was lost`);
+    return seq === received;
   }
 
-  #add(value: unknown, size: number): void {
-    this.#unread.push({ value, size });
-    this.#unreadBytes += size;
+  #addValue(value: unknown, size: number): void {
+    this.#valueBytes += size;
+    this.#add({ reply: undefined, value, size, awaited: false });
+  }
+
+  #add(entry: Entry): void {
+    this.#unread.push(entry);
+    this.#unreadBytes += entry.size;
     this.#wake?.();
+    this.onGrowth?.();
+  }
+
+  #dropUnread(): void {
+    this.#unread.length = this.#unreadBytes = this.#valueBytes = 0;
   }
 
   #giveCredit(): void {
     const call = this.#call;
     if (call?.ended !== false) return;
-    this.core.control.send(controlKeyOf(call.route), { credit: { id: call.id, upTo: this.#granted } });
+    this.core.control.send(controlKeyOf(call.route), { credit: { id: call.id, upTo: this.#credit.granted } });
   }
 
-  /** Credit grows in steps of half a window, so a worker that has missed some stops at a multiple of that step. */
+  /** Credit is repeated only where a worker can have come to rest without it, so that an idle stream costs nothing. */
   #repeatCredit(): void {
-    const received = this.#received;
-    if (received >= WINDOW && received < this.#granted && received % (WINDOW / 2) === 0) this.#giveCredit();
+    if (this.#credit.mayBeMissed) this.#giveCredit();
   }
 }

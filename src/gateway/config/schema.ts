@@ -121,6 +121,7 @@ export const configSchema = section({
   maxPendingPerTarget: optional(number(callerRules.maxPendingPerTarget), 'The same for each target.'),
   maxUnsentBytes: optional(size(callerRules.maxUnsentBytes), 'Request bodies held for the broker. Default 256MiB.'),
   maxBodyBytes: optional(size(callerRules.maxBodyBytes), 'Default 4MiB.'),
+  maxReplyBytes: optional(size(callerRules.maxReplyBytes), 'A larger reply gets a 502. Default 128MiB.'),
   maxHeaderBytes: optional(size(callerRules.maxHeaderBytes), "A message's headers. Default 16KiB."),
   maxResends: optional(number(callerRules.maxResends), 'Resends of an idempotent call. Default 5.'),
   requireWorker: optional(flag, 'The default for routes.'),

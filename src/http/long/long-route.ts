@@ -69,6 +69,7 @@ export class LongRoute {
       return this.#answer(this.endpoint.toError(failure), request, response);
     }
     if (!started) return false;
+    outgoing.body = undefined;
     if (started instanceof LongCall) return this.#follow(started, patience, key !== undefined, request, response);
     return this.#repeat(started, outgoing, request, response);
   }
@@ -96,7 +97,9 @@ export class LongRoute {
   ): Promise<MaybeResponse> {
     const { route, core } = this.endpoint;
     const reading =
-      !evenLate && cameLate(record) ? Promise.reject(timedOut()) : replyIn(record, route, core.settings.maxBodyBytes);
+      !evenLate && cameLate(record.outcome)
+        ? Promise.reject(timedOut())
+        : replyIn(record.outcome, route, core.settings);
     const ending = await reading.catch((failure: Failure) => this.endpoint.toError(failure, 'yes'));
     return this.#answer(ending, request, response, record.request);
   }
@@ -203,7 +206,7 @@ export class LongRoute {
     let answer: Answer;
     try {
       if (ending instanceof BridgeError) throw ending;
-      answer = endpoint.reply(ending, endpoint.core.settings.maxBodyBytes);
+      answer = endpoint.reply(ending, endpoint.core.settings);
     } catch (thrown) {
       const error = thrown instanceof Failure ? endpoint.toError(thrown, 'yes') : (thrown as BridgeError);
       if (error.code === 'ABORTED') throw new ReplyError('The call was cancelled.', { status: 410, code: 'CANCELLED' });

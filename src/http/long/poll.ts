@@ -77,8 +77,8 @@ async function awaitOutcome(
   let stop: (() => void) | undefined;
   let completed: ResultRecord | undefined;
   const changed = new Promise<void>((resolve) => {
-    stop = longCalls.watchers.add(record.id, (found) => {
-      completed = found;
+    stop = longCalls.watchers.add(record.id, (found, orphan) => {
+      completed = orphan ? { ...record, outcome: orphan } : found;
       resolve();
     });
     request.onClose(resolve);

@@ -4,6 +4,8 @@ import { Failure } from '../../wire/errors.js';
 import { parseJson } from '../../wire/json.js';
 import { isShortString } from '../../wire/target.js';
 import type { HttpRequest, RequestHeaders } from './request.js';
+import { Upload } from './upload.js';
+import type { UploadBudget } from './upload-budget.js';
 
 function contentTypeOf(headers: RequestHeaders): string {
   const contentType = headers['content-type'] || BYTES_TYPE;
@@ -12,7 +14,11 @@ function contentTypeOf(headers: RequestHeaders): string {
 }
 
 /** Resolves to `undefined` if the body is empty. Rejects with a Failure. */
-export async function readBody(request: HttpRequest, maxBodyBytes: number): Promise<Encoded | undefined> {
+export async function readBody(
+  request: HttpRequest,
+  maxBodyBytes: number,
+  budget: UploadBudget,
+): Promise<Encoded | undefined> {
   const { headers } = request;
   const contentType = contentTypeOf(headers);
   const contentEncoding = headers['content-encoding'];
@@ -21,8 +27,10 @@ export async function readBody(request: HttpRequest, maxBodyBytes: number): Prom
   if (!compressions.every(isCompression)) {
     throw new Failure('INVALID_REQUEST', 'the Content-Encoding must be gzip, deflate, br or identity');
   }
-  if (Number(headers['content-length']) > maxBodyBytes) throw tooLarge(maxBodyBytes);
-  const body = await request.readBody(maxBodyBytes);
+  const announced = Number(headers['content-length']);
+  if (announced > maxBodyBytes) throw tooLarge(maxBodyBytes);
+  const length = announced > 0 && headers['transfer-encoding'] === undefined ? announced : undefined;
+  const body = await new Upload(request, length, maxBodyBytes, budget).read();
   return body.length === 0 ? undefined : checked(decompress(body, compressions, maxBodyBytes), contentType);
 }
 

@@ -8,6 +8,14 @@ export type RequestHeaders = Record<string, string | string[] | undefined> & {
 /** A wildcard is a list of segments in Express 5. An optional parameter can be `undefined` in Express 4. */
 export type Params = Record<string, unknown>;
 
+/** Takes a request's body as it comes. `end` or `abort` is called last. */
+export interface BodySink {
+  write(chunk: Buffer): void;
+  end(): void;
+  /** The client has left before the body was complete. */
+  abort(): void;
+}
+
 /** A request as `http/` sees it. An adapter makes one from its framework's. */
 export interface HttpRequest {
   readonly method: string;
@@ -25,14 +33,19 @@ export interface HttpRequest {
   /** Whether a parser has read the body into `parsedBody`, so that `readBody` cannot be used. */
   readonly bodyWasRead: boolean;
   parsedBody: unknown;
-  /** The bytes as they came. Rejects with a Failure if there are too many, or if the client leaves. */
-  readBody(maxBytes: number): Promise<Buffer>;
+  /** Passes the body's bytes to `sink` as they come. */
+  readBody(sink: BodySink): void;
+  /** Stops taking the body from the client. Chunks that are under way may still come, and it is called again for each. */
+  pauseBody(): void;
+  resumeBody(): void;
 
   readonly clientLeft: boolean;
   /** Whether something else in the app, such as a timeout middleware, has begun the response. */
   readonly answered: boolean;
   /** Calls `listener` when the client leaves. It may also be called once the response is complete. */
   onClose(listener: () => void): void;
+  /** Cuts off a response that has begun, and drops whatever the client has not read of it. */
+  disconnect(): void;
 }
 
 /** Whether it is too late to give this request a response. */

@@ -15,7 +15,7 @@ export class HttpResponse {
   /** Names to add to whatever the app has put in `Vary`. */
   vary = NO_NAMES;
   /** The adapter asks an iterable for more only when the client can take it, and calls `return` if it stops early. */
-  body: Buffer | string | AsyncIterableIterator<string> | undefined;
+  body: Buffer | string | AsyncIterableIterator<string | Buffer> | undefined;
   /** The app has sent the status and the headers of this response itself, and only the body is still to go. */
   headersSent = false;
 

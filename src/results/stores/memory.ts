@@ -55,6 +55,7 @@ export function createMemoryStore(options: MemoryStoreOptions = {}): ResultStore
   const store: Records = {
     up: true,
     lasting: false,
+    failedSince: () => false,
     identity: async () => identity,
     async create(id, accepted): Promise<string | undefined> {
       const holder = accepted.key && ids.get(accepted.key);
@@ -92,6 +93,9 @@ export function createMemoryStore(options: MemoryStoreOptions = {}): ResultStore
       announce(id);
       return true;
     },
+    // This store cannot lose the record of a call that is still waiting.
+    keepOrphan: async () => {},
+    readOrphan: async () => undefined,
     async remove(id): Promise<void> {
       take(id);
       announce(id);

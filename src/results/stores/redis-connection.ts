@@ -38,6 +38,8 @@ export class RedisConnection {
   readonly #client: Redis;
   /** Resolves once the first attempt to reach Redis has succeeded or failed. */
   readonly tried: Promise<void>;
+  /** When a command or a connection last failed, on the `performance.now()` clock. */
+  failedAt = -Infinity;
   /** Why Redis refused the last probe. */
   #refusal: string | undefined;
   #warned: 'unreachable' | 'refused' | undefined;
@@ -88,6 +90,7 @@ export class RedisConnection {
     try {
       return await command(this.#client);
     } catch (error) {
+      this.failedAt = performance.now();
       // The probe tells a fault of the whole store from a fault of one record.
       if (error instanceof ReplyError && this.#refusal === undefined) void this.#probe();
       throw new Error(this.#describe(error));
@@ -141,6 +144,7 @@ export class RedisConnection {
 
   #warn(kind: 'unreachable' | 'refused', error: unknown): void {
     const { logger, url } = this.settings;
+    this.failedAt = performance.now();
     if (this.#warned !== kind)
       logger.warn({}, `Cannot use the result store at ${new URL(url).host}: ${this.#describe(error)}`);
     this.#warned = kind;

@@ -4,6 +4,7 @@ import { type Logger, loggerRule, toLogger } from '../../base/log.js';
 import { checkOptions, record, rule, text } from '../../base/options.js';
 import { ignore } from '../../base/time.js';
 import { EMPTY } from '../../wire/body.js';
+import type { Message } from '../../wire/message.js';
 import {
   type Accepted,
   lifetimeOf,
@@ -68,6 +69,13 @@ const COMPLETE = `${IF_PENDING}
   redis.call('HSET', KEYS[1], 'outcome', ARGV[3], 'body', ARGV[4])
   redis.call('PEXPIRE', KEYS[1], retention)
   if key then redis.call('PEXPIRE', key, retention) end ${ANNOUNCE}`;
+/** A waiting call reads its reply as soon as that is announced, or as soon as it has reconnected. */
+const ORPHAN_LIFETIME = 60_000;
+const KEEP_ORPHAN = `
+  local orphan = KEYS[1] .. ':orphan'
+  if redis.call('EXISTS', KEYS[1], orphan) > 0 then return 0 end
+  redis.call('HSET', orphan, 'outcome', ARGV[3], 'body', ARGV[4])
+  redis.call('PEXPIRE', orphan, ${ORPHAN_LIFETIME}) ${ANNOUNCE}`;
 const REMOVE = `${LOAD}
   redis.call('DEL', KEYS[1])
   if key then redis.call('DEL', key) end ${ANNOUNCE}`;
@@ -84,6 +92,16 @@ export function createRedisStore(options: RedisStoreOptions): ResultStore {
   const { url, prefix, tls, logger } = options;
   if (tls && !url.startsWith('rediss:')) throw new TypeError('createRedisStore: option "tls" needs a rediss:// URL');
   return new RedisStore({ url, prefix: prefix ?? 'stashbridge:', tls, logger: toLogger(logger) });
+}
+
+function toFields(outcome: Outcome): [outcome: string, body: Buffer] {
+  const { body, ...rest } = outcome.kind === 'reply' ? outcome.reply : { body: EMPTY };
+  return [JSON.stringify({ kind: outcome.kind, ...rest }), body];
+}
+
+function toOutcome(json: Buffer, body: Buffer | undefined): Outcome {
+  const { kind, ...reply } = JSON.parse(String(json));
+  return kind === 'reply' ? { kind, reply: { ...reply, body } } : { kind };
 }
 
 class RedisStore implements Records {
@@ -107,6 +125,10 @@ class RedisStore implements Records {
 
   get readOnly(): boolean {
     return this.#redis.readOnly;
+  }
+
+  failedSince(time: number): boolean {
+    return !this.up || this.readOnly || this.#redis.failedAt >= time;
   }
 
   async identity(): Promise<string> {
@@ -141,10 +163,7 @@ class RedisStore implements Records {
     if (Number(version) !== RECORD_VERSION)
       throw new Error(`record ${id} has format version ${version}; upgrade stashbridge`);
     const record: ResultRecord = { ...JSON.parse(String(accepted)), id, progress: progress?.toString() };
-    if (outcome) {
-      const { kind, ...reply } = JSON.parse(String(outcome));
-      record.outcome = kind === 'reply' ? { kind, reply: { ...reply, body } } : { kind };
-    }
+    if (outcome) record.outcome = toOutcome(outcome, body);
     return record;
   }
 
@@ -153,8 +172,18 @@ class RedisStore implements Records {
   }
 
   async complete(id: string, outcome: Outcome): Promise<boolean> {
-    const { body, ...rest } = outcome.kind === 'reply' ? outcome.reply : { body: EMPTY };
-    return this.#change(COMPLETE, id, JSON.stringify({ kind: outcome.kind, ...rest }), body);
+    return this.#change(COMPLETE, id, ...toFields(outcome));
+  }
+
+  async keepOrphan(id: string, reply: Message): Promise<void> {
+    await this.#change(KEEP_ORPHAN, id, ...toFields({ kind: 'reply', reply }));
+  }
+
+  async readOrphan(id: string): Promise<Outcome | undefined> {
+    const { outcome, body } = await this.#redis.run((client) =>
+      client.hgetallBuffer(`${this.#prefix}result:${id}:orphan`),
+    );
+    return outcome && toOutcome(outcome, body);
   }
 
   async remove(id: string): Promise<void> {

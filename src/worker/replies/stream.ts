@@ -17,6 +17,30 @@ import { encodeFrame, OneReplyResponder } from './one-reply.js';
 const isDialectLibrary = ({ source, request }: Job): boolean =>
   source.dialect !== undefined && request.headers?.[REQUEST.deadline] === undefined;
 
+/** Counts the bytes of the items that the caller has not read. Its credit is the items that it has read, plus `window`. */
+class ByteWindow {
+  readonly #sizes: number[] = [];
+  #bytes = 0;
+  #read = 0;
+
+  constructor(
+    private readonly window: number,
+    private readonly maxBytes: number,
+  ) {}
+
+  add(size: number): void {
+    this.#sizes.push(size);
+    this.#bytes += size;
+  }
+
+  isFull(credit: number): boolean {
+    for (; this.#read < credit - this.window && this.#sizes.length > 0; this.#read++) {
+      this.#bytes -= this.#sizes.shift() as number;
+    }
+    return this.#bytes >= this.maxBytes;
+  }
+}
+
 /** Sends a handler's items one by one, no faster than the caller gives credit for them. */
 export class StreamResponder extends OneReplyResponder {
   /** @param control says whether credit can reach this worker */
@@ -52,13 +76,19 @@ export class StreamResponder extends OneReplyResponder {
       return job.wanted();
     };
     job.credit = window > 0 && this.control.open ? window : Infinity;
+    const windowBytes = numberIn(job.request.headers?.[REQUEST.windowBytes]);
+    const unread = job.credit < Infinity && windowBytes > 0 ? new ByteWindow(window, windowBytes) : undefined;
 
     for await (const item of stoppable(job, items)) {
       if (!shouldContinue()) return undefined;
-      this.send(job, encodeFrame(item, headers('item'), limits));
+      const itemHeaders = headers('item');
+      const frame = encodeFrame(item, itemHeaders, limits);
+      unread?.add(frame.body.length);
+      if (unread?.isFull(job.credit)) itemHeaders[REPLY.waits] = job.credit;
+      this.send(job, frame);
       if (++seq % PAUSE_EVERY === 0 && job.credit === Infinity)
         await channel.sync().then(() => nextTurn(), shouldContinue);
-      while (seq >= job.credit && shouldContinue()) await job.waitForCredit();
+      while ((seq >= job.credit || unread?.isFull(job.credit)) && shouldContinue()) await job.waitForCredit();
       if (!shouldContinue()) return undefined;
     }
     // A generator that has noticed the abort ends as if it were complete.

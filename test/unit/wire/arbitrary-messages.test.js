@@ -54,7 +54,12 @@ test("any value is one of Nest's frames, and has a pattern key", () => {
 test('any body and any reply is read or refused', () => {
   holds(fc.tuple(content, fc.oneof(value, fc.constant(500))), ([message, status]) => {
     succeedsOrRefuses(() => decodeBody(message, 1000));
-    succeedsOrRefuses(() => checkReply({ ...message, headers: { 'x-sb-reply-status': status } }, 1000));
+    succeedsOrRefuses(() =>
+      checkReply(
+        { ...message, headers: { 'x-sb-reply-status': status } },
+        { maxBodyBytes: 1000, maxReplyBytes: Infinity },
+      ),
+    );
   });
 });
 

@@ -1,0 +1,48 @@
+import type { BridgeCore } from '../bridge/core.js';
+
+/** Enough for ten clients whose worker, being paced by items alone, has sent each of them 32 items of 1 MiB. */
+export const MAX_UNREAD_EVENT_BYTES = 320 * 1024 * 1024;
+
+/** A response of server-sent events, as the budget sees it. */
+export interface Reader {
+  /** When its client last took an event, on the `performance.now()` clock. */
+  readonly readAt: number;
+  /** Ends the call and the connection. It must call `release`. */
+  disconnect(): void;
+}
+
+const budgets = new WeakMap<BridgeCore, ReaderBudget>();
+
+/**
+ * Bounds what one bridge holds for all its clients of server-sent events. Pacing bounds each stream, but not their
+ * number, and not every worker can be paced.
+ */
+export class ReaderBudget {
+  readonly #held = new Map<Reader, number>();
+  #bytes = 0;
+
+  static of(core: BridgeCore): ReaderBudget {
+    const budget = budgets.get(core) ?? new ReaderBudget();
+    budgets.set(core, budget);
+    return budget;
+  }
+
+  /** Records what is now held for a reader. That may disconnect any reader, this one included. */
+  hold(reader: Reader, bytes: number): void {
+    this.#bytes += bytes - (this.#held.get(reader) ?? 0);
+    this.#held.set(reader, bytes);
+    while (this.#bytes > MAX_UNREAD_EVENT_BYTES) this.#furthestBehind().disconnect();
+  }
+
+  release(reader: Reader): void {
+    this.#bytes -= this.#held.get(reader) ?? 0;
+    this.#held.delete(reader);
+  }
+
+  /** Bytes are weighed by time, which spares both a client that keeps reading and an idle one that holds nothing. */
+  #furthestBehind(): Reader {
+    const now = performance.now();
+    const lag = ([reader, bytes]: [Reader, number]): number => bytes * (now - reader.readAt + 1);
+    return [...this.#held].reduce((worst, each) => (lag(each) > lag(worst) ? each : worst))[0];
+  }
+}
