@@ -47,11 +47,11 @@ export class BreakerPolicy implements Policy {
         return idle;
       },
     );
-    // Calls timed out while the dead connection went unnoticed. That was not the workers' fault, so the breakers are
-    // reset.
-    link.on('disconnect', ({ silent }) => {
-      if (silent) for (const { circuit } of this.#targets.values()) circuit.reset();
-    });
+    // A silent link and a broker that has stopped reading both look like broken workers until they are noticed.
+    const resetAll = (): void => {
+      for (const { circuit } of this.#targets.values()) circuit.reset();
+    };
+    link.on('disconnect', ({ silent }) => silent && resetAll()).on('blocked', resetAll);
   }
 
   admit({ route, options }: Call): void {
