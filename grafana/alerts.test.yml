@@ -159,3 +159,24 @@ tests:
             exp_annotations:
               summary: a cannot reach its result store
               action: Async and idempotent routes answer 503 until Redis is back. Outcomes wait in RabbitMQ meanwhile.
+  - interval: 1m
+    input_series:
+      # The series first appears when the request is parked, and its process is gone five minutes later.
+      - series: stashbridge_worker_last_parked_timestamp_seconds{queue="q",instance="a"}
+        values: _x10 600x5 stale
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: StashbridgeRequestParked
+        exp_alerts: []
+      - eval_time: 30m
+        alertname: StashbridgeRequestParked
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+              queue: q
+            exp_annotations:
+              summary: A request on q was parked in the last hour
+              action: Run "stashbridge parked q" to see it and the reason. Fix the handler, then replay or drop it.
+      - eval_time: 71m
+        alertname: StashbridgeRequestParked
+        exp_alerts: []

@@ -54,6 +54,13 @@ groups:
         annotations:
           summary: Over 5% of requests on {{ $labels.queue }} end in a 5xx
           action: Read the worker's log, which has each error with its stack.
+      - alert: StashbridgeRequestParked
+        expr: time() - max by (queue) (max_over_time(stashbridge_worker_last_parked_timestamp_seconds[1h])) < 3600
+        labels:
+          severity: warning
+        annotations:
+          summary: A request on {{ $labels.queue }} was parked in the last hour
+          action: Run "stashbridge parked {{ $labels.queue }}" to see it and the reason. Fix the handler, then replay or drop it.
       - alert: StashbridgeReconnecting
         expr: increase(stashbridge_reconnects_total[10m]) > 5
         for: 2m

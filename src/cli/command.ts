@@ -17,6 +17,10 @@ export interface Flags {
   pattern?: string;
   header?: string[];
   'content-type'?: string;
+  replay?: boolean;
+  drop?: boolean;
+  id?: string[];
+  json?: boolean;
 }
 
 /** The command line is wrong: exit code 2. */

@@ -38,6 +38,19 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
       buckets: DURATION_BUCKETS,
       registers,
     }),
+    parked: new Counter({
+      name: 'stashbridge_worker_parked_total',
+      help: 'Requests that were parked instead of being run again.',
+      labelNames: ['queue'],
+      registers,
+    }),
+    // A request is parked just after a restart, before the first scrape, so Prometheus may never see the counter rise.
+    lastParked: new Gauge({
+      name: 'stashbridge_worker_last_parked_timestamp_seconds',
+      help: 'When a request was last parked, in Unix time.',
+      labelNames: ['queue'],
+      registers,
+    }),
     reconnects: new Counter({
       name: 'stashbridge_worker_reconnects_total',
       help: 'Times the worker got its connection back.',
@@ -47,13 +60,17 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
 });
 
 export function measureWorker(worker: Worker, registry: Registry): void {
-  const { workers, requests, duration, reconnects } = metricsIn(registry);
+  const { workers, requests, duration, parked, lastParked, reconnects } = metricsIn(registry);
   workers.add(worker);
   Worker.coreOf(worker).on('closed', () => workers.delete(worker));
   worker
     .on('request', ({ queue, outcome, duration: ms }) => {
       requests.inc({ queue, outcome });
       if (ms > 0) duration.observe({ queue }, ms / 1000);
+    })
+    .on('parked', ({ queue }) => {
+      parked.inc({ queue });
+      lastParked.setToCurrentTime({ queue });
     })
     .on('connect', ({ reconnect }) => reconnect && reconnects.inc());
 }

@@ -47,7 +47,22 @@ export interface ConsumeOptions {
   priority?: number;
 }
 
+/** The properties that we never set ourselves, and that a copy of someone else's message has to keep. */
+export interface ForeignProperties {
+  contentEncoding?: string;
+  messageId?: string;
+  timestamp?: number;
+  type?: string;
+  appId?: string;
+}
+
+export interface Outgoing extends Message {
+  foreign?: ForeignProperties;
+}
+
 export interface Delivery extends Message {
+  /** The properties as they came, for making a copy. */
+  properties?: ForeignProperties & { priority?: number; deliveryMode?: number };
   tag: number;
   redelivered: boolean;
   /** The `X-Request-ID` header, if it is a string that is not UTF-8. */
@@ -61,6 +76,8 @@ export interface Channel {
   readonly open: boolean;
   declareQueue(queue: string, options: QueueOptions): Promise<void>;
   countConsumers(queue: string): Promise<number>;
+  /** Counts the messages that wait for a consumer. */
+  countMessages(queue: string): Promise<number>;
   deleteQueue(queue: string): Promise<void>;
   declareExchange(exchange: string, type: ExchangeType): Promise<void>;
   bind(queue: string, exchange: string, routingKey: string): Promise<void>;
@@ -70,7 +87,7 @@ export interface Channel {
    * False means "sent, now wait for `onDrain`". `confirm` is never called if the channel closes first.
    * Throws, having sent nothing, if the message cannot be encoded; a `TOO_LARGE` Failure if its headers exceed a frame.
    */
-  publish(exchange: string, routingKey: string, message: Message, confirm?: (result: Confirmation) => void): boolean;
+  publish(exchange: string, routingKey: string, message: Outgoing, confirm?: (result: Confirmation) => void): boolean;
   ack(tag: number, multiple: boolean): void;
   /** Resolves once the broker has dealt with everything sent before. */
   sync(): Promise<void>;

@@ -7,7 +7,7 @@ import { answer, type Handler } from './answer.js';
 import { Subscription } from './broker/subscription.js';
 import type { Topology } from './broker/topology.js';
 import type { Gate } from './gate.js';
-import { Job, type JobSource, type RequestOutcome, type Responder } from './job.js';
+import { Job, type JobSource, type RequestOutcome, type Responder, type Verdict } from './job.js';
 import { RunningJobs } from './running-jobs.js';
 
 /** Runs around each request, as tracing does. Must not throw or reject. */
@@ -53,6 +53,8 @@ export class QueueConsumer implements JobSource {
    * after a new channel or a resume.
    */
   #waiting: Job[] = [];
+  /** Jobs that a gate has taken out of line. They count towards the concurrency. */
+  readonly #held = new Set<Job>();
   readonly #gates: Gate[];
 
   constructor(
@@ -73,26 +75,24 @@ export class QueueConsumer implements JobSource {
         this.#waiting = this.#waiting.filter((job) => job.acks.channel.open);
         // A job that is waiting to send more items has to check whether its channel is still open.
         for (const job of this.running.values()) job.wake();
+        for (const job of [...this.#held, ...this.running.values()]) if (!job.acks.channel.open) job.hold?.lost();
         owner.changed();
       },
     });
   }
 
   get idle(): boolean {
-    return this.running.size === 0 && this.#waiting.length === 0;
+    return this.running.size === 0 && this.#held.size === 0 && this.#waiting.length === 0;
   }
 
   /** Starts as many of the waiting jobs as there is room for. */
   advance(): void {
-    while (this.running.size < this.plan.concurrency) {
+    while (this.running.size + this.#held.size < this.plan.concurrency) {
       const job = this.#waiting[0];
       if (!job || this.#gates.some((gate) => gate.isReady?.(job) === false)) break;
       this.#waiting.shift();
       const refusal = this.#checkGates(job);
-      this.running.add(job);
-      if (refusal || job.stopped) this.#finish(job, refusal, 0);
-      // Each request gets a new copy of the worker's context, so that not even `enterWith` reaches another one.
-      else this.owner.inContext(captureContext)(() => this.#run(job));
+      if (refusal || job.stopped || !this.#offerToHold(job)) this.#start(job, refusal);
     }
     if (this.idle) this.owner.changed();
   }
@@ -104,6 +104,7 @@ export class QueueConsumer implements JobSource {
   /** Aborts what is running and leaves it unacked, so that another worker gets it. */
   abandon(): void {
     this.#waiting = [];
+    this.#held.clear();
     for (const job of this.running.values()) job.stop('closed');
   }
 
@@ -115,6 +116,29 @@ export class QueueConsumer implements JobSource {
       if (refusal || job.stopped) return refusal;
     }
     return undefined;
+  }
+
+  /** Returns whether a gate has taken the job. */
+  #offerToHold(job: Job): boolean {
+    for (const gate of this.#gates) job.hold ??= gate.hold?.(job);
+    if (!job.hold) return false;
+    this.#held.add(job);
+    void job.hold.verdict.then((verdict) => this.#release(job, verdict));
+    return true;
+  }
+
+  #release(job: Job, verdict: Verdict): void {
+    if (!this.#held.delete(job)) return;
+    if (!job.acks.channel.open) job.hold?.lost();
+    else if (verdict !== 'gone') this.#start(job, verdict === 'run' ? this.#checkGates(job) : verdict);
+    this.advance();
+  }
+
+  #start(job: Job, refusal: Message | undefined): void {
+    this.running.add(job);
+    if (refusal || job.stopped) this.#finish(job, refusal, 0);
+    // Each request gets a new copy of the worker's context, so that not even `enterWith` reaches another one.
+    else this.owner.inContext(captureContext)(() => this.#run(job));
   }
 
   #run(job: Job): void {
@@ -143,6 +167,7 @@ export class QueueConsumer implements JobSource {
   #ack(job: Job, outcome: RequestOutcome, duration: number): void {
     this.running.remove(job);
     if (outcome !== 'closed') job.acks.finished(job.request.tag);
+    job.hold?.ended();
     this.owner.ended(job, outcome, duration);
   }
 }

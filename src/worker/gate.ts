@@ -1,6 +1,7 @@
 import type { Message } from '../wire/message.js';
+import { wasRedelivered } from '../wire/parking.js';
 import { encodeFailure, OUTCOME_UNKNOWN } from '../wire/reply.js';
-import type { Job } from './job.js';
+import type { Hold, Job } from './job.js';
 import type { RunningJobs } from './running-jobs.js';
 
 /** A check that a request passes before its handler runs. */
@@ -11,9 +12,14 @@ export interface Gate {
   isReady?(job: Job): boolean;
   /** Keeps the handler from running, either by stopping the job or by returning the reply to send instead. */
   screen?(job: Job, running: RunningJobs): Message | undefined;
+  /**
+   * Takes a job that has passed every `screen` out of line. It keeps its share of the concurrency, and the jobs behind
+   * it go ahead. Only the first gate that returns a hold gets the job.
+   */
+  hold?(job: Job): Hold | undefined;
 }
 
 /** For a handler with `runRedelivered: false`. */
 export const refuseRedelivered: Gate = {
-  screen: (job) => (job.request.redelivered ? encodeFailure(OUTCOME_UNKNOWN) : undefined),
+  screen: (job) => (wasRedelivered(job.request) ? encodeFailure(OUTCOME_UNKNOWN) : undefined),
 };

@@ -4,16 +4,18 @@ import { checkTarget } from '../wire/route.js';
 import type { Handler } from './answer.js';
 import { topologyOf } from './broker/topology.js';
 import type { QueuePlan } from './consumer.js';
-import { refuseRedelivered } from './gate.js';
+import { type Gate, refuseRedelivered } from './gate.js';
 import { type BatchHandler, type BatchOptions, batched, batchRules } from './middleware/batch.js';
 import { PatternRouter } from './middleware/patterns.js';
 import { type Middleware, pipeline } from './middleware/pipeline.js';
-import { DEFAULT_CONCURRENCY, type HandlerOptions, handlerRules } from './options.js';
+import { DEFAULT_CONCURRENCY, DEFAULT_MAX_DELIVERIES, type HandlerOptions, handlerRules } from './options.js';
 
 /** Checks the arguments of `handle`, `handleBatch` and `use`, and builds one `QueuePlan` for each queue. */
 export class Handlers {
   readonly #middleware: Middleware[] = [];
   readonly #queues = new Map<string, { options: HandlerOptions; patterns: PatternRouter | undefined }>();
+
+  constructor(private readonly limitDeliveries: (queue: string, max: number) => Gate) {}
 
   use(middleware: Middleware): void {
     if (typeof middleware !== 'function') throw new TypeError('use: the middleware must be a function');
@@ -50,7 +52,7 @@ export class Handlers {
       handler: patterns?.dispatch ?? run,
       dialect: route.dialect,
       concurrency: options.concurrency ?? DEFAULT_CONCURRENCY,
-      gates: options.runRedelivered === false ? [refuseRedelivered] : [],
+      gates: this.#gatesFor(topology.queue, options),
     };
   }
 
@@ -66,5 +68,10 @@ export class Handlers {
       throw new TypeError('handleBatch: option "concurrency" counts requests, and must be at least "size"');
     }
     return this.add(target, batched(handler, size, wait ?? 10), { ...options, concurrency });
+  }
+
+  #gatesFor(queue: string, { runRedelivered, maxDeliveries }: HandlerOptions): Gate[] {
+    if (runRedelivered === false) return [refuseRedelivered];
+    return maxDeliveries === Infinity ? [] : [this.limitDeliveries(queue, maxDeliveries ?? DEFAULT_MAX_DELIVERIES)];
   }
 }

@@ -1,4 +1,4 @@
-import { duration, flag, integer, isRecord, listOf, oneOf, type Rules, record, rule } from '../base/options.js';
+import { duration, flag, integer, isRecord, limit, listOf, oneOf, type Rules, record, rule } from '../base/options.js';
 import type { ExchangeType } from '../transport/transport.js';
 import { nameRule, shortStringRule } from '../wire/target.js';
 import type { RateLimit } from './middleware/rate-limit.js';
@@ -15,6 +15,11 @@ export interface HandlerOptions {
   concurrency?: number;
   /** `false` answers a redelivered request with `OUTCOME_UNKNOWN` instead of running it. */
   runRedelivered?: boolean;
+  /**
+   * How many worker processes may die with one request. It is then parked, and its caller gets `OUTCOME_UNKNOWN`.
+   * Default 4; `Infinity` sets no limit.
+   */
+  maxDeliveries?: number;
   /** How many requests may start in a given time; the rest wait, within their deadlines. */
   rateLimit?: RateLimit;
   /** The queue behind an `{ exchange, routingKey }` target. Default: `<exchange>.<routingKey>`. */
@@ -35,6 +40,7 @@ export interface HandlerOptions {
 }
 
 export const DEFAULT_CONCURRENCY = 100;
+export const DEFAULT_MAX_DELIVERIES = 4;
 
 const exchangeType = oneOf('direct', 'fanout', 'topic');
 
@@ -52,6 +58,7 @@ export const handlerRules: Rules<HandlerOptions> = {
   // AMQP's prefetch count has 16 bits.
   concurrency: integer(1, 65_535),
   runRedelivered: flag,
+  maxDeliveries: limit,
   rateLimit: rule(
     '{ limit, interval }, with a whole limit above 0 and an interval in milliseconds',
     (value) =>

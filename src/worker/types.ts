@@ -15,6 +15,8 @@ type Answer<R extends Schema> = Input<R> | HandlerReply<Input<R>>;
 export interface WorkerEvents extends ConnectionEvents {
   /** A request ended. `duration` is its handler's time in milliseconds, or 0 if that never ran. */
   request: { queue: string; correlationId: string | undefined; outcome: RequestOutcome; duration: number };
+  /** A request was taken out of service. `kept` is false if it could not be put in the queue of parked requests. */
+  parked: { queue: string; correlationId: string | undefined; reason: string; kept: boolean };
 }
 
 export interface WorkerHealth {

@@ -7,12 +7,14 @@ import type { ConnectionOptions } from '../transport/settings.js';
 import { BrokerError } from '../transport/transport.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Handler } from './answer.js';
+import { Parking } from './broker/parking.js';
 import type { QueueConsumer, QueuePlan } from './consumer.js';
 import { WorkerCore } from './core.js';
 import { Handlers } from './handlers.js';
 import type { BatchHandler, BatchOptions } from './middleware/batch.js';
 import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
+import { DeliveryLimit } from './redelivery/delivery-limit.js';
 import type { Answerer, WorkerEvents, WorkerHealth } from './types.js';
 
 /** A dead or blocked link never confirms that deliveries have stopped, and delivers nothing more either. */
@@ -23,7 +25,8 @@ const FLUSH_TIMEOUT = 3000;
 /** The public methods of the answering side. Each queue is served by a `QueueConsumer`. */
 export class Worker extends Emitter<WorkerEvents> implements Answerer {
   readonly #core: WorkerCore;
-  readonly #handlers = new Handlers();
+  readonly #handlers: Handlers;
+  readonly #deliveryLimits: DeliveryLimit[] = [];
   #linkStarted = false;
   #paused = false;
   #closing = false;
@@ -37,7 +40,14 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
   constructor(options: ConnectionOptions) {
     super(toLogger(options.logger));
     this.#core = new WorkerCore(options, this.logger).on('request', (event) => this.emit('request', event));
-    this.#core.link.forwardTo(this);
+    const { link } = this.#core;
+    link.forwardTo(this);
+    const parking = new Parking(link, (event) => this.emit('parked', event));
+    this.#handlers = new Handlers((queue, max) => {
+      const limit = new DeliveryLimit(link, parking, queue, max);
+      this.#deliveryLimits.push(limit);
+      return limit;
+    });
   }
 
   handle(target: unknown, handler: Handler, options: HandlerOptions = {}): this {
@@ -127,6 +137,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     const graceEnds = performance.now() + grace;
     const finished = this.pause().then(() => this.#core.until(() => consumers.every((consumer) => consumer.idle)));
     await within(grace, finished);
+    await within(STOP_TIMEOUT, Promise.all(this.#deliveryLimits.map((limit) => limit.close())));
     await this.#core.disconnect(Math.min(graceEnds - performance.now(), FLUSH_TIMEOUT));
   }
 }

@@ -1,7 +1,6 @@
 import { unescape as unescapeUtf8 } from 'node:querystring';
 import amqplib from 'amqplib';
 import { ignore } from '../../base/time.js';
-import type { Message } from '../../wire/message.js';
 import {
   BrokerError,
   type Channel,
@@ -12,6 +11,7 @@ import {
   type Delivery,
   type ExchangeType,
   NOT_FOUND,
+  type Outgoing,
   PRECONDITION_FAILED,
   type QueueOptions,
 } from '../transport.js';
@@ -84,6 +84,7 @@ function toDelivery({ content, fields, properties }: amqplib.Message): Delivery 
     replyTo: properties.replyTo,
     expiration: properties.expiration,
     headers: properties.headers,
+    properties,
     tag: fields.deliveryTag,
     redelivered: fields.redelivered,
     replyToProblem: isMalformedDirectAddress(properties.replyTo)
@@ -146,6 +147,10 @@ class AmqpChannel implements Channel {
     return (await this.#withBrokerError(() => this.channel.checkQueue(queue))).consumerCount;
   }
 
+  async countMessages(queue: string): Promise<number> {
+    return (await this.#withBrokerError(() => this.channel.checkQueue(queue))).messageCount;
+  }
+
   async deleteQueue(queue: string): Promise<void> {
     await this.#withBrokerError(() => this.channel.deleteQueue(queue));
   }
@@ -182,7 +187,7 @@ class AmqpChannel implements Channel {
     return async () => void (await this.#withBrokerError(() => this.channel.cancel(consumerTag)));
   }
 
-  publish(exchange: string, routingKey: string, message: Message, confirm?: (result: Confirmation) => void): boolean {
+  publish(exchange: string, routingKey: string, message: Outgoing, confirm?: (result: Confirmation) => void): boolean {
     const { correlationId } = message;
     const onConfirm =
       confirm &&
@@ -195,7 +200,16 @@ class AmqpChannel implements Channel {
     checkFrameSize(message, this.frameMax);
     const { body, contentType, replyTo, expiration, priority, persistent } = message;
     const headers = withWideIntegers(message.headers);
-    const options = { contentType, correlationId, replyTo, expiration, priority, persistent, headers };
+    const options = {
+      contentType,
+      correlationId,
+      replyTo,
+      expiration,
+      priority,
+      persistent,
+      headers,
+      ...message.foreign,
+    };
     try {
       return this.channel.publish(exchange, routingKey, body, { ...options, mandatory: Boolean(confirm) }, onConfirm);
     } catch (error) {

@@ -1,5 +1,6 @@
 import { Failure } from '../../wire/errors.js';
 import { ByteString, type Headers, type Message, REQUEST_ID } from '../../wire/message.js';
+import type { Outgoing } from '../transport.js';
 import { isInt32, tableSize } from './tables.js';
 
 // Encodes two kinds of message as AMQP frames: a small, plain one, for which amqplib would allocate a dozen buffers,
@@ -21,7 +22,7 @@ const SHORT = 85;
 const isShort = (text: unknown): boolean => text === undefined || (typeof text === 'string' && text.length <= SHORT);
 
 /** Whether `writePublish` can write this. */
-export function isPlain(exchange: string, routingKey: string, message: Message): boolean {
+export function isPlain(exchange: string, routingKey: string, message: Outgoing): boolean {
   const { body, contentType, correlationId, replyTo, expiration, headers } = message;
   let characters = 4 * SHORT;
   for (const name in headers) {
@@ -36,6 +37,7 @@ export function isPlain(exchange: string, routingKey: string, message: Message):
     routingKey.length <= SHORT &&
     isShort(contentType) &&
     message.binaryId === undefined &&
+    message.foreign === undefined &&
     isShort(correlationId) &&
     isShort(replyTo) &&
     isShort(expiration)
@@ -46,11 +48,14 @@ export const hasBinaryIds = ({ binaryId, headers }: Message): boolean =>
   binaryId !== undefined || headers?.[REQUEST_ID] instanceof ByteString;
 
 /** A message's properties and headers have to fit one frame. Returns that frame's size. */
-export function checkFrameSize(message: Message, frameMax: number): number {
+export function checkFrameSize(message: Outgoing, frameMax: number): number {
   const { contentType, correlationId, replyTo, expiration, priority, persistent, headers } = message;
   let size = EMPTY_HEADER_FRAME + tableSize(headers);
   for (const text of [contentType, message.binaryId ?? correlationId, replyTo, expiration]) {
     if (text !== undefined) size += 1 + Buffer.byteLength(text);
+  }
+  for (const value of Object.values(message.foreign ?? {})) {
+    if (value !== undefined) size += typeof value === 'string' ? 1 + Buffer.byteLength(value) : 8;
   }
   size += (priority === undefined ? 0 : 1) + (persistent === undefined ? 0 : 1);
   if (size <= frameMax) return size;
@@ -96,8 +101,9 @@ export class FrameWriter {
     this.at += bytes.length;
   }
 
-  #properties(message: Message): void {
+  #properties(message: Outgoing): void {
     const { contentType, headers, persistent, priority, correlationId, binaryId, replyTo, expiration } = message;
+    const { foreign } = message;
     const flag = (value: unknown, bit: number): number => (value === undefined ? 0 : bit);
     const always = 0x2000; // headers
     this.#u16(
@@ -107,9 +113,15 @@ export class FrameWriter {
         flag(priority, 0x800) |
         flag(correlationId, 0x400) |
         flag(replyTo, 0x200) |
-        flag(expiration, 0x100),
+        flag(expiration, 0x100) |
+        flag(foreign?.contentEncoding, 0x4000) |
+        flag(foreign?.messageId, 0x80) |
+        flag(foreign?.timestamp, 0x40) |
+        flag(foreign?.type, 0x20) |
+        flag(foreign?.appId, 0x8),
     );
     this.#shortString(contentType);
+    this.#shortString(foreign?.contentEncoding);
     this.#table(headers);
     if (persistent !== undefined) this.#u8(persistent ? 2 : 1);
     if (priority !== undefined) this.#u8(priority);
@@ -119,6 +131,14 @@ export class FrameWriter {
     } else this.#shortString(correlationId);
     this.#shortString(replyTo);
     this.#shortString(expiration);
+    if (!foreign) return;
+    this.#shortString(foreign.messageId);
+    if (foreign.timestamp !== undefined) {
+      this.#u32(Math.floor(foreign.timestamp / 2 ** 32));
+      this.#u32(foreign.timestamp);
+    }
+    this.#shortString(foreign.type);
+    this.#shortString(foreign.appId);
   }
 
   #table(headers: Headers | undefined): void {

@@ -90,6 +90,10 @@ class MemoryChannel implements Channel {
     });
   }
 
+  countMessages(queue: string): Promise<number> {
+    return this.#closeOnError(() => this.bus.queue(queue).messageCount);
+  }
+
   deleteQueue(queue: string): Promise<void> {
     return this.#closeOnError(() => this.bus.deleteQueue(queue));
   }

@@ -52,6 +52,10 @@ export class MemoryQueue {
     return this.#consumers.size;
   }
 
+  get messageCount(): number {
+    return this.#ready.length - this.#head;
+  }
+
   addConsumer(consumer: Consumer): void {
     this.#consumers.add(consumer);
     this.renew();
@@ -170,7 +174,7 @@ export class MemoryQueue {
 
   #isOverLimit(moreMessages: number, moreBytes: number): boolean {
     const { maxLength, maxBytes } = this.#settings;
-    return this.#ready.length - this.#head + moreMessages > maxLength || this.#bytes + moreBytes > maxBytes;
+    return this.messageCount + moreMessages > maxLength || this.#bytes + moreBytes > maxBytes;
   }
 
   #drop(published: Published, reason: DeathReason): void {

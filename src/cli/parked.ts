@@ -1,0 +1,154 @@
+import { isUtf8 } from 'node:buffer';
+import { messageOf, toLogger } from '../base/log.js';
+import { copyOf, publishConfirmed } from '../transport/copy.js';
+import { Link } from '../transport/link.js';
+import { type Channel, type Delivery, isBrokerError, NOT_FOUND, type Outgoing } from '../transport/transport.js';
+import { numberIn, userHeaders } from '../wire/headers.js';
+import { REQUEST } from '../wire/message.js';
+import { COUNTED, PARKED, parkedQueueOf } from '../wire/parking.js';
+import { isName, nameRule } from '../wire/target.js';
+import { type Command, type Flags, UsageError } from './command.js';
+
+/** Requests that do not arrive for this long were taken by another reader. */
+const DELIVERY_WAIT = 2000;
+const PREVIEW_LENGTH = 200;
+/** The headers about the caller, who has gone, and about the request's earlier life. Its parked id stays. */
+const STALE_HEADERS = [
+  ...[REQUEST.deadline, REQUEST.accept, REQUEST.window, REQUEST.windowBytes, COUNTED.runs, COUNTED.turn],
+  ...[PARKED.at, PARKED.reason, 'x-death'],
+];
+
+export const parked: Command = {
+  help: `Usage: stashbridge parked <queue> [options]
+
+Lists the requests that workers took out of <queue> and parked, oldest first.
+
+Options:
+  -u, --url <url>   the broker (default: AMQP_URL, else amqp://localhost)
+      --replay      put them back in <queue>, to run with no deadline and no reply
+      --drop        delete them
+      --id <id>     only the request with this id or correlation id; may be repeated
+      --json        print one JSON object a line, with the headers and the whole body
+
+Examples:
+  stashbridge parked users.get
+  stashbridge parked users.get --replay --id 0b9d6c1e-52f0-4c0e-9a55-7d1f3f6f1a42`,
+  options: {
+    url: { type: 'string', short: 'u' },
+    replay: { type: 'boolean' },
+    drop: { type: 'boolean' },
+    id: { type: 'string', multiple: true },
+    json: { type: 'boolean' },
+  },
+  maxPositionals: 1,
+  async run(flags, [queue]) {
+    if (!isName(queue)) throw new UsageError(`expected a queue, such as users.get: ${nameRule.expected}`);
+    if (flags.replay && flags.drop) throw new UsageError('expected --replay or --drop, not both');
+    const link = createLink(flags.url);
+    try {
+      await link.start();
+      await link.withChannel((channel) => goThrough(link, channel, queue, flags));
+    } finally {
+      await link.close(Promise.resolve());
+    }
+  },
+};
+
+function createLink(url: string | undefined): Link {
+  try {
+    return new Link({ url, name: 'stashbridge parked' }, toLogger(false));
+  } catch (error) {
+    throw new UsageError(messageOf(error).replace('option "url"', '--url'));
+  }
+}
+
+/** A request is acked only once it has been dealt with. Closing the channel puts the rest back, in order. */
+async function goThrough(link: Link, channel: Channel, queue: string, flags: Flags): Promise<void> {
+  const { replay, drop, id: ids, json } = flags;
+  const requests = await takeAll(channel, parkedQueueOf(queue));
+  const hasId = (request: Delivery, id: string): boolean => id === idOf(request) || id === request.correlationId;
+  const missing = ids?.find((id) => !requests.some((request) => hasId(request, id)));
+  if (missing !== undefined) throw new Error(`no parked request of ${quote(queue)} has the id ${quote(missing)}`);
+  const chosen = requests.filter((request) => ids?.some((id) => hasId(request, id)) ?? true);
+  for (const [done, request] of chosen.entries()) {
+    try {
+      if (replay) await publishConfirmed(link, queue, toReplay(request));
+      if (replay || drop) {
+        channel.ack(request.tag, false);
+        await channel.sync();
+      }
+    } catch (error) {
+      throw new Error(`stopped after ${done} of ${chosen.length}, and the rest are still parked: ${messageOf(error)}`);
+    }
+    console.log('%s', json ? JSON.stringify(describe(request)) : toLines(request));
+  }
+  const count = `${chosen.length} parked ${chosen.length === 1 ? 'request' : 'requests'}`;
+  if (!json) console.log('%s', `${replay ? 'Replayed ' : drop ? 'Dropped ' : ''}${count} of ${quote(queue)}.`);
+}
+
+/** Takes the requests that are there now, and not those that a replay gets parked again. */
+async function takeAll(channel: Channel, parkedQueue: string): Promise<Delivery[]> {
+  const count = await channel.countMessages(parkedQueue).catch((error) => {
+    // The queue is declared when the first request is parked. A queue whose node is down gives the same code.
+    if (isBrokerError(error, NOT_FOUND) && error.message.includes('no queue')) return 0;
+    throw error;
+  });
+  const requests: Delivery[] = [];
+  if (count === 0) return requests;
+  let timer: NodeJS.Timeout | undefined;
+  await new Promise<void>((resolve, reject) => {
+    timer = setTimeout(resolve, DELIVERY_WAIT);
+    const receive = (request: Delivery): void => {
+      if (requests.length < count && requests.push(request) < count) timer?.refresh();
+      else resolve();
+    };
+    channel.consume(parkedQueue, {}, receive).catch(reject);
+  }).finally(() => clearTimeout(timer));
+  if (requests.length === count) return requests;
+  throw new Error(`only ${requests.length} of ${count} parked requests arrived, so nothing was changed; try again`);
+}
+
+function toReplay(request: Delivery): Outgoing {
+  const copy = copyOf(request, Object.fromEntries(STALE_HEADERS.map((name) => [name, undefined])));
+  return { ...copy, replyTo: undefined, persistent: true };
+}
+
+const textIn = (value: unknown): string | undefined => (typeof value === 'string' ? value : undefined);
+const idOf = (request: Delivery): string | undefined => textIn(request.headers?.[PARKED.id]);
+
+function parkedAt({ headers }: Delivery): string | null {
+  return new Date(numberIn(headers?.[PARKED.at])).toJSON();
+}
+
+function describe(request: Delivery): object {
+  const { correlationId, contentType, contentEncoding, headers, body } = request;
+  return {
+    id: idOf(request),
+    correlationId,
+    parkedAt: parkedAt(request),
+    reason: textIn(headers?.[PARKED.reason]),
+    contentType,
+    contentEncoding,
+    headers: userHeaders(headers),
+    ...(isUtf8(body) ? { body: body.toString() } : { bodyBase64: body.toString('base64') }),
+  };
+}
+
+function toLines(request: Delivery): string {
+  const { correlationId, contentType, headers, body } = request;
+  const text = isUtf8(body) ? body.toString('utf8', 0, 4 * PREVIEW_LENGTH) : '';
+  const preview = text.length > PREVIEW_LENGTH ? `${text.slice(0, PREVIEW_LENGTH)}…` : text;
+  const lines = [
+    `${idOf(request) ?? '(no id)'}  ${parkedAt(request) ?? ''}`,
+    `  reason:         ${textIn(headers?.[PARKED.reason]) ?? '(none)'}`,
+    `  correlation id: ${correlationId ?? '(none)'}`,
+    `  body:           ${body.length} bytes${contentType ? ` of ${contentType}` : ''}${preview && `: ${preview}`}`,
+  ];
+  return lines.map(printable).join('\n');
+}
+
+/** A request's text must not reach the terminal as control characters. */
+const printable = (text: string): string =>
+  text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
+
+const quote = (text: string): string => JSON.stringify(text);

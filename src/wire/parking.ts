@@ -1,0 +1,32 @@
+import { createHash } from 'node:crypto';
+import type { Message } from './message.js';
+import { isShortString } from './target.js';
+
+/** The headers of a parked request. */
+export const PARKED = {
+  id: 'x-sb-parked-id',
+  at: 'x-sb-parked-at',
+  reason: 'x-sb-parked-reason',
+} as const;
+
+/** The headers of a request that a worker has put back in its queue, in order to count its runs. */
+export const COUNTED = {
+  runs: 'x-sb-runs',
+  turn: 'x-sb-turn',
+} as const;
+
+/** Whether a worker has had this request before. The broker does not mark a copy that a worker has put back. */
+export const wasRedelivered = (request: Message & { redelivered: boolean }): boolean =>
+  request.redelivered || request.headers?.[COUNTED.runs] !== undefined;
+
+export const parkedQueueOf = (queue: string): string => besideQueue('stashbridge.parked.', queue);
+export const attemptsQueueOf = (queue: string): string => besideQueue('stashbridge.attempts.', queue);
+
+/** A name that would exceed 255 bytes is cut short, and ends in a hash of the whole. */
+function besideQueue(prefix: string, queue: string): string {
+  const characters = [...(prefix + queue)];
+  const hash = `.${createHash('sha256').update(queue).digest('hex').slice(0, 16)}`;
+  const suffix = isShortString(prefix + queue) ? '' : hash;
+  while (!isShortString(characters.join('') + suffix)) characters.pop();
+  return characters.join('') + suffix;
+}

@@ -1,0 +1,144 @@
+import express from 'express';
+import { results, rpc } from 'stashbridge/express';
+import { expect, onTestFinished, test } from 'vitest';
+import {
+  amqpUrl,
+  asUser,
+  bridgeOn,
+  failure,
+  idleQueue,
+  onRabbit,
+  rawChannel,
+  serve,
+  unique,
+} from '../../support/fixtures.js';
+import { startFleet } from '../../support/fleet.js';
+import { until } from '../../support/processes.js';
+
+const UNKNOWN = { code: 'REMOTE', delivered: 'maybe', remote: { code: 'OUTCOME_UNKNOWN' } };
+const SLOW = { timeout: 60_000 };
+
+async function fleetOn(queues, options, url = amqpUrl) {
+  const fleet = await startFleet(url, queues, options);
+  onTestFinished(fleet.stop);
+  return { fleet, bridge: bridgeOn(amqpUrl, { timeout: 50_000 }) };
+}
+
+const range = (from, to) => Array.from({ length: to - from }, (_, index) => from + index);
+const callEach = (bridge, queue, ns, ms) => Promise.all(ns.map(async (n) => (await bridge.call(queue, { n, ms })).n));
+
+async function takeParked(queue) {
+  const channel = await rawChannel();
+  const parked = [];
+  for (;;) {
+    const message = await channel.get(`stashbridge.parked.${queue}`, { noAck: true });
+    if (!message) return parked;
+    parked.push({ ...JSON.parse(message.content), ...message.properties });
+  }
+}
+
+async function queueForLimitedUser() {
+  const queue = unique('open');
+  await (await rawChannel()).assertQueue(queue);
+  return queue;
+}
+
+onRabbit('a request that kills its worker', () => {
+  test.each([
+    ['exits at once, on a classic queue', { crash: 'exit' }, {}],
+    ['is killed at once, on a quorum queue with three workers', { crash: 'kill' }, { queueType: 'quorum', size: 3 }],
+    ['throws later, while its neighbours still run', { crash: 'throw', ms: 200 }, {}],
+    ['closes its worker after an uncaught error', { crash: 'close' }, {}],
+  ])('costs four processes and no other call when it %s', SLOW, async (_how, poison, options) => {
+    const queue = unique();
+    const { fleet, bridge } = await fleetOn([queue], options);
+    const [before, error, after] = await Promise.all([
+      callEach(bridge, queue, range(0, 20), 600),
+      failure(bridge.call(queue, { n: 20, ...poison })),
+      callEach(bridge, queue, range(21, 40), 600),
+    ]);
+    expect(error).toMatchObject(UNKNOWN);
+    expect([...before, 20, ...after]).toEqual(range(0, 40));
+    await expect.poll(() => fleet.deaths).toBe(4);
+    expect(await takeParked(queue)).toMatchObject([
+      { n: 20, expiration: undefined, headers: { 'x-sb-parked-reason': expect.stringContaining('4 times') } },
+    ]);
+  });
+
+  test('is told apart from a second one, and from the requests of another queue', SLOW, async () => {
+    const [first, second] = [unique(), unique()];
+    const { fleet, bridge } = await fleetOn([first, second]);
+    const [others, ...errors] = await Promise.all([
+      callEach(bridge, second, range(0, 10), 600),
+      failure(bridge.call(first, { n: 10, crash: 'exit', ms: 100 })),
+      failure(bridge.call(first, { n: 11, crash: 'kill' })),
+    ]);
+    expect(others).toEqual(range(0, 10));
+    expect(errors).toMatchObject([UNKNOWN, UNKNOWN]);
+    expect(fleet.deaths).toBeLessThanOrEqual(8);
+    expect((await takeParked(first)).map(({ n }) => n).sort()).toEqual([10, 11]);
+  });
+
+  test('leaves a handler with a concurrency of 1 in order', SLOW, async () => {
+    const queue = unique();
+    const { fleet, bridge } = await fleetOn([queue], { concurrency: 1, maxDeliveries: 2 });
+    await Promise.all([failure(bridge.call(queue, { n: 0, crash: 'exit' })), callEach(bridge, queue, [1, 2, 3])]);
+    await expect.poll(fleet.runs).toEqual(['0', '0', '1', '2', '3']);
+  });
+
+  test('is parked even without an id or a reply address', SLOW, async () => {
+    const queue = unique();
+    const { fleet } = await fleetOn([queue], { maxDeliveries: 3 });
+    (await rawChannel()).sendToQueue(queue, Buffer.from('{"n":1,"crash":"exit"}'), { messageId: 'm', type: 't' });
+    await until(() => fleet.programs.at(-1).stderr.includes('will not be run again'), 50_000);
+    expect(fleet.deaths).toBe(3);
+    expect(await takeParked(queue)).toMatchObject([{ n: 1, messageId: 'm', type: 't' }]);
+  });
+
+  test("ends a long call's poll", SLOW, async () => {
+    const queue = unique();
+    const { fleet, bridge } = await fleetOn([queue], { maxDeliveries: 2 });
+    const app = express().use(express.json()).use(results(bridge));
+    const base = await serve(app.post('/', rpc(bridge, queue, { async: true, timeout: 600_000 })));
+    const headers = { 'content-type': 'application/json', prefer: 'respond-async' };
+    const accepted = await fetch(base, { method: 'POST', headers, body: '{"crash":"exit"}' });
+    const poll = async () => (await fetch(new URL(accepted.headers.get('location'), base))).text();
+    await expect.poll(poll, { timeout: 50_000 }).toContain('OUTCOME_UNKNOWN');
+    expect(fleet.deaths).toBe(2);
+  });
+
+  test('costs four processes of an account that may declare nothing', SLOW, async () => {
+    const queue = await queueForLimitedUser();
+    const { fleet, bridge } = await fleetOn([queue], {}, asUser('limited'));
+    const [before, error, after] = await Promise.all([
+      callEach(bridge, queue, range(0, 5), 300),
+      failure(bridge.call(queue, { n: 5, crash: 'exit' })),
+      callEach(bridge, queue, range(6, 10), 300),
+    ]);
+    expect(error).toMatchObject(UNKNOWN);
+    expect([...before, 5, ...after]).toEqual(range(0, 10));
+    expect(fleet.deaths).toBe(4);
+    await fleet.programs.at(-1).printed(/could not be kept/);
+  });
+
+  test('goes on killing with maxDeliveries: Infinity', SLOW, async () => {
+    const queue = await idleQueue(amqpUrl);
+    const { fleet, bridge } = await fleetOn([queue], { maxDeliveries: 'Infinity' });
+    bridge.call(queue, { crash: 'exit' }).catch(() => {});
+    await expect.poll(() => fleet.deaths, { timeout: 50_000 }).toBeGreaterThan(4);
+  });
+});
+
+onRabbit('a request that meets rolling restarts', () => {
+  test.each(['guest', 'limited'])('is answered after more of them than maxDeliveries, as %s', SLOW, async (user) => {
+    const queue = await queueForLimitedUser();
+    const { fleet, bridge } = await fleetOn([queue], { maxDeliveries: 2 }, asUser(user));
+    const call = bridge.call(queue, { n: 1, ms: 2000 });
+    for (const runs of [1, 2, 3]) {
+      await until(() => fleet.runs().length === runs);
+      await fleet.programs.at(-1).stop('SIGTERM');
+    }
+    expect(await call).toEqual({ n: 1, redelivered: true });
+    expect(fleet.runs()).toHaveLength(4);
+  });
+});

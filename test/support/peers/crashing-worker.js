@@ -1,0 +1,35 @@
+// A worker that some requests kill: node crashing-worker.js <url> <queues as JSON> <handler options as JSON>
+import { writeSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { createWorker } from 'stashbridge';
+
+const [url, queues, options] = process.argv.slice(2);
+const worker = createWorker({ url });
+const throwUncaught = () =>
+  process.nextTick(() => {
+    throw new Error('poison');
+  });
+const crashes = {
+  exit: () => process.exit(1),
+  kill: () => process.kill(process.pid, 'SIGKILL'),
+  throw: throwUncaught,
+  // The program catches the error, and shuts down in good order.
+  close() {
+    process.once('uncaughtException', () => worker.close({ grace: 0 }).then(() => process.exit(1)));
+    throwUncaught();
+  },
+};
+
+async function handler({ n, ms = 0, crash }, { redelivered }) {
+  writeSync(1, `ran ${n}\n`);
+  if (ms > 0) await sleep(ms);
+  if (!crash) return { n, redelivered };
+  crashes[crash]();
+  await new Promise(() => {});
+}
+
+const settings = JSON.parse(options, (_name, value) => (value === 'Infinity' ? Infinity : value));
+for (const queue of JSON.parse(queues)) worker.handle(queue, handler, settings);
+process.once('SIGTERM', () => worker.close({ grace: 0 }).then(() => process.exit(0)));
+await worker.start();
+writeSync(1, 'started\n');
