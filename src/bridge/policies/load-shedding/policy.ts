@@ -48,7 +48,7 @@ export class LoadSheddingPolicy implements Policy {
   end(call: Call, error: BridgeError | undefined): void {
     if (call.delivered === 'yes') return;
     const capacity = this.#stopWaiting(call);
-    if (error?.code !== 'TIMEOUT' || this.link.disturbedSince(call.startedAt)) return;
+    if (error?.code !== 'TIMEOUT' || call.failedLocally || this.link.disturbedSince(call.startedAt)) return;
     capacity?.timedOut(call.timeout, performance.now());
   }
 
