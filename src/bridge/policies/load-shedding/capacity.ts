@@ -16,6 +16,8 @@ const NEAR_DEADLINE = 0.75;
 const CALM = 1000;
 /** Without a few calls under way, nothing could be learned. */
 const MIN_LIMIT = 2;
+/** Fewer timeouts in a row than this are put down to slow requests, and not to a queue. */
+const MIN_TIMEOUTS = 10;
 
 /** The replies of a short time. It begins with a reply, which is not counted. */
 class Sample {
@@ -40,6 +42,7 @@ export class Capacity {
   #baseline = Infinity;
   #lastLatency = 0;
   #lastReplyAt = 0;
+  #timeoutsInARow = 0;
   /** The sample that is being taken, and the one before it. */
   #sample = new Sample();
   #previous = { lowest: Infinity, waiting: 0, queueing: false };
@@ -74,6 +77,7 @@ export class Capacity {
   replied(latency: number, timeout: number, now: number): void {
     const sample = this.#sample;
     this.#lastLatency = latency;
+    this.#timeoutsInARow = 0;
     this.#lastReplyAt = now;
     if (latency < this.#baseline) this.#baseline = latency;
     if (latency < sample.lowest) sample.lowest = latency;
@@ -92,6 +96,7 @@ export class Capacity {
   timedOut(timeout: number, now: number): void {
     const silence = now - this.#lastReplyAt;
     if (!this.#limited) {
+      if (++this.#timeoutsInARow < MIN_TIMEOUTS) return;
       if (this.#lastLatency < this.#baseline + timeout / 10 || this.#lastLatency < timeout / 4) return;
       const elapsed = this.#lastReplyAt - this.#sample.start || 0;
       this.#replies = Math.max(1, this.#replies + this.#sample.replies);
