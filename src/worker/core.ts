@@ -11,6 +11,7 @@ import { type ConsumerOwner, QueueConsumer, type QueuePlan, type RunWrapper } fr
 import { Cancellations } from './control/cancellations.js';
 import { ClockSkew } from './control/clock-skew.js';
 import { ControlListener } from './control/listener.js';
+import { TurnLimit } from './control/turn-limit.js';
 import type { Gate } from './gate.js';
 import type { Job, RequestOutcome, Responder } from './job.js';
 import { DurableResponder } from './replies/durable.js';
@@ -57,7 +58,10 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     this.#reruns = new Reruns(this.link, () => this.consumers.flatMap((consumer) => consumer.running.values()));
     this.link.on('connect', this.changed).on('connectFailed', this.changed).on('survived', advance);
 
-    this.gates = [this.#reruns, this.#clockSkew, this.#cancellations, duplicateStreamGate];
+    const turnLimit = new TurnLimit(() => {
+      for (const consumer of this.consumers) consumer.advance();
+    });
+    this.gates = [this.#reruns, this.#clockSkew, this.#cancellations, duplicateStreamGate, turnLimit];
     const responders = [
       new DurableResponder(logger, this.#confirmedReplies),
       new StreamResponder(logger, this.#control),

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { amqpUrl, onRabbit, pair } from '../../support/fixtures.js';
+import { amqpUrl, bridgeOn, onRabbit, pair, runsOf, unique, workerProcess } from '../../support/fixtures.js';
 
 /** Offers ten times what the worker can do, until `enough` says so or 8 s have passed. Resolves to the errors. */
 async function overload(options, enough) {
@@ -44,5 +44,17 @@ onRabbit('an overload on default settings', () => {
     const calls = [];
     while (calls.length < 10_000) if (calls.push(bridge.call(queue, calls.length)) % 500 === 0) await sleep(10);
     expect((await Promise.all(calls)).at(-1)).toBe(9999);
+  });
+});
+
+onRabbit('a handler that computes', () => {
+  test('has its first reply sent before everything that was delivered with it has run', async () => {
+    const queue = unique();
+    const worker = await workerProcess(amqpUrl, queue);
+    const bridge = bridgeOn(amqpUrl);
+    const calls = Array.from({ length: 50 }, (_, n) => bridge.call(queue, { n, block: 50, ms: 0 }));
+    await Promise.race(calls);
+    expect(runsOf(worker).size).toBeLessThan(40);
+    await Promise.all(calls);
   });
 });
