@@ -78,7 +78,10 @@ export class BreakerPolicy implements Policy {
     target.fastest = Math.min(target.fastest, target.lastReplyAt - call.startedAt);
     if (target.circuit.state === 'closed') return;
     // If this reply ends the call, its outcome decides the trial. If the call goes on, this sign of life does.
-    setImmediate(() => call.ended || this.#report(target, call, 'success'));
+    const decide = (): unknown => call.ended || this.#report(target, call, 'success');
+    // A contract's validator, and the store of a long call, take a little longer to end the call.
+    if (call.hasAnswer && (call.route.contract || call.handler.independent)) setImmediate(decide);
+    else queueMicrotask(decide);
   }
 
   end(call: Call, error: BridgeError | undefined): void {
