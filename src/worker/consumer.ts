@@ -130,7 +130,8 @@ export class QueueConsumer implements JobSource {
   #release(job: Job, verdict: Verdict): void {
     if (!this.#held.delete(job)) return;
     if (!job.acks.channel.open) job.hold?.lost();
-    else if (verdict !== 'gone') this.#start(job, verdict === 'run' ? this.#checkGates(job) : verdict);
+    else if (verdict === 'gone') for (const gate of this.#gates) gate.replaced?.(job);
+    else this.#start(job, verdict === 'run' ? this.#checkGates(job) : verdict);
     this.advance();
   }
 

@@ -17,6 +17,8 @@ export interface Gate {
    * it go ahead. Only the first gate that returns a hold gets the job.
    */
   hold?(job: Job): Hold | undefined;
+  /** A hold has put the job's request back in its queue, so this delivery will neither run nor end. */
+  replaced?(job: Job): void;
 }
 
 /** For a handler with `runRedelivered: false`. */

@@ -92,6 +92,11 @@ export class Reruns implements Gate, RerunGuard {
     }
   }
 
+  replaced(job: Job): void {
+    const run = this.#runOf(job);
+    if (run) this.#forget(run);
+  }
+
   ended(job: Job, outcome: RequestOutcome): void {
     // For other requests, sending the reply has looked for a stall.
     if (!job.request.replyTo && this.link.inDoubt()) this.#adopt(job);
