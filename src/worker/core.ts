@@ -42,6 +42,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly #cancellations = new Cancellations();
   readonly #confirmedReplies: ConfirmedReplies;
   readonly #reruns: Reruns;
+  #turns = 0;
   /** What `until` is waiting for. Each condition is tested again after every change. */
   readonly #conditions = new Map<() => boolean, () => void>();
 
@@ -59,7 +60,9 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     this.link.on('connect', this.changed).on('connectFailed', this.changed).on('survived', advance);
 
     const turnLimit = new TurnLimit(() => {
-      for (const consumer of this.consumers) consumer.advance();
+      // The queues take turns at going first, so that a busy one cannot use up every turn.
+      this.consumers[this.#turns++ % this.consumers.length]?.advance();
+      advance();
     });
     this.gates = [this.#reruns, this.#clockSkew, this.#cancellations, duplicateStreamGate, turnLimit];
     const responders = [
