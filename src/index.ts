@@ -5,6 +5,7 @@ export type { Logger } from './base/log.js';
 export type { BreakerOptions, CallOptions } from './bridge/options.js';
 export type { Gathered, GatherOptions } from './bridge/replies/gather.js';
 export type { Reply } from './bridge/replies/one-reply.js';
+export type { SendOptions } from './bridge/replies/one-way.js';
 export type { BridgeEvents, BridgeHealth, BridgeStats } from './bridge/types.js';
 export {
   type Bridge,

@@ -7,6 +7,7 @@ import { BridgeCore } from './core.js';
 import type { CallerOptions, CallOptions } from './options.js';
 import { Gather, type Gathered, type GatherOptions } from './replies/gather.js';
 import { asBody, asReply, OneReply, type Reply } from './replies/one-reply.js';
+import { OneWay, type SendOptions } from './replies/one-way.js';
 import { Stream } from './replies/stream.js';
 import type { BridgeEvents, BridgeHealth, BridgeStats, Caller } from './types.js';
 
@@ -51,6 +52,10 @@ export class Bridge extends Emitter<BridgeEvents> implements Caller {
 
   request(target: unknown, body?: unknown, options?: CallOptions): Promise<Reply<Unchecked>> {
     return new OneReply(this.#core, asReply).send(target, body, options);
+  }
+
+  send(target: unknown, body?: unknown, options?: SendOptions): Promise<void> {
+    return new OneWay(this.#core).send(target, body, options);
   }
 
   stream(target: unknown, body?: unknown, options?: CallOptions): AsyncGenerator<Unchecked, void> {

@@ -27,6 +27,8 @@ export interface ReplyHandler extends ReplyReceiver {
   readonly independent?: boolean;
   /** Once the request has been sent, reaching the deadline is a success. */
   readonly succeedsAtDeadline?: boolean;
+  /** The call waits for the broker's confirm and for no reply, so it says nothing about its target's workers. */
+  readonly endsAtConfirm?: boolean;
   /** The call goes on waiting when the broker nacks the request. */
   readonly ignoresNack?: boolean;
   /** Throws to refuse the call. */

@@ -116,7 +116,8 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
    * and a policy may send it again.
    */
   unconfirmed(call: Call): void {
-    this.policies.recover(call, 'unconfirmed');
+    if (this.policies.recover(call, 'unconfirmed') || !call.handler.endsAtConfirm) return;
+    this.settle(call, new Failure('UNAVAILABLE', 'the channel was lost before the broker confirmed the message'));
   }
 
   lose(call: Call, reason: string): void {
@@ -138,7 +139,9 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
       const reason = problem ?? 'the broker is not taking requests as fast as they come';
       this.settle(call, new Failure('UNAVAILABLE', `the request could not be sent within ${ms} ms: ${reason}`));
     } else if (call.handler.succeedsAtDeadline) this.settle(call);
-    else {
+    else if (call.handler.endsAtConfirm) {
+      this.settle(call, new Failure('TIMEOUT', `no confirm within ${ms} ms; ${problem ?? 'check the broker'}`));
+    } else {
       const obstacle = call.handler.obstacle?.(call);
       const advice = problem ?? obstacle ?? 'check that a worker is consuming the queue and keeping up';
       this.settle(

@@ -7,6 +7,7 @@ import type { CallOptions } from './options.js';
 import type { BreakerState } from './policies/breaker/circuit.js';
 import type { Gathered, GatherOptions } from './replies/gather.js';
 import type { Reply } from './replies/one-reply.js';
+import type { SendOptions } from './replies/one-way.js';
 
 type StreamOptions = Omit<CallOptions, 'fallback'>;
 
@@ -62,6 +63,18 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
     body: Input<Q>,
     options?: CallOptions<Output<R>>,
   ): Promise<Reply<Output<R>>>;
+  /**
+   * Sends a message that wants no reply. Resolves once the broker has confirmed that a queue has it on disk.
+   *
+   * @example
+   * await bridge.send('emails.welcome', { to: 'ada@example.com' });
+   */
+  send(target: Target, body?: unknown, options?: SendOptions): Promise<void>;
+  send<Q extends Schema, R extends Schema>(
+    contract: Contract<Q, R>,
+    body: Input<Q>,
+    options?: SendOptions,
+  ): Promise<void>;
   /**
    * The items of a handler that is an async generator, in order. `timeout` covers the whole stream.
    *

@@ -7,6 +7,7 @@ import { type ConnectionOptions, limitsFrom } from '../transport/settings.js';
 import type { Control } from '../wire/control.js';
 import type { Limits } from '../wire/message.js';
 import { ConfirmedReplies } from './broker/confirmed-replies.js';
+import { Parking } from './broker/parking.js';
 import { type ConsumerOwner, QueueConsumer, type QueuePlan, type RunWrapper } from './consumer.js';
 import { Cancellations } from './control/cancellations.js';
 import { ClockSkew } from './control/clock-skew.js';
@@ -17,6 +18,7 @@ import type { Job, RequestOutcome, Responder } from './job.js';
 import { DurableResponder } from './replies/durable.js';
 import { GatherResponder } from './replies/gather.js';
 import { OneReplyResponder } from './replies/one-reply.js';
+import { OneWayResponder } from './replies/one-way.js';
 import { duplicateStreamGate, StreamResponder } from './replies/stream.js';
 import { Reruns } from './stalls/reruns.js';
 import type { WorkerEvents } from './types.js';
@@ -24,7 +26,7 @@ import type { WorkerEvents } from './types.js';
 /** Requests matter more than their cancellations, so they wait no longer than this for the control queue. */
 const CONTROL_TIMEOUT = 2000;
 
-export interface CoreEvents extends Pick<WorkerEvents, 'request'> {
+export interface CoreEvents extends Pick<WorkerEvents, 'request' | 'parked'> {
   closed: undefined;
 }
 
@@ -33,6 +35,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly link: Link;
   readonly limits: Limits;
   readonly consumers: QueueConsumer[] = [];
+  readonly parking: Parking;
   readonly gates: Gate[];
   readonly chooseResponder: (job: Job) => Responder;
   wrapRun: RunWrapper = (_job, run) => run();
@@ -52,6 +55,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     this.limits = limitsFrom(options);
     this.#control = new ControlListener(this.link, (control) => this.#receiveControl(control), this.changed);
     this.#confirmedReplies = new ConfirmedReplies(this.link);
+    this.parking = new Parking(this.link, (event) => this.emit('parked', event));
     const advance = (): void => {
       for (const consumer of this.consumers) consumer.advance();
     };
@@ -66,6 +70,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     });
     this.gates = [this.#reruns, this.#clockSkew, this.#cancellations, duplicateStreamGate, turnLimit];
     const responders = [
+      new OneWayResponder(this.parking),
       new DurableResponder(logger, this.#confirmedReplies),
       new StreamResponder(logger, this.#control),
       new GatherResponder(logger),

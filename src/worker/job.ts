@@ -89,6 +89,8 @@ export class Job {
   /** Its entry in the list of running jobs. */
   node: ListNode<Job> | undefined;
   hold: Hold | undefined;
+  /** A copy of the request is in the queue of parked requests. */
+  parked = false;
   #controller: AbortController | undefined;
   /** Abort listeners run in the async context that first took the signal, whoever causes the abort. */
   #inContext: InContext | undefined;

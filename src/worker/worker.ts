@@ -7,7 +7,6 @@ import type { ConnectionOptions } from '../transport/settings.js';
 import { BrokerError } from '../transport/transport.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Handler } from './answer.js';
-import { Parking } from './broker/parking.js';
 import type { QueueConsumer, QueuePlan } from './consumer.js';
 import { WorkerCore } from './core.js';
 import { Handlers } from './handlers.js';
@@ -40,9 +39,9 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
   constructor(options: ConnectionOptions) {
     super(toLogger(options.logger));
     this.#core = new WorkerCore(options, this.logger).on('request', (event) => this.emit('request', event));
-    const { link } = this.#core;
+    this.#core.on('parked', (event) => this.emit('parked', event));
+    const { link, parking } = this.#core;
     link.forwardTo(this);
-    const parking = new Parking(link, (event) => this.emit('parked', event));
     this.#handlers = new Handlers((queue, max) => {
       const limit = new DeliveryLimit(link, parking, queue, max);
       this.#deliveryLimits.push(limit);

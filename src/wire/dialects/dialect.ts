@@ -19,7 +19,8 @@ export interface Dialect {
   readonly title: string;
   /** Returns the same text for patterns that the library takes to be the same. */
   patternKey(pattern: unknown): string;
-  wrapRequest(pattern: Pattern, body: unknown, id: string, maxBodyBytes: number): Content;
+  /** Without an id, the message asks for no reply. */
+  wrapRequest(pattern: Pattern, body: unknown, id: string | undefined, maxBodyBytes: number): Content;
   /** Throws a ReplyError if the body is not an envelope. */
   unwrapRequest(envelope: unknown): { pattern: unknown; data: unknown };
   wrapReply(reply: Message): Message;

@@ -24,7 +24,7 @@ export function patternKey(pattern: unknown): string {
   return JSON.stringify(pattern, sorted);
 }
 
-function wrapRequest(pattern: Pattern, body: unknown, id: string, maxBodyBytes: number): Content {
+function wrapRequest(pattern: Pattern, body: unknown, id: string | undefined, maxBodyBytes: number): Content {
   return json({ pattern, data: body instanceof Encoded ? decodeBody(body, maxBodyBytes) : body, id });
 }
 

@@ -19,7 +19,8 @@ export class Parking {
   ) {}
 
   /** Resolves to whether the broker has the request, and never rejects. The caller still has to answer and ack it. */
-  async park({ queue, request, acks }: Job, reason: string): Promise<boolean> {
+  async park(job: Job, reason: string): Promise<boolean> {
+    const { queue, request, acks } = job;
     const parkedQueue = parkedQueueOf(queue);
     const { correlationId } = request;
     // If the declaration is refused, an operator may have made the queue already.
@@ -31,6 +32,7 @@ export class Parking {
     const copy = { ...copyOf(request, headers), persistent: true };
     const problem = await publishConfirmed(this.link, parkedQueue, copy).then(() => undefined, messageOf);
     const kept = problem === undefined;
+    job.parked = kept;
     // The request has gone back to its queue, and whoever gets it next parks it.
     if (!kept && !acks.channel.open) return false;
     const where = kept ? `It is kept in ${JSON.stringify(parkedQueue)}` : `It could not be kept: ${problem}`;

@@ -54,7 +54,8 @@ export class BreakerPolicy implements Policy {
     link.on('disconnect', ({ silent }) => silent && resetAll()).on('blocked', resetAll);
   }
 
-  admit({ route, options }: Call): void {
+  admit({ route, options, handler }: Call): void {
+    if (handler.endsAtConfirm) return;
     const target = this.#targets.get(route);
     if (!target || target.circuit.admits || target.subjects?.isUnaffected(options.subject ?? '')) return;
     const { retryAfter } = target.circuit;
@@ -63,7 +64,7 @@ export class BreakerPolicy implements Policy {
   }
 
   begin(call: Call): void {
-    const target = this.#targets.getOrCreate(call.route);
+    const target = !call.handler.endsAtConfirm && this.#targets.getOrCreate(call.route);
     if (!target) return;
     target.pending++;
     if (call.options.subject) target.subjects ??= new Subjects();

@@ -30,7 +30,7 @@ export class LoadSheddingPolicy implements Policy {
   }
 
   begin(call: Call): void {
-    const target = this.#targets.getOrCreate(call.route);
+    const target = !call.handler.endsAtConfirm && this.#targets.getOrCreate(call.route);
     if (!target) return;
     const priority = call.options.priority ?? 0;
     target.timeout = call.timeout;
@@ -62,8 +62,8 @@ export class LoadSheddingPolicy implements Policy {
       ]);
   }
 
-  #capacityFor({ route, options }: Call): Capacity | undefined {
-    return this.#targets.get(route)?.byPriority[options.priority ?? 0];
+  #capacityFor({ route, options, handler }: Call): Capacity | undefined {
+    return handler.endsAtConfirm ? undefined : this.#targets.get(route)?.byPriority[options.priority ?? 0];
   }
 
   #stopWaiting(call: Call): Capacity | undefined {
