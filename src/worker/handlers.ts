@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import type { Logger } from '../base/log.js';
 import { checkOptions } from '../base/options.js';
 import { checkTarget } from '../wire/route.js';
 import type { Handler } from './answer.js';
@@ -15,7 +16,10 @@ export class Handlers {
   readonly #middleware: Middleware[] = [];
   readonly #queues = new Map<string, { options: HandlerOptions; patterns: PatternRouter | undefined }>();
 
-  constructor(private readonly limitDeliveries: (queue: string, max: number) => Gate) {}
+  constructor(
+    private readonly logger: Logger,
+    private readonly limitDeliveries: (queue: string, max: number) => Gate,
+  ) {}
 
   use(middleware: Middleware): void {
     if (typeof middleware !== 'function') throw new TypeError('use: the middleware must be a function');
@@ -27,9 +31,9 @@ export class Handlers {
     const route = checkTarget('handle', target);
     if (typeof handler !== 'function') throw new TypeError('handle: the handler must be a function');
     checkOptions('handle', given, handlerRules);
-    const { rateLimit, ...options } = given;
+    const { rateLimit, retry, ...options } = given;
     const topology = topologyOf(route, options);
-    const run = pipeline(route, handler, this.#middleware, rateLimit);
+    const run = pipeline(route, handler, this.#middleware, { rateLimit, retry }, this.logger);
     const queue = JSON.stringify(topology.queue);
 
     const existing = this.#queues.get(topology.queue);

@@ -1,7 +1,20 @@
-import { duration, flag, integer, isRecord, limit, listOf, oneOf, type Rules, record, rule } from '../base/options.js';
+import {
+  delay,
+  duration,
+  flag,
+  integer,
+  isRecord,
+  limit,
+  listOf,
+  oneOf,
+  type Rules,
+  record,
+  rule,
+} from '../base/options.js';
 import type { ExchangeType } from '../transport/transport.js';
 import { nameRule, shortStringRule } from '../wire/target.js';
 import type { RateLimit } from './middleware/rate-limit.js';
+import type { Retry } from './middleware/retry.js';
 
 export interface Binding {
   exchange: string;
@@ -22,6 +35,8 @@ export interface HandlerOptions {
   maxDeliveries?: number;
   /** How many requests may start in a given time; the rest wait, within their deadlines. */
   rateLimit?: RateLimit;
+  /** Runs the handler again after a throw that is not a 4xx, within the caller's deadline. */
+  retry?: Retry;
   /** The queue behind an `{ exchange, routingKey }` target. Default: `<exchange>.<routingKey>`. */
   queue?: string;
   /** The type of the target's exchange. Default: `'topic'`, or whatever it already is. */
@@ -66,6 +81,14 @@ export const handlerRules: Rules<HandlerOptions> = {
       Object.keys(value).every((name) => name === 'limit' || name === 'interval') &&
       integer(1, 1_000_000).test(value.limit) &&
       duration.test(value.interval ?? 1000),
+  ),
+  retry: rule(
+    '{ attempts, delay }, with 1 to 1000 attempts in all and a delay in milliseconds',
+    (value) =>
+      isRecord(value) &&
+      Object.keys(value).every((name) => name === 'attempts' || name === 'delay') &&
+      integer(1, 1000).test(value.attempts) &&
+      delay.test(value.delay ?? 0),
   ),
   queue: nameRule,
   exchangeType,

@@ -42,7 +42,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     this.#core.on('parked', (event) => this.emit('parked', event));
     const { link, parking } = this.#core;
     link.forwardTo(this);
-    this.#handlers = new Handlers((queue, max) => {
+    this.#handlers = new Handlers(this.logger, (queue, max) => {
       const limit = new DeliveryLimit(link, parking, queue, max);
       this.#deliveryLimits.push(limit);
       return limit;

@@ -1,5 +1,6 @@
 import { isGeneratorObject } from 'node:util/types';
 import { bindGenerator, captureContext } from '../../base/async-context.js';
+import type { Logger } from '../../base/log.js';
 import { isRecord } from '../../base/options.js';
 import type { Unchecked } from '../../wire/message.js';
 import { isAsyncIterable, isStream, muteErrors } from '../../wire/readable.js';
@@ -9,21 +10,24 @@ import { type Context, JobContext } from '../context.js';
 import { HandlerReply } from '../reply.js';
 import { underContract } from './contract.js';
 import { type RateLimit, rateLimited } from './rate-limit.js';
+import { type Retry, retrying } from './retry.js';
 
 /** Runs around every handler. `next()` runs the rest, with another body if it is given one, and resolves to the result. */
 export type Middleware = (body: Unchecked, ctx: Context, next: (body?: unknown) => Promise<unknown>) => unknown;
 
-/** Wraps a handler. A request passes the worker's middleware, even if that was added later, then the contract, then the rate limit. */
+/** Wraps a handler. A request passes the worker's middleware, even if that was added later, then the contract, the retries and the rate limit. */
 export function pipeline(
   route: Route,
   handler: Handler,
   middleware: Middleware[],
-  rateLimit: RateLimit | undefined,
+  { rateLimit, retry }: { rateLimit?: RateLimit; retry?: Retry },
+  logger: Logger,
 ): Handler {
   const bound: Handler = (body, ctx) =>
     middleware.length > 0 ? keepingContext(handler, body, ctx) : handler(body, ctx);
   const limited = rateLimit ? rateLimited(bound, rateLimit) : bound;
-  const inner = route.contract ? underContract(limited, route.contract) : limited;
+  const retried = retry ? retrying(limited, retry, logger) : limited;
+  const inner = route.contract ? underContract(retried, route.contract) : retried;
 
   function run(index: number, body: unknown, ctx: Context): unknown {
     const layer = middleware[index];

@@ -1,0 +1,56 @@
+import { type Logger, messageOf } from '../../base/log.js';
+import { MAX_DELAY } from '../../base/time.js';
+import { BridgeError, ReplyError } from '../../wire/errors.js';
+import type { Handler } from '../answer.js';
+import { JobContext } from '../context.js';
+
+export interface Retry {
+  /** How many times the handler may run in all, the first time included. */
+  attempts: number;
+  /** Milliseconds before the second run. Each later wait is twice as long, up to a minute. Default 100. */
+  delay?: number;
+}
+
+const MAX_BACKOFF = 60_000;
+
+/** A 4xx blames the request, so it would only happen again. */
+const isFinal = (error: unknown): boolean =>
+  (error instanceof ReplyError || error instanceof BridgeError) && error.status < 500;
+
+/** Runs a handler again after it has thrown, for as long as the caller still waits. */
+export function retrying(handler: Handler, { attempts, delay }: Retry, logger: Logger): Handler {
+  const first = delay ?? 100;
+  return async (body, ctx) => {
+    const job = JobContext.jobOf(ctx);
+    for (let attempt = 1; ; attempt++) {
+      try {
+        const result = await handler(body, ctx);
+        if (result instanceof Error) throw result;
+        return result;
+      } catch (error) {
+        // Up to a fifth more is added by chance, so that requests that failed together do not come back together.
+        const wait = Math.min(first * 2 ** (attempt - 1), Math.max(first, MAX_BACKOFF)) * (1 + Math.random() / 5);
+        if (attempt >= attempts || isFinal(error) || !job.wanted() || wait >= job.remaining()) throw error;
+        logger.warn(
+          { queue: job.queue, correlationId: job.request.correlationId, attempt },
+          `The handler of ${JSON.stringify(job.queue)} failed and will run again: ${messageOf(error)}`,
+        );
+        await pause(Math.min(wait, MAX_DELAY), job.signal);
+        if (!job.wanted()) throw error;
+      }
+    }
+  };
+}
+
+/** Uses the global timer, so that a test's fake clock can advance it. */
+function pause(ms: number, signal: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    const end = (): void => {
+      clearTimeout(timer);
+      signal.removeEventListener('abort', end);
+      resolve();
+    };
+    const timer = setTimeout(end, ms);
+    signal.addEventListener('abort', end);
+  });
+}
