@@ -9,6 +9,13 @@ export interface RouteOptions<Result = Unchecked>
     CallOptions<Result>,
     'timeout' | 'priority' | 'persistent' | 'idempotent' | 'requireWorker' | 'fallback'
   > {
+  /**
+   * `'fields'` sends one JSON object: the query, then the body's fields, then the path parameters. `'body'`, the
+   * default, sends the body as it came, or `{ ...query, ...params }` if there is none.
+   */
+  input?: 'fields' | 'body';
+  /** Answers 202 once the broker has confirmed the message, and waits for no reply. */
+  oneWay?: boolean;
   /** More request headers to pass to the worker. */
   requestHeaders?: string[];
   /** More reply headers to pass to the client. */
@@ -33,6 +40,8 @@ export const routeRules: Rules<RouteOptions & Record<'request' | 'respond' | 'su
   idempotent: callRules.idempotent,
   requireWorker: callRules.requireWorker,
   fallback: callRules.fallback,
+  input: oneOf('fields', 'body'),
+  oneWay: flag,
   request: callable,
   respond: callable,
   subject: callable,
