@@ -14,7 +14,7 @@ const DELIVERY_WAIT = 2000;
 const PREVIEW_LENGTH = 200;
 /** The headers about the caller, who has gone, and about the request's earlier life. Its parked id stays. */
 const STALE_HEADERS = [
-  ...[REQUEST.deadline, REQUEST.accept, REQUEST.window, REQUEST.windowBytes, COUNTED.runs, COUNTED.turn],
+  ...[REQUEST.deadline, REQUEST.window, REQUEST.windowBytes, COUNTED.runs, COUNTED.turn],
   ...[PARKED.at, PARKED.reason, 'x-death'],
 ];
 
@@ -109,7 +109,9 @@ async function takeAll(channel: Channel, parkedQueue: string): Promise<Delivery[
 }
 
 function toReplay(request: Delivery): Outgoing {
-  const copy = copyOf(request, Object.fromEntries(STALE_HEADERS.map((name) => [name, undefined])));
+  const removed = Object.fromEntries(STALE_HEADERS.map((name) => [name, undefined]));
+  // It goes as a one-way message, so that it is parked again if it fails again.
+  const copy = copyOf(request, { ...removed, [REQUEST.accept]: 'none' });
   return { ...copy, replyTo: undefined, persistent: true };
 }
 
