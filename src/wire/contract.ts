@@ -16,6 +16,11 @@ export interface Contract<Request extends Schema = Schema, Reply extends Schema 
   readonly reply: Reply;
 }
 
+/** Stands in for a reply schema that was left out. */
+export const ANY_REPLY: Schema = {
+  '~standard': { version: 1, vendor: 'stashbridge', validate: (value) => ({ value }) },
+};
+
 const isSchema = (value: unknown): boolean =>
   typeof (value as Schema | undefined)?.['~standard']?.validate === 'function';
 
@@ -24,19 +29,26 @@ export const isContract = (value: unknown): value is Contract =>
 
 /**
  * Describes a target once, for `call`, `stream`, `handle` and `rpc`. Any Standard Schema validator will do.
+ * Without `reply`, replies are not checked, and their type is `unknown`.
  *
  * @example
  * const getUser = defineContract('users.get', { request: z.object({ id: z.number() }), reply: z.object({ name: z.string() }) });
  */
-export function defineContract<Request extends Schema, Reply extends Schema>(
+export function defineContract<Request extends Schema, Reply extends Schema = Schema>(
   target: Target,
-  schemas: { request: Request; reply: Reply },
+  schemas: { request: Request; reply?: Reply },
 ): Contract<Request, Reply> {
-  for (const name of ['request', 'reply'] as const) {
-    if (!isSchema(schemas?.[name]))
+  const { request, reply = ANY_REPLY as Reply } = schemas ?? {};
+  for (const [name, schema] of Object.entries({ request, reply })) {
+    if (!isSchema(schema))
       throw new TypeError(`defineContract: option "${name}" must be a Standard Schema, such as zod's or valibot's`);
   }
-  return Object.freeze({ target, request: schemas.request, reply: schemas.reply });
+  // A misspelt `reply` must not turn the check off.
+  const stray = Object.entries(schemas).find(([name, value]) => name !== 'request' && isSchema(value));
+  if (reply === ANY_REPLY && stray && stray[0] !== 'reply') {
+    throw new TypeError(`defineContract: unknown option "${stray[0]}"; the options are request, reply`);
+  }
+  return Object.freeze({ target, request, reply });
 }
 
 export async function validate(schema: Schema, value: unknown): Promise<{ value?: unknown; issues?: FieldIssue[] }> {

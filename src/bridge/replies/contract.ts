@@ -1,5 +1,5 @@
 import { messageOf } from '../../base/log.js';
-import { type Contract, validate } from '../../wire/contract.js';
+import { ANY_REPLY, type Contract, validate } from '../../wire/contract.js';
 import { breaksSchema, Failure } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
 import { CheckedReply, decodeReply, type ReplyLimits, statusOf } from '../../wire/reply.js';
@@ -28,6 +28,7 @@ export class ContractReceiver implements ReplyReceiver {
 
 /** Never rejects: a failure is in the result. */
 export async function checkAgainst(contract: Contract, reply: Message, limits: ReplyLimits): Promise<Message> {
+  if (contract.reply === ANY_REPLY) return reply;
   try {
     if (statusOf(reply) >= 400 || reply.headers?.[REPLY.kind] === 'end') return reply;
     const { value, issues } = await validate(contract.reply, decodeReply(reply, limits));
