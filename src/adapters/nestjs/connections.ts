@@ -1,0 +1,70 @@
+import { Logger as NestLogger, type OnApplicationShutdown } from '@nestjs/common';
+import type { Logger } from '../../base/log.js';
+import { anything, checkOptions, delay } from '../../base/options.js';
+import { callerRules } from '../../bridge/options.js';
+import { type Bridge, type BridgeOptions, createBridge, createWorker, type Worker } from '../../create.js';
+import { headerNames } from '../../http/allowed-headers.js';
+import { connectionRules } from '../../transport/settings.js';
+import type { StashbridgeOptions } from './options.js';
+
+const moduleRules = { ...callerRules, registry: anything, grace: delay, responseHeaders: headerNames };
+
+function nestLogger(): Logger {
+  const logger = new NestLogger('Stashbridge');
+  return {
+    warn: (_fields, message) => logger.warn(message),
+    error(fields, message) {
+      const { err } = fields as { err?: unknown };
+      logger.error(message, err instanceof Error ? err.stack : err);
+    },
+  };
+}
+
+/**
+ * Owns an app's bridge and worker. Each is made when it is first asked for, so an app without handlers has no worker,
+ * and a test that overrides the bridge opens no connection for it.
+ */
+export class Connections implements OnApplicationShutdown {
+  readonly logger: Logger | false;
+  readonly responseHeaders: string[] | undefined;
+  readonly #options: BridgeOptions;
+  readonly #grace: number | undefined;
+  #bridge: Bridge | undefined;
+  #worker: Worker | undefined;
+
+  constructor(options: StashbridgeOptions) {
+    checkOptions('StashbridgeModule', options, moduleRules);
+    const { grace, responseHeaders, ...bridgeOptions } = options;
+    this.logger = options.logger ?? nestLogger();
+    this.responseHeaders = responseHeaders;
+    this.#options = { ...bridgeOptions, logger: this.logger };
+    this.#grace = grace;
+  }
+
+  bridge(): Bridge {
+    this.#bridge ??= createBridge(this.#options);
+    return this.#bridge;
+  }
+
+  worker(): Worker {
+    this.#worker ??= createWorker({
+      ...Object.fromEntries(Object.entries(this.#options).filter(([name]) => name in connectionRules)),
+      registry: this.#bridge?.registry ?? this.#options.registry,
+    });
+    return this.#worker;
+  }
+
+  async drainWorker(): Promise<void> {
+    await this.#worker?.close({ grace: this.#grace });
+  }
+
+  async close(): Promise<void> {
+    await this.drainWorker();
+    await this.#bridge?.close({ grace: this.#grace });
+  }
+
+  /** This is the only hook that Nest runs after its HTTP server has finished the requests under way. */
+  onApplicationShutdown(): Promise<void> {
+    return this.close();
+  }
+}

@@ -1,0 +1,53 @@
+import type { FactoryProvider, ModuleMetadata, Provider, Type } from '@nestjs/common';
+import { anything, callable, checkOptions, listOf, rule } from '../../base/options.js';
+import type { BridgeOptions } from '../../create.js';
+
+/** The options of `createBridge`, and two more. The worker shares those that describe the connection. */
+export interface StashbridgeOptions extends BridgeOptions {
+  /** Milliseconds that running handlers, and then pending calls, get to finish at shutdown. Default 10,000. */
+  grace?: number;
+  /** More headers of a worker's failure to pass to the HTTP client. */
+  responseHeaders?: string[];
+}
+
+/** What `useClass` and `useExisting` name. */
+export interface StashbridgeOptionsFactory {
+  createStashbridgeOptions(): StashbridgeOptions | Promise<StashbridgeOptions>;
+}
+
+/** Takes exactly one of `useFactory`, `useClass` and `useExisting`. */
+export interface StashbridgeAsyncOptions {
+  imports?: ModuleMetadata['imports'];
+  useFactory?: FactoryProvider<StashbridgeOptions>['useFactory'];
+  /** The providers that `useFactory` gets as its arguments. */
+  inject?: FactoryProvider['inject'];
+  useClass?: Type<StashbridgeOptionsFactory>;
+  useExisting?: Type<StashbridgeOptionsFactory> | string | symbol;
+}
+
+export const OPTIONS = Symbol('stashbridge options');
+
+const OWNER = 'StashbridgeModule.forRootAsync';
+
+/** The providers that supply `OPTIONS`. */
+export function asyncOptionsProviders(options: StashbridgeAsyncOptions): Provider[] {
+  checkOptions(OWNER, options, {
+    imports: listOf(anything),
+    inject: listOf(anything),
+    useFactory: callable,
+    useClass: callable,
+    useExisting: rule("a provider's token", (token) => ['function', 'string', 'symbol'].includes(typeof token)),
+  });
+  const { useFactory, inject, useClass, useExisting } = options;
+  if ([useFactory, useClass, useExisting].filter(Boolean).length === 1) {
+    if (useFactory) return [{ provide: OPTIONS, useFactory, inject }];
+    if (useClass) return [useClass, { provide: OPTIONS, useFactory: askForOptions, inject: [useClass] }];
+    if (useExisting) return [{ provide: OPTIONS, useFactory: askForOptions, inject: [useExisting] }];
+  }
+  throw new TypeError(`${OWNER}: give exactly one of "useFactory", "useClass" and "useExisting"`);
+}
+
+function askForOptions(factory: StashbridgeOptionsFactory): StashbridgeOptions | Promise<StashbridgeOptions> {
+  if (typeof factory?.createStashbridgeOptions === 'function') return factory.createStashbridgeOptions();
+  throw new TypeError(`${OWNER}: the provider of the options must have a method createStashbridgeOptions()`);
+}

@@ -1,0 +1,7 @@
+export { Handle } from './adapters/nestjs/handle.js';
+export { BRIDGE, InjectBridge, StashbridgeModule } from './adapters/nestjs/module.js';
+export type {
+  StashbridgeAsyncOptions,
+  StashbridgeOptions,
+  StashbridgeOptionsFactory,
+} from './adapters/nestjs/options.js';

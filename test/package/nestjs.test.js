@@ -1,0 +1,279 @@
+import { readFileSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { of } from 'rxjs';
+import { BridgeError, createWorker, defineContract, ReplyError } from 'stashbridge';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { z } from 'zod';
+import { projectOnNest } from '../support/nest-versions.js';
+
+const options = { url: 'memory://', logger: false };
+let queues = 0;
+const newQueue = () => `nestjs.queue.${++queues}`;
+
+function deferred() {
+  const result = {};
+  result.promise = new Promise((resolve) => Object.assign(result, { resolve }));
+  return result;
+}
+
+/** Applies decorators as TypeScript's output does: those of methods by name, then that of the class. */
+function decorate(Class, classDecorator, methods = {}) {
+  for (const [name, decorators] of Object.entries(methods)) {
+    for (const each of [decorators].flat()) {
+      each(Class.prototype, name, Object.getOwnPropertyDescriptor(Class.prototype, name));
+    }
+  }
+  classDecorator?.(Class);
+  return Class;
+}
+
+describe.each([11, 12])('Nest %i', (major) => {
+  let root, nest, common, Handle, StashbridgeModule;
+  beforeAll(async () => {
+    root = projectOnNest(major);
+    nest = await import(join(root, 'entry.js'));
+    ({ common, Handle, StashbridgeModule } = nest);
+  });
+  afterAll(() => rmSync(root, { recursive: true }));
+
+  const moduleOf = (metadata) => decorate(class {}, common.Module(metadata));
+  const appModule = ({ bridge = StashbridgeModule.forRoot(options), imports = [], ...rest }) =>
+    moduleOf({ imports: [bridge, ...imports], ...rest });
+  const quiet = { logger: false, abortOnError: false };
+
+  async function start(metadata) {
+    const app = await nest.core.NestFactory.createApplicationContext(appModule(metadata), quiet);
+    onTestFinished(() => app.close());
+    return { app, bridge: app.get(nest.BRIDGE) };
+  }
+
+  const handlerOf = (target, run, classDecorator) =>
+    decorate(
+      class Service {
+        run(...args) {
+          return run(...args);
+        }
+      },
+      classDecorator,
+      { run: Handle(target) },
+    );
+
+  test('the app runs on that version', () => {
+    const { version } = JSON.parse(readFileSync(join(root, 'node_modules/@nestjs/core/package.json'), 'utf8'));
+    expect(Number.parseInt(version, 10)).toBe(major);
+  });
+
+  test('methods of providers and controllers answer, with inherited ones, overrides and aliases', async () => {
+    const [inherited, overridden, replaced, own, controlled] = Array.from({ length: 5 }, newQueue);
+    class Base {
+      a() {
+        return this.name;
+      }
+      b() {}
+      c() {}
+    }
+    class Child extends Base {
+      name = 'child';
+      b() {
+        return 'b';
+      }
+      c() {
+        return of('first', 'last');
+      }
+    }
+    decorate(Base, undefined, { a: Handle(inherited), b: Handle(overridden), c: Handle(replaced) });
+    decorate(Child, undefined, { c: Handle(own) });
+    const { bridge } = await start({
+      providers: [Child, { provide: 'alias', useExisting: Child }, { provide: 'nothing', useValue: null }],
+      controllers: [handlerOf(controlled, (n) => n + 1, common.Controller())],
+    });
+    const replies = await Promise.all([inherited, overridden, own, controlled].map((queue) => bridge.call(queue, 1)));
+    expect(replies).toEqual(['child', 'b', 'last', 2]);
+    await expect(bridge.call(replaced)).rejects.toMatchObject({ code: 'NO_ROUTE' });
+  });
+
+  test('a contract checks the body', async () => {
+    const contract = defineContract(newQueue(), { request: z.number(), reply: z.number() });
+    const { bridge } = await start({ providers: [handlerOf(contract, (n) => n * 2)] });
+    expect(await bridge.call(contract, 4)).toBe(8);
+    await expect(bridge.call(contract.target, 'four')).rejects.toMatchObject({ status: 400 });
+  });
+
+  test('an HttpException keeps its status and its own body, also from a generator', async () => {
+    const [plain, streaming] = [newQueue(), newQueue()];
+    const { bridge } = await start({
+      providers: [
+        handlerOf(plain, () => Promise.reject(new common.BadRequestException(['too short']))),
+        handlerOf(streaming, async function* () {
+          yield 1;
+          throw new common.GoneException('No more');
+        }),
+      ],
+    });
+    await expect(bridge.call(plain)).rejects.toMatchObject({
+      remote: { status: 400, data: { message: ['too short'] } },
+    });
+    const items = bridge.stream(streaming);
+    expect((await items.next()).value).toBe(1);
+    await expect(items.next()).rejects.toMatchObject({ remote: { status: 410, message: 'No more' } });
+  });
+
+  test('a handler that cannot run stops the start, with an error that names it', async () => {
+    const scoped = (scope) => handlerOf(newQueue(), () => 1, common.Injectable({ scope }));
+    await expect(start({ providers: [scoped(common.Scope.REQUEST)] })).rejects.toThrow(/Service.run.*request-scoped/);
+    await expect(start({ providers: [scoped(common.Scope.TRANSIENT)] })).rejects.toThrow(/Service.run.*transient/);
+    const Dependent = handlerOf(newQueue(), () => 1);
+    common.Inject(nest.core.REQUEST)(Dependent, undefined, 0);
+    await expect(start({ providers: [Dependent] })).rejects.toThrow(/Service.run.*request-scoped/);
+    const queue = newQueue();
+    const providers = [handlerOf(queue, () => 1), handlerOf(queue, () => 2)];
+    await expect(start({ providers })).rejects.toThrow(/Service.run.*already has a handler/);
+  });
+
+  test('bad options and a second forRoot are refused', async () => {
+    expect(() => Handle('queue', { concurency: 1 })).toThrow('unknown option "concurency"');
+    expect(() => StashbridgeModule.forRootAsync({})).toThrow('exactly one of');
+    await expect(start({ bridge: StashbridgeModule.forRoot({ grace: 'long' }) })).rejects.toThrow('option "grace"');
+    await expect(start({ imports: [StashbridgeModule.forRoot(options)] })).rejects.toThrow('once');
+  });
+
+  test.each(['useFactory', 'useClass', 'useExisting'])('forRootAsync takes its options from %s', async (kind) => {
+    class Config {
+      async createStashbridgeOptions() {
+        return { ...options, maxBodyBytes: 10 };
+      }
+    }
+    const imports = [moduleOf({ providers: [Config], exports: [Config] })];
+    const given = {
+      useFactory: { imports, inject: [Config], useFactory: (config) => config.createStashbridgeOptions() },
+      useClass: { useClass: Config },
+      useExisting: { imports, useExisting: Config },
+    }[kind];
+    const { bridge } = await start({ bridge: StashbridgeModule.forRootAsync(given) });
+    await expect(bridge.call(newQueue(), 'x'.repeat(11))).rejects.toMatchObject({ code: 'TOO_LARGE' });
+  });
+
+  test('only an app with a handler has a worker', async () => {
+    const hasWorker = ({ bridge }) => bridge.registry.getMetricsAsArray().some(({ name }) => /worker/.test(name));
+    expect(hasWorker(await start({}))).toBe(false);
+    expect(hasWorker(await start({ providers: [handlerOf(newQueue(), () => 1)] }))).toBe(true);
+  });
+
+  async function outsideWorker(handler) {
+    const queue = newQueue();
+    const worker = createWorker(options).handle(queue, handler);
+    onTestFinished(() => worker.close());
+    await worker.start();
+    return queue;
+  }
+
+  test('handlers start after providers are ready, and drain with the bridge open before any is destroyed', async () => {
+    const [events, running, release, queue] = [[], deferred(), deferred(), newQueue()];
+    const outside = await outsideWorker(() => 'outside');
+    const Service = handlerOf(queue, async () => {
+      running.resolve();
+      await release.promise;
+      events.push(await bridge.call(outside));
+    });
+    class Database {
+      async onApplicationBootstrap() {
+        events.push(await this.bridge.call(queue).catch(({ code }) => code));
+      }
+      onModuleDestroy() {
+        events.push('destroyed');
+      }
+    }
+    nest.InjectBridge()(Database.prototype, 'bridge');
+    const { app, bridge } = await start({ providers: [Database], imports: [moduleOf({ providers: [Service] })] });
+    const call = bridge.call(queue);
+    await running.promise;
+    const closed = app.close();
+    await nextTurn();
+    release.resolve();
+    await Promise.all([call, closed]);
+    expect(events).toEqual(['NO_ROUTE', 'outside', 'destroyed']);
+    await expect(bridge.call(outside)).rejects.toMatchObject({ code: 'CLOSED' });
+  });
+
+  describe.each(['ExpressAdapter', 'FastifyAdapter'])('on %s', (platform) => {
+    async function serve(route, metadata = {}) {
+      class Routes {
+        constructor(bridge) {
+          this.bridge = bridge;
+        }
+        get() {
+          return route(this.bridge);
+        }
+      }
+      nest.InjectBridge()(Routes, undefined, 0);
+      decorate(Routes, common.Controller(), { get: [common.Get(), common.Header('Vary', 'Origin')] });
+      const module = appModule({ controllers: [Routes], ...metadata });
+      const app = await nest.core.NestFactory.create(module, new nest[platform](), quiet);
+      onTestFinished(() => app.close());
+      await app.listen(0, '127.0.0.1');
+      const url = await app.getUrl();
+      return { app, get: () => fetch(url, { headers: { connection: 'close' } }) };
+    }
+
+    test("a worker's failure is problem+json, with only the allowed headers", async () => {
+      const headers = { vary: 'Accept', 'cache-control': 'no-store', 'x-listed': 'yes', 'x-secret': 'no' };
+      const queue = await outsideWorker(() => {
+        throw new ReplyError('No such user', { status: 404, code: 'NO_USER', headers });
+      });
+      const { get } = await serve((bridge) => bridge.call(queue), {
+        bridge: StashbridgeModule.forRoot({ ...options, responseHeaders: ['X-Listed'] }),
+      });
+      const response = await get();
+      expect(response.status).toBe(404);
+      expect(Object.fromEntries(response.headers)).toMatchObject({
+        'content-type': 'application/problem+json',
+        'cache-control': 'no-store',
+        vary: 'Origin, Accept',
+        'x-listed': 'yes',
+      });
+      expect(response.headers.has('x-secret')).toBe(false);
+      expect(await response.json()).toMatchObject({ status: 404, code: 'NO_USER', detail: 'No such user' });
+    });
+
+    test('a failure of the bridge has Retry-After and names no queue', async () => {
+      const error = new BridgeError('OVERLOADED', 'Call to "secret" failed', { target: 'secret', retryAfter: 1500 });
+      const response = await (await serve(() => Promise.reject(error))).get();
+      expect([response.status, response.headers.get('retry-after')]).toEqual([503, '2']);
+      expect(await response.text()).not.toContain('secret');
+    });
+
+    test('other errors are left to Nest', async () => {
+      const response = await (await serve(() => Promise.reject(new common.ForbiddenException()))).get();
+      expect(await response.json()).toEqual({ statusCode: 403, message: 'Forbidden' });
+    });
+
+    test("the app's own filter comes first", async () => {
+      class Own {
+        catch(_error, host) {
+          host.switchToHttp().getResponse().status(418).send('mine');
+        }
+      }
+      const providers = [{ provide: nest.core.APP_FILTER, useClass: decorate(Own, common.Catch(BridgeError)) }];
+      const { get } = await serve((bridge) => bridge.call(newQueue()), { providers });
+      expect((await get()).status).toBe(418);
+    });
+
+    test('a request under way can call while the app closes', async () => {
+      const [running, closing] = [deferred(), deferred()];
+      const queue = await outsideWorker(() => 'answered');
+      const route = async (bridge) => {
+        running.resolve();
+        await closing.promise;
+        await nextTurn();
+        return bridge.call(queue);
+      };
+      const providers = [{ provide: 'hook', useValue: { beforeApplicationShutdown: closing.resolve } }];
+      const { app, get } = await serve(route, { providers });
+      const text = get().then((response) => response.text());
+      await running.promise;
+      await app.close();
+      expect(await text).toBe('answered');
+    });
+  });
+});
