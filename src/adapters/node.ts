@@ -105,7 +105,11 @@ export function send(response: HttpResponse, res: ServerResponse): Promise<void>
     res.statusCode = response.status;
     if (!isIterable) res.end(body);
   } else if (isIterable && !response.headersSent) return void body.return?.();
-  return isIterable ? pipe(body, res) : undefined;
+  if (!isIterable) return undefined;
+  if (res.req?.method !== 'HEAD') return pipe(body, res);
+  // Node sends the headers of a HEAD only when the response ends, which a stream may never do.
+  res.end();
+  return void body.return?.();
 }
 
 export function setHeaders(response: HttpResponse, res: ServerResponse): void {
