@@ -18,6 +18,7 @@ import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
 import { ExpressRequest } from './express-request.js';
 import { send, setHeaders } from './node.js';
+import { checkResultsOwner, setResultsOwner } from './results-owner.js';
 
 export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOptions<Result> {
   /** Builds the message. Default: the request's body as it came, or else `{ ...query, ...params }`. */
@@ -51,6 +52,7 @@ export function rpc<Q extends Schema, R extends Schema>(
 export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): RequestHandler {
   const core = Bridge.coreOf('rpc', bridge);
   checkOptions('rpc', options, routeRules);
+  checkResultsOwner(core, 'express', options);
   const serve = serveEndpoint(new Endpoint(core, target, options, hooksOf(options)));
   const answer = (request: ExpressRequest): Promise<void> => finish(serve(request), request);
 
@@ -75,6 +77,7 @@ export function results(bridge: Caller & { registry: Registry }, options: Result
   const mounts = new WeakMap<Request, string>();
   const mountOf = ({ req }: ExpressRequest): string => mounts.get(req) ?? '';
   const locations = new Results(bridge, options, { ownsStore: !options.store, mountOf });
+  setResultsOwner(locations.longCalls.core, 'express');
 
   return function stashbridgeResults(req, res, next): void {
     const { baseUrl, originalUrl, method } = req;

@@ -1,0 +1,98 @@
+import type { Readable } from 'node:stream';
+import type { FastifyError, FastifyInstance, FastifyRequest, RouteOptions } from 'fastify';
+import { isJsonType, mediaType } from '../wire/body.js';
+import { tooLarge } from '../wire/encodings.js';
+import { Failure } from '../wire/errors.js';
+import { tryParseJson } from '../wire/json.js';
+
+/** Only a number that looks like this can change on its way through `JSON.parse`. */
+const LONG_NUMBER = /[\d.]{16}|\d[eE][+-]?\d{3}/;
+/** Each chunk costs some hundred bytes of heap however short it is, so this many are joined into one. */
+const MAX_LOOSE_CHUNKS = 64;
+
+const copies = new WeakMap<FastifyRequest, Buffer[]>();
+
+/** Lets a route take the bodies that Fastify has no parser for, and keeps the text of those that it parses as JSON. */
+export function watchBodies(route: RouteOptions, instance: FastifyInstance): void {
+  route.preParsing = [
+    ...[route.preParsing ?? []].flat(),
+    function stashbridgePreParsing(request, _reply, payload, done) {
+      const contentType = request.headers['content-type'] ?? '';
+      if (request.method === 'GET' || request.method === 'HEAD') return done(null, payload);
+      if (hasParser(instance, contentType)) {
+        if (isJsonType(mediaType(contentType))) keepCopy(request, payload);
+      } else if (payload === request.raw && !route.schema?.body) {
+        // A body that the route's schema has not checked must not reach the worker, so Fastify still refuses that.
+        skipParser(request);
+      }
+      done(null, payload);
+      Reflect.deleteProperty(request, 'headers');
+    },
+  ];
+}
+
+/** The JSON as it came, if parsing may have rounded a number and no hook or schema has changed the body since. */
+export function exactJsonOf(request: FastifyRequest): Buffer | undefined {
+  const chunks = copies.get(request);
+  if (!chunks) return undefined;
+  copies.delete(request);
+  const json = Buffer.concat(chunks);
+  if (!LONG_NUMBER.test(json.toString('latin1'))) return undefined;
+  try {
+    return JSON.stringify(tryParseJson(json)) === JSON.stringify(request.body) ? json : undefined;
+  } catch {
+    // The app has put something in the body that JSON cannot hold, so it has changed.
+    return undefined;
+  }
+}
+
+/** What Fastify's parser has refused, as the failure that other frameworks' routes report. */
+export function parserFailure(error: FastifyError, request: FastifyRequest): Failure | undefined {
+  switch (error?.code) {
+    case 'FST_ERR_CTP_BODY_TOO_LARGE':
+      return tooLarge(request.routeOptions.bodyLimit);
+    case 'FST_ERR_CTP_INVALID_JSON_BODY':
+    case 'FST_ERR_CTP_EMPTY_JSON_BODY':
+      return new Failure('INVALID_REQUEST', 'the body is not valid JSON');
+    default:
+      return undefined;
+  }
+}
+
+/** `hasContentTypeParser` overlooks parsers for patterns, so this asks Fastify's own table. Without one, it says yes. */
+function hasParser(instance: FastifyInstance, contentType: string): boolean {
+  const key = Object.getOwnPropertySymbols(instance).find((each) => each.description === 'fastify.contentTypeParser');
+  const table = key && (Reflect.get(instance, key) as { getParser?(contentType: string): unknown });
+  return !table?.getParser || table.getParser(contentType) !== undefined;
+}
+
+/** Fastify next reads the headers to choose a parser. That one reading shows no body, which leaves it to the route. */
+function skipParser(request: FastifyRequest): void {
+  const { 'content-type': _type, 'content-length': _length, 'transfer-encoding': _encoding, ...rest } = request.headers;
+  Object.defineProperty(request, 'headers', {
+    configurable: true,
+    get() {
+      Reflect.deleteProperty(request, 'headers');
+      return rest;
+    },
+  });
+}
+
+function keepCopy(request: FastifyRequest, payload: Readable): void {
+  const chunks: Buffer[] = [];
+  let room = request.routeOptions.bodyLimit;
+  let joined = 0;
+  const stop = (): void => void payload.off('data', onData).off('end', stop);
+  function onData(chunk: Buffer | string): void {
+    room -= chunk.length;
+    if (room < 0) {
+      copies.delete(request);
+      stop();
+    } else if (chunks.push(typeof chunk === 'string' ? Buffer.from(chunk) : chunk) - joined >= MAX_LOOSE_CHUNKS) {
+      joined = chunks.push(Buffer.concat(chunks.splice(joined)));
+    }
+  }
+  copies.set(request, chunks);
+  // Unlike `on`, this does not start the stream before the parser listens.
+  payload.prependListener('data', onData).on('end', stop);
+}

@@ -1,0 +1,224 @@
+import { Readable } from 'node:stream';
+import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions as FastifyRoute } from 'fastify';
+import type { Registry } from 'prom-client';
+import vary from 'vary';
+import { checkOptions } from '../base/options.js';
+import { Bridge } from '../bridge/bridge.js';
+import type { Caller } from '../bridge/types.js';
+import { Endpoint, type RouteHooks } from '../http/endpoint.js';
+import { unknownResult } from '../http/long/poll.js';
+import { Results, type ResultsOptions, resultsRules } from '../http/long/results.js';
+import { type RouteOptions, routeRules } from '../http/options.js';
+import { serveHealth, serveMetrics } from '../http/probes.js';
+import { pathOf } from '../http/request/request.js';
+import { isClientFacing } from '../http/response/problem.js';
+import { HttpResponse, type MaybeResponse } from '../http/response/response.js';
+import { serveEndpoint } from '../http/rpc.js';
+import { traceHttp } from '../telemetry/tracing.js';
+import type { Contract, Input, Output, Schema } from '../wire/contract.js';
+import { BridgeError } from '../wire/errors.js';
+import type { Unchecked } from '../wire/message.js';
+import type { Target } from '../wire/target.js';
+import { parserFailure, watchBodies } from './fastify-body.js';
+import { FastifyRouteRequest } from './fastify-request.js';
+import { onRouteOf } from './fastify-routes.js';
+import { checkResultsOwner, setResultsOwner } from './results-owner.js';
+
+type RouteRequest = FastifyRequest<{ Params: Unchecked; Querystring: Unchecked; Body: Unchecked }>;
+
+export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOptions<Result> {
+  /** Builds the message. `request.body` is read for it if no parser has. */
+  request?(request: RouteRequest): Body | Promise<Body>;
+  /** Returns the payload or sends it, as a Fastify handler does. Default: the worker's reply as it came. */
+  respond?(body: Result, reply: FastifyReply, request: RouteRequest): unknown;
+  /** Who the client is, once a hook has checked. Scopes results and keys, and is `ctx.http.subject`. */
+  subject?(request: RouteRequest): string | undefined;
+  /** `'next'` hands failures to the app's error handler. Default `'problem'`, which answers problem+json. */
+  errors?: 'problem' | 'next';
+}
+
+/** It fits a route whatever its server, its type provider and its declared reply. */
+type Handler = (request: Unchecked, reply: Unchecked) => Promise<Unchecked>;
+
+/**
+ * A Fastify handler that answers a request with a worker's reply.
+ *
+ * @example
+ * fastify.get('/users/:id', rpc(bridge, 'users.get'));
+ */
+export function rpc<Result = Unchecked>(bridge: Caller, target: Target, options?: RpcOptions<unknown, Result>): Handler;
+export function rpc<Q extends Schema, R extends Schema>(
+  bridge: Caller,
+  contract: Contract<Q, R>,
+  options?: RpcOptions<Input<NoInfer<Q>>, Output<NoInfer<R>>>,
+): Handler;
+export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): Handler {
+  const core = Bridge.coreOf('rpc', bridge);
+  checkOptions('rpc', options, routeRules);
+  checkResultsOwner(core, 'fastify', options);
+  const endpoint = new Endpoint(core, target, options, hooksOf(options));
+  const serve = serveEndpoint(endpoint);
+  const answer = (request: FastifyRouteRequest): Promise<unknown> => finish(serve(request), request);
+
+  function stashbridgeRpc(request: FastifyRequest, reply: FastifyReply): Promise<unknown> {
+    return traceHttp(new FastifyRouteRequest(request, reply), answer);
+  }
+  onRouteOf(stashbridgeRpc, (route, instance) => {
+    watchBodies(route, instance);
+    const { maxBodyBytes = Infinity } = options;
+    // Fastify's parser reads a body before the route can, so it must know the route's limit.
+    if (maxBodyBytes < (route.bodyLimit ?? instance.initialConfig.bodyLimit ?? 0)) route.bodyLimit = maxBodyBytes;
+    route.errorHandler ??= errorHandlerOf(endpoint, options);
+  });
+  return stashbridgeRpc;
+}
+
+/**
+ * Turns on long calls for a bridge at once, and returns what answers `GET` and `DELETE` on their locations. That is a
+ * plugin, and also a handler for a route of your own.
+ *
+ * @example
+ * fastify.register(results(bridge));
+ * fastify.post('/reports', rpc(bridge, 'reports.build', { timeout: 600_000, async: true, idempotency: true }));
+ */
+export function results(bridge: Caller & { registry: Registry }, options: ResultsOptions = {}): Handler {
+  checkOptions('results', options, resultsRules);
+  /** The prefixes that results are served under, longest first. */
+  const mounts: string[] = [];
+  const locations = new Results(bridge, options, {
+    ownsStore: !options.store,
+    mountOf: (request: FastifyRouteRequest) => mountOf(mounts, request),
+  });
+  const { prefix } = locations;
+  setResultsOwner(locations.longCalls.core, 'fastify');
+
+  function addMount(mount: string): void {
+    mounts.push(mount);
+    mounts.sort((a, b) => b.length - a.length);
+  }
+
+  function poll(given: FastifyRequest, reply: FastifyReply): Promise<unknown> {
+    const request = new FastifyRouteRequest(given, reply);
+    const id = locations.idOf(request.method, `${prefix}${pathOf(request.url).split('/').findLast(Boolean)}`);
+    return finish(id === undefined ? Promise.resolve(unknownResult()) : locations.serve(id, request), request);
+  }
+
+  async function stashbridgeResults(first: FastifyInstance | FastifyRequest, reply: FastifyReply): Promise<unknown> {
+    if (!('addHook' in first)) return poll(first, reply);
+    const mount = first.prefix.replace(/\/$/, '');
+    // The option `path` may spell out the plugin's prefix.
+    const spelledOut = prefix.startsWith(`${mount}/`);
+    addMount(spelledOut ? '' : mount);
+    const url = `${spelledOut ? prefix.slice(mount.length) : prefix}:resultId`;
+    first.route({ method: ['GET', 'HEAD', 'DELETE'], url, handler: poll });
+    return undefined;
+  }
+  onRouteOf(stashbridgeResults, ({ url }) => {
+    const at = url.lastIndexOf(prefix);
+    if (at !== -1) addMount(url.slice(0, at));
+  });
+  return stashbridgeResults;
+}
+
+/**
+ * Serves the Prometheus metrics of a bridge or a worker.
+ *
+ * @example
+ * fastify.get('/metrics', metrics(bridge));
+ */
+export function metrics(source: { registry: Registry }): Handler {
+  const serve = serveMetrics(source);
+  return async function stashbridgeMetrics(_request, reply) {
+    return send(await serve(), reply);
+  };
+}
+
+/**
+ * Answers 200 while a bridge or a worker is ready and 503 while it is not, with its `health()` as JSON.
+ *
+ * @example
+ * fastify.get('/health', health(bridge));
+ */
+export function health(source: { health(): { ready: boolean } }): Handler {
+  const serve = serveHealth(source);
+  return async function stashbridgeHealth(_request, reply) {
+    return send(serve(), reply);
+  };
+}
+
+/** The prefix that the request's own route is under, or else the shortest, with the request's parameters filled in. */
+function mountOf(mounts: string[], { route, params }: FastifyRouteRequest): string {
+  const mount = mounts.find((each) => `${route}/`.startsWith(`${each}/`)) ?? mounts.at(-1) ?? '';
+  return mount.replace(/:(\w+)(\([^/]*\))?/g, (_match, name: string) => encodeURIComponent(String(params[name])));
+}
+
+/** Returns the reply, which is how an async handler tells Fastify that it sends the response itself. */
+async function finish(pending: Promise<MaybeResponse>, request: FastifyRouteRequest): Promise<unknown> {
+  const response = await pending;
+  if (response && !request.answered) send(response, request.reply);
+  else if (typeof response?.body === 'object' && !Buffer.isBuffer(response.body)) void response.body.return?.();
+  return request.clientLeft ? undefined : request.reply;
+}
+
+/** Everything goes through `reply.send`, so that the app's hooks run. */
+function send(response: HttpResponse, reply: FastifyReply): FastifyReply {
+  const { body } = response;
+  setHeaders(response, reply).code(response.status);
+  // Fastify would add a charset to the content type of a string.
+  if (typeof body === 'string') return reply.send(Buffer.from(body));
+  if (body === undefined || Buffer.isBuffer(body)) return reply.send(body?.length ? body : undefined);
+  if (reply.request.method !== 'HEAD') return reply.send(Readable.from(body, { objectMode: false, highWaterMark: 0 }));
+  void body.return?.();
+  return reply.send(Readable.from([]));
+}
+
+const varyOf = (reply: FastifyReply): string => [reply.getHeader('vary') ?? []].flat().join(', ');
+
+function setHeaders(response: HttpResponse, reply: FastifyReply): FastifyReply {
+  if (response.vary.length > 0) reply.header('vary', vary.append(varyOf(reply), [...response.vary]));
+  for (const [name, value] of response.headers) reply.header(name, value);
+  return reply;
+}
+
+/** Answers what Fastify's parser refuses as the route would have. What it throws goes to the app's error handler. */
+function errorHandlerOf(endpoint: Endpoint, options: RpcOptions): FastifyRoute['errorHandler'] {
+  return async function stashbridgeErrorHandler(thrown, request, reply) {
+    // Fastify's own handler sends an error's message, which names the queue.
+    const answers = options.errors !== 'next' || request.server.errorHandler.name === 'defaultErrorHandler';
+    const failure = parserFailure(thrown, request);
+    const error = failure ? endpoint.toError(failure) : thrown;
+    if (!answers || !isClientFacing(error)) throw thrown;
+    return send(endpoint.problem(error, new HttpResponse()), reply);
+  };
+}
+
+function hooksOf(options: RpcOptions): RouteHooks<FastifyRouteRequest> {
+  const hooks: RouteHooks<FastifyRouteRequest> = {
+    fail(error, { reply, answered }, response, endpoint) {
+      if (isClientFacing(error)) {
+        if (answered) return undefined;
+        if (options.errors !== 'next') return endpoint.problem(error, response);
+      }
+      if (!answered) setHeaders(response, reply);
+      // Fastify's own error handler sends all of `error.headers`.
+      if (error instanceof BridgeError && error.headers) {
+        Object.assign(error, { headers: endpoint.replyHeaders.pick(error.headers, varyOf(reply)) });
+      }
+      throw error;
+    },
+  };
+  if (options.request) hooks.message = ({ request }) => options.request?.(request as RouteRequest);
+  if (options.subject) hooks.subject = ({ request }) => options.subject?.(request as RouteRequest);
+  if (options.respond) {
+    hooks.respond = async ({ value, firstRequest }, { request, reply }, response) => {
+      setHeaders(response, reply).code(response.status);
+      // A poll has a URL of its own, and `respond` expects the params and the query of the route's.
+      const given = firstRequest ? Object.create(request, Object.getOwnPropertyDescriptors(firstRequest)) : request;
+      const returned = options.respond?.(value, reply, given);
+      const payload = returned === reply ? undefined : await returned;
+      if (payload !== undefined) reply.send(payload);
+      return undefined;
+    };
+  }
+  return hooks;
+}

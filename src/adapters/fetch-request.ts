@@ -1,0 +1,118 @@
+import { parse as parseQuery } from 'node:querystring';
+import { isAnyArrayBuffer } from 'node:util/types';
+import { isRecord } from '../base/options.js';
+import type { BodySink, HttpRequest, Params, RequestHeaders } from '../http/request/request.js';
+import { encodeBody } from '../wire/body.js';
+
+/** A request of the Fetch API. It also stands for the connection, which that API shows only through a signal. */
+export class FetchRequest implements HttpRequest {
+  readonly method: string;
+  readonly url: string;
+  readonly headers: RequestHeaders;
+  readonly query: object;
+  readonly hasBody: boolean;
+  readonly bodyWasRead: boolean;
+  readonly locals: unknown;
+  readonly route = undefined;
+  parsedBody: unknown;
+  /** Leaves the body of `raw` unread, for a function of the app's that may read it too. */
+  keepsBody = false;
+  answered = false;
+  status = 200;
+  /** Set while a streamed response is being sent. */
+  onDisconnect: (() => void) | undefined;
+  readonly #listeners: (() => void)[] = [];
+  #closed = false;
+  #paused = false;
+  #wake: (() => void) | undefined;
+
+  /** Bun, Deno and others pass a second argument of their own, so `context` can be anything. */
+  static async from(raw: Request, context: unknown): Promise<FetchRequest> {
+    if (typeof raw?.headers?.get !== 'function') {
+      throw new TypeError('stashbridge/fetch: a handler must be given a Request; in Hono, that is c.req.raw');
+    }
+    const given = isRecord(context) ? context : {};
+    // Bun's router puts the parameters on the request.
+    const params = await (given.params ?? (raw as { params?: unknown }).params);
+    return new FetchRequest(raw, isRecord(params) ? { ...params } : {}, given);
+  }
+
+  private constructor(
+    readonly raw: Request,
+    readonly params: Params,
+    { body, locals }: Record<string, unknown>,
+  ) {
+    const { pathname, search } = new URL(raw.url);
+    this.method = raw.method;
+    this.url = pathname + search;
+    this.headers = Object.fromEntries(raw.headers);
+    this.query = parseQuery(search.slice(1), '&', '=', { maxKeys: 0 });
+    this.locals = locals;
+    const mayHaveBody = this.method !== 'GET' && this.method !== 'HEAD' && this.headers['content-length'] !== '0';
+    this.bodyWasRead = mayHaveBody && (raw.bodyUsed || raw.body?.locked === true);
+    this.hasBody = this.bodyWasRead || (mayHaveBody && Boolean(raw.body));
+    if (this.bodyWasRead) {
+      this.parsedBody = isAnyArrayBuffer(body) || ArrayBuffer.isView(body) ? encodeBody(body).body : body;
+    }
+    if (raw.signal.aborted) this.#closed = true;
+    else raw.signal.addEventListener('abort', this.close);
+  }
+
+  get routedUrl(): string {
+    return this.url;
+  }
+
+  get clientLeft(): boolean {
+    return this.raw.signal.aborted;
+  }
+
+  /** Says that the response is complete, or that the client has left. */
+  readonly close = (): void => {
+    this.#closed = true;
+    this.raw.signal.removeEventListener('abort', this.close);
+    for (const listener of this.#listeners.splice(0)) listener();
+    this.resumeBody();
+  };
+
+  onClose(listener: () => void): void {
+    if (this.#closed) listener();
+    else this.#listeners.push(listener);
+  }
+
+  disconnect(): void {
+    this.onDisconnect?.();
+    this.close();
+  }
+
+  readBody(sink: BodySink): void {
+    // A body's stream need not end when its client leaves.
+    this.onClose(() => sink.abort());
+    const { body } = this.keepsBody ? this.raw.clone() : this.raw;
+    this.#pump(body as ReadableStream<Uint8Array>, sink).catch(() => sink.abort());
+  }
+
+  pauseBody(): void {
+    this.#paused = true;
+  }
+
+  resumeBody(): void {
+    this.#paused = false;
+    this.#wake?.();
+  }
+
+  /** The rest of a refused body is left to the server. Cancelling it could cut the connection before the answer. */
+  async #pump(body: ReadableStream<Uint8Array>, sink: BodySink): Promise<void> {
+    const reader = body.getReader();
+    while (!this.#closed) {
+      const { done, value } = await reader.read();
+      if (done) return sink.end();
+      sink.write(encodeBody(value).body);
+      if (this.#paused) {
+        await new Promise<void>((resolve) => {
+          this.#wake = resolve;
+        });
+      }
+    }
+    reader.releaseLock();
+  }
+}

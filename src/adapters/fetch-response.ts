@@ -1,0 +1,94 @@
+import vary from 'vary';
+import type { HttpResponse, MaybeResponse } from '../http/response/response.js';
+import type { FetchRequest } from './fetch-request.js';
+
+/** A handler must return a response even when nobody is left to read it. Logs know this status from nginx. */
+const CLIENT_LEFT = 499;
+/** `new Response` throws if it is given a body with one of these, even an empty one. */
+const BODILESS = [204, 205, 304];
+
+export function headersOf(response: HttpResponse): Headers {
+  const headers = new Headers();
+  if (response.vary.length > 0) headers.set('vary', vary.append('', [...response.vary]));
+  for (const [name, value] of response.headers) {
+    headers.delete(name);
+    for (const each of [value].flat()) headers.append(name, each);
+  }
+  return headers;
+}
+
+/** For a response whose body is all there. */
+export function toPlainResponse(response: HttpResponse, method: string | undefined): Response {
+  const { status } = response;
+  const headers = headersOf(response);
+  const body = response.body as Buffer<ArrayBuffer> | string | undefined;
+  if (!body?.length || BODILESS.includes(status)) return new Response(null, { status, headers });
+  if (method !== 'HEAD') return new Response(body, { status, headers });
+  headers.set('content-length', String(Buffer.byteLength(body)));
+  return new Response(null, { status, headers });
+}
+
+/** Closes `request` once the response is complete. */
+export function toResponse(response: MaybeResponse, request: FetchRequest): Response {
+  if (!response) {
+    request.close();
+    return new Response(null, { status: CLIENT_LEFT });
+  }
+  const { body, status } = response;
+  request.answered = true;
+  request.status = status;
+  if (typeof body !== 'object' || Buffer.isBuffer(body)) {
+    request.close();
+    return toPlainResponse(response, request.method);
+  }
+  if (request.method === 'HEAD') {
+    void body.return?.();
+    request.close();
+  }
+  const stream = request.method === 'HEAD' ? null : toStream(body, request);
+  return new Response(stream, { status, headers: headersOf(response) });
+}
+
+/** Adds the route's headers that the app's own response does not set. */
+export function withHeaders(own: Response, response: HttpResponse, method: string): Response {
+  // The headers of a redirect or of a fetched response cannot be changed, so this makes a new one.
+  const headers = new Headers(own.headers);
+  for (const [name, value] of headersOf(response)) {
+    if (name === 'vary') headers.set(name, vary.append(headers.get(name) ?? '', value));
+    else if (name === 'set-cookie' && !headers.getSetCookie().includes(value)) headers.append(name, value);
+    else if (!headers.has(name)) headers.set(name, value);
+  }
+  if (method === 'HEAD') own.body?.cancel().catch(() => {});
+  return new Response(method === 'HEAD' ? null : own.body, { status: own.status, statusText: own.statusText, headers });
+}
+
+function toStream(chunks: AsyncIterableIterator<string | Buffer>, request: FetchRequest): ReadableStream<Uint8Array> {
+  let cancelled = false;
+  return new ReadableStream<Uint8Array>(
+    {
+      start(controller) {
+        request.onDisconnect = () => controller.error(new Error('rpc: the client read its events too slowly'));
+      },
+      async pull(controller) {
+        try {
+          const { done, value } = await chunks.next();
+          if (cancelled) return;
+          if (done) {
+            request.close();
+            controller.close();
+          } else controller.enqueue(typeof value === 'string' ? Buffer.from(value) : value);
+        } catch (error) {
+          request.close();
+          throw error;
+        }
+      },
+      async cancel() {
+        cancelled = true;
+        request.close();
+        await chunks.return?.();
+      },
+    },
+    // Nothing is read ahead, so the client's pace reaches the worker.
+    { highWaterMark: 0 },
+  );
+}
