@@ -14,7 +14,7 @@ await worker.start();
 const bridge = createBridge({ url });
 
 const app = express();
-app.get('/users/:id', rpc(bridge, 'users.get'));
+app.get('/users/:id', rpc(bridge, 'users.get', { input: 'fields' }));
 const server = app.listen(port, '127.0.0.1', (error) => {
   if (error) throw error;
   console.log(`Listening on http://127.0.0.1:${server.address().port}`);

@@ -14,5 +14,5 @@ await worker.start();
 const bridge = createBridge({ url });
 
 const app = Fastify();
-app.get('/users/:id', rpc(bridge, 'users.get'));
+app.get('/users/:id', rpc(bridge, 'users.get', { input: 'fields' }));
 console.log(`Listening on ${await app.listen({ port, host: '127.0.0.1' })}`);

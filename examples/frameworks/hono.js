@@ -14,7 +14,7 @@ const worker = createWorker({ url }).handle('users.get', ({ id }) => {
 await worker.start();
 const bridge = createBridge({ url });
 
-const getUser = rpc(bridge, 'users.get');
+const getUser = rpc(bridge, 'users.get', { input: 'fields' });
 const app = new Hono();
 app.get('/users/:id', (c) => getUser(c.req.raw, { params: c.req.param() }));
 serve({ fetch: app.fetch, port, hostname: '127.0.0.1' }, (address) => {

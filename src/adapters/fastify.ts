@@ -24,7 +24,8 @@ import { FastifyRouteRequest } from './fastify-request.js';
 import { onRouteOf } from './fastify-routes.js';
 import { checkResultsOwner, setResultsOwner } from './results-owner.js';
 
-type RouteRequest = FastifyRequest<{ Params: Unchecked; Querystring: Unchecked; Body: Unchecked }>;
+type Fields = Record<string, Unchecked>;
+type RouteRequest = FastifyRequest<{ Params: Fields; Querystring: Fields; Body: Fields }>;
 
 export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOptions<Result> {
   /** Builds the message. `request.body` is read for it if no parser has. */
