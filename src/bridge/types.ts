@@ -11,6 +11,14 @@ import type { SendOptions } from './replies/one-way.js';
 
 type StreamOptions = Omit<CallOptions, 'fallback'>;
 
+// Given a contract, the overload for plain targets infers `Q` and then asks for more arguments than any call has. The
+// compiler drops it for that, and reports only what is wrong for the contract's overload, such as the body.
+type PlainTarget<Q> = Target | (unknown extends Q ? never : { readonly target: Target; readonly request: Q });
+type NoMore<Q> = unknown extends Q ? [] : [never];
+
+/** `null` if a fallback can be that. A fallback of type `any` widens nothing. */
+type NullIn<Fallback> = 0 extends 1 & Fallback ? never : Fallback & null;
+
 export interface BridgeEvents extends ConnectionEvents {
   /** A call ended. `duration` is in milliseconds. */
   call: {
@@ -50,26 +58,36 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
    * @example
    * const user = await bridge.call('users.get', { id: 7 }, { timeout: 500 });
    */
-  call<Result = unknown>(target: Target, body?: unknown, options?: CallOptions<Result>): Promise<Result>;
-  call<Q extends Schema, R extends Schema>(
+  call<Result = unknown, Q = unknown>(
+    target: PlainTarget<Q>,
+    body?: unknown,
+    options?: CallOptions<Result>,
+    ...none: NoMore<Q>
+  ): Promise<Result>;
+  call<Q extends Schema, R extends Schema, Fallback extends Output<R> | null = never>(
     contract: Contract<Q, R>,
     body: Input<Q>,
-    options?: CallOptions<Output<R>>,
-  ): Promise<Output<R>>;
+    options?: CallOptions<Output<R> | Fallback>,
+  ): Promise<Output<R> | NullIn<Fallback>>;
   /** Like `call`, with the reply's status and headers. */
-  request<Result = unknown>(target: Target, body?: unknown, options?: CallOptions<Result>): Promise<Reply<Result>>;
-  request<Q extends Schema, R extends Schema>(
+  request<Result = unknown, Q = unknown>(
+    target: PlainTarget<Q>,
+    body?: unknown,
+    options?: CallOptions<Result>,
+    ...none: NoMore<Q>
+  ): Promise<Reply<Result>>;
+  request<Q extends Schema, R extends Schema, Fallback extends Output<R> | null = never>(
     contract: Contract<Q, R>,
     body: Input<Q>,
-    options?: CallOptions<Output<R>>,
-  ): Promise<Reply<Output<R>>>;
+    options?: CallOptions<Output<R> | Fallback>,
+  ): Promise<Reply<Output<R> | NullIn<Fallback>>>;
   /**
    * Sends a message that wants no reply. Resolves once the broker has confirmed that a queue has it on disk.
    *
    * @example
    * await bridge.send('emails.welcome', { to: 'ada@example.com' });
    */
-  send(target: Target, body?: unknown, options?: SendOptions): Promise<void>;
+  send<Q = unknown>(target: PlainTarget<Q>, body?: unknown, options?: SendOptions, ...none: NoMore<Q>): Promise<void>;
   send<Q extends Schema, R extends Schema>(
     contract: Contract<Q, R>,
     body: Input<Q>,
@@ -81,7 +99,12 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
    * @example
    * for await (const row of bridge.stream('reports.build', { year: 2026 }, { timeout: 60_000 })) console.log(row);
    */
-  stream<Item = unknown>(target: Target, body?: unknown, options?: StreamOptions): AsyncGenerator<Item, void>;
+  stream<Item = unknown, Q = unknown>(
+    target: PlainTarget<Q>,
+    body?: unknown,
+    options?: StreamOptions,
+    ...none: NoMore<Q>
+  ): AsyncGenerator<Item, void>;
   stream<Q extends Schema, R extends Schema>(
     contract: Contract<Q, R>,
     body: Input<Q>,
@@ -93,7 +116,12 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
    * @example
    * const quotes = await bridge.gather({ exchange: 'quotes' }, parcel, { count: 3, timeout: 500 });
    */
-  gather<Body = unknown>(target: Target, body?: unknown, options?: GatherOptions): Promise<Gathered<Body>[]>;
+  gather<Body = unknown, Q = unknown>(
+    target: PlainTarget<Q>,
+    body?: unknown,
+    options?: GatherOptions,
+    ...none: NoMore<Q>
+  ): Promise<Gathered<Body>[]>;
   gather<Q extends Schema, R extends Schema>(
     contract: Contract<Q, R>,
     body: Input<Q>,

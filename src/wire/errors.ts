@@ -50,10 +50,23 @@ export interface ErrorDetails {
   local?: boolean;
 }
 
+/**
+ * What `instanceof` narrows to. For BridgeError itself, whose prototype has a `code` of type `any`, that is a union in
+ * which `code === 'REMOTE'` proves `remote`. A subclass stays as it is.
+ */
+type Caught<Instance> = 0 extends 1 & Instance[keyof Instance & 'code']
+  ? (BridgeError<'REMOTE'> & { readonly remote: RemoteFailure }) | BridgeError<Exclude<ErrorCode, 'REMOTE'>>
+  : Instance;
+
 /** How a call fails. */
-export class BridgeError extends Error {
+export class BridgeError<Code extends ErrorCode = ErrorCode> extends Error {
+  declare static [Symbol.hasInstance]: <Instance>(
+    this: { prototype: Instance },
+    value: unknown,
+  ) => value is Caught<Instance>;
+
   override readonly name = 'BridgeError';
-  readonly code: ErrorCode;
+  readonly code: Code;
   /** The HTTP status that stands for this failure. */
   readonly status: number;
   readonly target: string;
@@ -69,7 +82,7 @@ export class BridgeError extends Error {
 
   constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
     super(message, details.cause === undefined ? undefined : { cause: details.cause });
-    this.code = code;
+    this.code = code as Code;
     this.status = details.remote?.status ?? STATUS_BY_CODE[code];
     this.target = details.target ?? '';
     this.correlationId = details.correlationId ?? '';

@@ -1,5 +1,14 @@
 // Compiled, never run: see types.test.js.
-import { type Bridge, defineContract, reply, type Worker } from 'stashbridge';
+import {
+  type Bridge,
+  BridgeError,
+  type CallOptions,
+  defineContract,
+  type RemoteFailure,
+  reply,
+  type Target,
+  type Worker,
+} from 'stashbridge';
 import { rpc } from 'stashbridge/express';
 import { expectTypeOf } from 'vitest';
 import { z } from 'zod';
@@ -45,3 +54,46 @@ rpc(bridge, getUser, {
 });
 // @ts-expect-error the id is missing
 rpc(bridge, getUser, { request: () => ({}) });
+
+expectTypeOf(await bridge.call(getUser, { id: '7' }, { fallback: null })).toEqualTypeOf<User | null>();
+expectTypeOf(await bridge.call(getUser, { id: '7' }, { fallback: () => null })).toEqualTypeOf<User | null>();
+expectTypeOf(
+  await bridge.call(getUser, { id: '7' }, { fallback: async (_error) => null }),
+).toEqualTypeOf<User | null>();
+expectTypeOf((await bridge.request(getUser, { id: '7' }, { fallback: null })).body).toEqualTypeOf<User | null>();
+expectTypeOf(await bridge.call(getUser, { id: '7' }, { fallback: { born: new Date() } })).toEqualTypeOf<User>();
+expectTypeOf(await bridge.call(getUser, { id: '7' }, { fallback: () => ({ born: new Date() }) })).toEqualTypeOf<User>();
+expectTypeOf(await bridge.call(getUser, { id: '7' }, { fallback: JSON.parse('') })).toEqualTypeOf<User>();
+expectTypeOf(await bridge.call(getUser, { id: '7' }, {} as CallOptions<User>)).toEqualTypeOf<User>();
+expectTypeOf(await bridge.call(getUser, { id: '7' }, { timeout: 5 })).toEqualTypeOf<User>();
+expectTypeOf(
+  await bridge.call<typeof getUser.request, typeof getUser.reply>(getUser, { id: '7' }),
+).toEqualTypeOf<User>();
+expectTypeOf(await bridge.call(JSON.parse(''), 1, { fallback: 2 })).toBeNumber();
+export const forward = <T extends Target>(target: T): Promise<number> => bridge.call(target, 1, { timeout: 5 });
+export const plainCall: (target: string, body: unknown) => Promise<unknown> = bridge.call;
+// @ts-expect-error a type argument does not turn a contract's check off
+bridge.call<number>(getUser, { id: 7 });
+
+const welcome = defineContract('emails.welcome', { request: z.object({ to: z.string() }) });
+expectTypeOf(await bridge.call(welcome, { to: 'ada' })).toBeUnknown();
+await bridge.send(welcome, { to: 'ada' });
+worker.handle(welcome, ({ to }) => void expectTypeOf(to).toBeString());
+// @ts-expect-error the address is missing
+bridge.send(welcome, {});
+
+class OwnError extends BridgeError {}
+export function narrows(caught: unknown, error: Error, either: BridgeError | string, known: BridgeError): BridgeError {
+  if (caught instanceof BridgeError) {
+    // @ts-expect-error only a REMOTE error is sure to have it
+    caught.remote.status;
+    if (caught.code === 'REMOTE') expectTypeOf(caught.remote).toEqualTypeOf<RemoteFailure>();
+    else expectTypeOf(caught.remote).toEqualTypeOf<RemoteFailure | undefined>();
+    return caught;
+  }
+  if (!(either instanceof BridgeError)) expectTypeOf(either).toBeString();
+  if (error instanceof BridgeError && error.code === 'REMOTE') error.remote.status;
+  if (known instanceof OwnError) expectTypeOf(known).toEqualTypeOf<OwnError>();
+  else known.status;
+  return new BridgeError('TIMEOUT', 'late').code === 'CLOSED' ? known : new OwnError('CLOSED', 'closed');
+}
