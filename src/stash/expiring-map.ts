@@ -1,6 +1,7 @@
 import { inNeutralContext } from '../base/async-context.js';
 import { ListNode } from '../base/list.js';
 import { MAX_DELAY } from '../base/time.js';
+import { timerClock } from '../base/turns.js';
 
 /** An entry without a timeout needs no timer, so it is in no bucket. */
 class Entry<Key, Value> extends ListNode<Value> {
@@ -55,7 +56,7 @@ export class ExpiringMap<Value, Key = string> {
       return;
     }
     // V8 stores a small integer in the entry itself, whereas a fraction would need an allocation of its own.
-    const entry = new Entry(key, value, Math.ceil(performance.now() + timeout));
+    const entry = new Entry(key, value, Math.ceil(timerClock() + timeout));
     (this.#buckets.get(timeout) ?? this.#openBucket(timeout)).append(entry);
     this.#entries.set(key, entry);
   }
@@ -100,11 +101,11 @@ export class ExpiringMap<Value, Key = string> {
   }
 
   #expireDue(bucket: TimerBucket<Value>): void {
-    const now = performance.now();
+    const now = timerClock();
     while (bucket.next !== bucket) {
       const { key, value, deadline } = bucket.next as Entry<Key, Value>;
       if (deadline > now) {
-        this.#startTimer(bucket, deadline - performance.now());
+        this.#startTimer(bucket, deadline - timerClock());
         return;
       }
       this.take(key);

@@ -1,3 +1,4 @@
+import { inNextTick } from '../base/turns.js';
 import type { Channel } from './transport.js';
 
 /** Sends one channel's acks in batches: the broker spends as much on an ack as on a message. */
@@ -29,7 +30,7 @@ export class Acks {
     if (this.#flushScheduled) return;
     if ((this.#finished.length + this.#unfinished.size) * 2 >= this.window) {
       this.#flushScheduled = true;
-      process.nextTick(this.flush);
+      inNextTick(this.flush);
     } else this.#timer ??= setTimeout(this.flush, this.delay).unref();
   }
 

@@ -1,4 +1,5 @@
 import { backoff } from '../base/time.js';
+import { inMicrotask } from '../base/turns.js';
 import type { Link } from './link.js';
 import type { Channel } from './transport.js';
 
@@ -32,7 +33,7 @@ export class RecoveringChannel {
     private readonly options: RecoveringChannelOptions,
   ) {
     link.on('connect', this.#restart).on('disconnect', this.#disconnected);
-    if (link.connection) queueMicrotask(this.#restart);
+    if (link.connection) inMicrotask(this.#restart);
   }
 
   /** Stops recovering, and returns the current channel, if there is one. */

@@ -1,3 +1,4 @@
+import { inNextTurn } from '../../base/turns.js';
 import { ControlChannel } from '../../transport/control-channel.js';
 import type { Link } from '../../transport/link.js';
 import { EMPTY } from '../../wire/body.js';
@@ -48,7 +49,7 @@ export class ControlSender {
     const batch = this.#cancels.get(key) ?? {};
     batch[id] = Math.max(0, Math.ceil(remaining));
     this.#cancels.set(key, batch);
-    if (this.#waiting++ === 0) setImmediate(this.#flush);
+    if (this.#waiting++ === 0) inNextTurn(this.#flush);
   }
 
   /** If the message is a worker asking for our time, answers it and returns true. */

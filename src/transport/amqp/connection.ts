@@ -1,6 +1,7 @@
 import { unescape as unescapeUtf8 } from 'node:querystring';
 import amqplib from 'amqplib';
 import { ignore } from '../../base/time.js';
+import { inMicrotask } from '../../base/turns.js';
 import {
   BrokerError,
   type Channel,
@@ -120,7 +121,7 @@ class AmqpChannel implements Channel {
       this.open = false;
     });
     // Deferred, so that a lost connection is announced before the channels that went with it.
-    channel.on('close', () => queueMicrotask(() => onClose?.(this.#error)));
+    channel.on('close', () => inMicrotask(() => onClose?.(this.#error)));
     channel.on('drain', onDrain);
     channel.on('return', (message) => this.#returned.add(toDelivery(message).correlationId));
   }

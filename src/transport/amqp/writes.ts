@@ -1,5 +1,6 @@
 import { Socket } from 'node:net';
 import type { Channel, ChannelModel } from 'amqplib';
+import { inNextTurn } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
 import { checkFrameSize, FrameWriter, hasBinaryIds, isPlain, PUBLISH_ROOM } from './frames.js';
 
@@ -133,7 +134,7 @@ export class WriteBatch {
   }
 
   #wrote(bytes: number, channel: Channel): boolean {
-    if (this.#bytes === 0) setImmediate(this.flush);
+    if (this.#bytes === 0) inNextTurn(this.flush);
     this.#bytes += bytes;
     if (this.#bytes + this.socket.writableLength < HIGH_WATER_MARK) return true;
     this.#awaitingDrain.add(channel);

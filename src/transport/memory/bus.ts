@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { inMicrotask } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
 import { BrokerError, type Confirmation, type ExchangeType, NOT_FOUND, PRECONDITION_FAILED } from '../transport.js';
 import type { QueueArguments } from './arguments.js';
@@ -76,7 +77,7 @@ export class MemoryBus implements QueueOwner {
   /** A dead letter whose exchange is missing is dropped. */
   deadLetter(exchange: string, routingKey: string, message: Message): void {
     // Deferred, because it may lead back to a queue that is in the middle of a change.
-    queueMicrotask(() => {
+    inMicrotask(() => {
       if (exchange !== '' && !this.#exchanges.has(exchange)) return;
       for (const name of this.#route(exchange, routingKey)) {
         if (!hasDiedIn(message, name)) this.#offer(name, exchange, routingKey, message);

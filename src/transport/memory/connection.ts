@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { inNeutralContext } from '../../base/async-context.js';
+import { inMicrotask, inNextTurn, nextTurn } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
 import {
   BrokerError,
@@ -18,7 +19,7 @@ import { MemoryBus } from './bus.js';
 import type { Consumer, MemoryQueue, Queued } from './queue.js';
 
 /** Runs a callback later and outside the current async context, as if the event had come from a broker's socket. */
-const later = (run: () => void): void => void inNeutralContext(() => setImmediate(run));
+const later = (run: () => void): void => void inNeutralContext(() => inNextTurn(run));
 
 export const connectMemory: Connect = async (url, { signal, onClose }) => {
   const bus = MemoryBus.at(url);
@@ -129,7 +130,7 @@ class MemoryChannel implements Channel {
         this.#consumers.delete(consumer);
         queue.removeConsumer(consumer);
         // As on RabbitMQ, what was sent before the cancellation arrives before its confirmation.
-        if (this.#inTransit.length > 0) await new Promise((resolve) => setImmediate(resolve));
+        if (this.#inTransit.length > 0) await nextTurn();
       };
     });
   }
@@ -190,6 +191,6 @@ class MemoryChannel implements Channel {
     for (const [consumer, queue] of this.#consumers) queue.removeConsumer(consumer);
     for (const queue of new Set(held.map((each) => each.queue))) queue.dispatch();
     if (this.#directQueue) this.bus.deleteQueue(this.#directQueue);
-    inNeutralContext(() => queueMicrotask(() => this.onClose(error)));
+    inNeutralContext(() => inMicrotask(() => this.onClose(error)));
   }
 }

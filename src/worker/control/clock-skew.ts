@@ -1,3 +1,4 @@
+import { inNextTurn } from '../../base/turns.js';
 import { EMPTY } from '../../wire/body.js';
 import type { Control } from '../../wire/control.js';
 import { REPLY, REQUEST } from '../../wire/message.js';
@@ -126,7 +127,7 @@ export class ClockSkew implements Gate {
       clock.holding = false;
       this.proceed();
     };
-    // `setImmediate` lets the socket be read once more, in case the answer came while this process was busy.
-    setTimeout(() => setImmediate(giveUp), ANSWER_WAIT).unref();
+    // One more turn lets the socket be read once more, in case the answer came while this process was busy.
+    setTimeout(() => inNextTurn(giveUp), ANSWER_WAIT).unref();
   }
 }

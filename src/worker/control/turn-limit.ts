@@ -1,3 +1,4 @@
+import { inNextTurn } from '../../base/turns.js';
 import type { Gate } from '../gate.js';
 
 /** Milliseconds for which handlers may be started without the event loop getting a turn. */
@@ -18,7 +19,7 @@ export class TurnLimit implements Gate {
     const now = performance.now();
     if (this.#turnStartedAt === undefined) {
       this.#turnStartedAt = now;
-      setImmediate(this.#endTurn);
+      inNextTurn(this.#endTurn);
     }
     this.#paused = now - this.#turnStartedAt > MAX_BUSY;
     return !this.#paused;
@@ -27,7 +28,7 @@ export class TurnLimit implements Gate {
   readonly #endTurn = (): void => {
     this.#turnStartedAt = undefined;
     // The write of this turn's replies was scheduled later than this callback, so it needs one more turn.
-    if (this.#paused) setImmediate(this.#resume);
+    if (this.#paused) inNextTurn(this.#resume);
   };
 
   readonly #resume = (): void => {

@@ -1,6 +1,6 @@
 import { addAbortSignal, Readable } from 'node:stream';
 import type { ReadableStream as WebStream } from 'node:stream/web';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { nextTurn } from '../../base/turns.js';
 import {
   BYTES_TYPE,
   checkBodySize,

@@ -1,6 +1,6 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
-import { v4 as uuid } from 'uuid';
+import { randomUUID as uuid } from 'node:crypto';
 import type { Logger } from '../../base/log.js';
+import { nextTurn } from '../../base/turns.js';
 import { EMPTY } from '../../wire/body.js';
 import { ReplyError } from '../../wire/errors.js';
 import { numberIn } from '../../wire/headers.js';

@@ -1,3 +1,4 @@
+import { inMicrotask, inNextTurn } from '../../../base/turns.js';
 import type { Link } from '../../../transport/link.js';
 import { type BridgeError, Failure } from '../../../wire/errors.js';
 import type { Call } from '../../call.js';
@@ -81,8 +82,8 @@ export class BreakerPolicy implements Policy {
     // If this reply ends the call, its outcome decides the trial. If the call goes on, this sign of life does.
     const decide = (): unknown => call.ended || this.#report(target, call, 'success');
     // A contract's validator, and the store of a long call, take a little longer to end the call.
-    if (call.hasAnswer && (call.route.contract || call.handler.independent)) setImmediate(decide);
-    else queueMicrotask(decide);
+    if (call.hasAnswer && (call.route.contract || call.handler.independent)) inNextTurn(decide);
+    else inMicrotask(decide);
   }
 
   end(call: Call, error: BridgeError | undefined): void {
