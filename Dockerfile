@@ -2,6 +2,7 @@ FROM node:22-alpine AS build
 WORKDIR /app
 COPY package.json package-lock.json .npmrc tsconfig.json ./
 RUN npm ci --ignore-scripts
+COPY scripts/build.js scripts/
 COPY src src
 RUN npm run build && npm prune --omit=dev --ignore-scripts
 

@@ -94,5 +94,3 @@ function stashback(overrides?: StashbackOptions): Stashback {
 }
 
 export default stashback;
-// Node hands this export to `require()` in place of the module's namespace.
-export { stashback as 'module.exports' };

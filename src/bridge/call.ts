@@ -1,4 +1,4 @@
-import { v4 as uuid } from 'uuid';
+import { randomUUID as uuid } from 'node:crypto';
 import { messageOf } from '../base/log.js';
 import { EMPTY } from '../wire/body.js';
 import { BridgeError, type Delivered, Failure } from '../wire/errors.js';

@@ -70,10 +70,10 @@ test('only the Express adapter knows Express, and http/ knows no server', () => 
 });
 
 test('each entry loads only what it needs', () => {
-  const core = ['@opentelemetry/api', 'amqplib', 'opossum', 'prom-client', 'uuid'];
+  const core = ['@opentelemetry/api', 'amqplib', 'opossum', 'prom-client'];
   expect(packagesLoadedBy('index.ts')).toEqual(core);
   expect(packagesLoadedBy('express.ts')).toEqual([...core, 'content-disposition', 'encodeurl', 'vary'].sort());
-  expect(packagesLoadedBy('redis.ts')).toEqual(['ioredis', 'uuid']);
+  expect(packagesLoadedBy('redis.ts')).toEqual(['ioredis']);
   expect(packagesLoadedBy('stashback.ts')).toEqual([]);
 });
 
@@ -85,6 +85,6 @@ test.each([
   const { stdout } = await runScript(`
     import { createRequire } from 'node:module';
     const required = createRequire(import.meta.url)('${entry}');
-    for (const entry of [required, await import('${entry}')]) console.log(Object.keys(entry).join(' '));`);
+    for (const entry of [required, await import('${entry}')]) console.log(Object.keys(entry).sort().join(' '));`);
   expect(stdout).toBe(`${names}\n${names}\n`);
 });

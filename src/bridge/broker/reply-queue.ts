@@ -1,4 +1,4 @@
-import { v4 as uuid } from 'uuid';
+import { randomUUID as uuid } from 'node:crypto';
 import { Acks } from '../../transport/acks.js';
 import type { Link } from '../../transport/link.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';

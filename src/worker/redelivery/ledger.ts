@@ -1,4 +1,4 @@
-import { v4 as uuid } from 'uuid';
+import { randomUUID as uuid } from 'node:crypto';
 import { ignore } from '../../base/time.js';
 import type { Link } from '../../transport/link.js';
 import type { Channel, Delivery } from '../../transport/transport.js';

@@ -1,0 +1,2 @@
+export type * from '../nestjs.js';
+export { BRIDGE, Handle, InjectBridge, StashbridgeModule } from '../nestjs.js';

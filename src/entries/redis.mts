@@ -1,0 +1,2 @@
+export type * from '../redis.js';
+export { createRedisStore } from '../redis.js';
