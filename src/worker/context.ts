@@ -14,6 +14,8 @@ export interface Context {
   /** Milliseconds until the caller's deadline; `Infinity` if it sent none. */
   remaining(): number;
   readonly headers: Headers;
+  /** The request's content type. For a multipart upload, it includes the boundary. */
+  readonly contentType?: string | undefined;
   /** A worker has had this request before, and may have run it. */
   readonly redelivered: boolean;
   /** The HTTP request behind the call, if `rpc()` or the gateway made it. */
@@ -84,6 +86,10 @@ export class JobContext implements Context {
   get headers(): Headers {
     this.#headers ??= userHeaders(this.#job.request.headers);
     return this.#headers;
+  }
+
+  get contentType(): string | undefined {
+    return this.#job.request.contentType;
   }
 
   get redelivered(): boolean {
