@@ -8,11 +8,13 @@ routes:
   - method: GET
     path: /users/:id
     target: users.get
+    input: fields
     timeout: 2s
     idempotent: true
   - method: POST
     path: /users
     target: users.create
+    input: fields
     schema:
       type: object
       required: [name]
@@ -21,6 +23,7 @@ routes:
   - method: POST
     path: /reports
     target: reports.build
+    input: fields
     timeout: 10m
     async: true
     idempotency: true

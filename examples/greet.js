@@ -1,4 +1,4 @@
-// GET /greet/:id, answered by a user-lookup worker. In production the worker would be a process of its own.
+// GET /greet/:userId, answered by a user-lookup worker. In production the worker would be a process of its own.
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
 import { createBridge, createWorker, ReplyError } from 'stashbridge';
@@ -24,9 +24,9 @@ await bridge.ready();
 
 const app = express();
 app.get(
-  '/greet/:id',
+  '/greet/:userId',
   rpc(bridge, 'users.get', {
-    request: (req) => ({ userId: req.params.id }),
+    input: 'fields',
     respond: (user, res) => res.type('text').send(`Hello ${user.name}`),
   }),
 );

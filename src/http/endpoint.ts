@@ -3,7 +3,7 @@ import type { BridgeCore } from '../bridge/core.js';
 import type { CallOptions } from '../bridge/options.js';
 import type { ReplyDecoder } from '../bridge/replies/one-reply.js';
 import type { ResultRecord } from '../results/store.js';
-import { decodeBody, encodeBody, isJsonType } from '../wire/body.js';
+import { decodeBody, encodeBody } from '../wire/body.js';
 import {
   BridgeError,
   breaksSchema,
@@ -12,11 +12,14 @@ import {
   type FieldIssue,
   type ReplyError,
 } from '../wire/errors.js';
+import type { JsonSchema } from '../wire/json-schema.js';
 import { type Content, type Headers, type Message, REQUEST } from '../wire/message.js';
 import { decodeReply, type ReplyLimits, statusOf, toPlainContent } from '../wire/reply.js';
 import { checkTarget, type Route } from '../wire/route.js';
 import { allowList, pickRequestHeaders, REQUEST_HEADERS, RESPONSE_HEADERS } from './allowed-headers.js';
-import type { RouteOptions } from './options.js';
+import { type Built, MessageBuilder } from './input/message.js';
+import type { Sources } from './input/sources.js';
+import { findConflict, type RouteOptions } from './options.js';
 import { readBody, recoverBody } from './request/body.js';
 import { fingerprintOf, fingerprintOfMessage } from './request/fingerprint.js';
 import { PathParameterCheck } from './request/path-parameters.js';
@@ -34,6 +37,8 @@ export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
   message?(request: Request): unknown;
   /** Lists what is wrong with a message. */
   validate?(message: unknown): FieldIssue[];
+  /** The JSON Schema behind `validate`, by which text is converted and defaults are filled in. */
+  schema?: JsonSchema;
   subject?(request: Request): unknown;
   /** Who vouches for the subject, where that is known. */
   issuer?(request: Request): string | undefined;
@@ -52,6 +57,8 @@ export interface Outgoing {
   fingerprint: string | undefined;
   /** Our own headers. */
   headers: Headers;
+  /** Where the message's fields came from, if not all from the body. */
+  sources?: Sources;
 }
 
 /** A reply, ready to be sent. */
@@ -73,6 +80,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
   readonly #callOptions: CallOptions;
   readonly #pathParameters: PathParameterCheck;
   readonly #uploads: UploadBudget;
+  readonly #messages: MessageBuilder;
 
   constructor(
     readonly core: BridgeCore,
@@ -81,8 +89,13 @@ export class Endpoint implements ReplyDecoder<Answer> {
     readonly hooks: RouteHooks,
   ) {
     this.route = checkTarget('rpc', target);
-    this.vary = [...(hooks.respond ? [] : ['Accept']), ...(options.async ? ['Prefer'] : [])];
-    this.#pathParameters = new PathParameterCheck(core.logger, this.route.label);
+    const conflict = findConflict({ ...options, request: hooks.message, respond: hooks.respond });
+    if (conflict) throw new TypeError(`rpc: option "${conflict.option}" ${conflict.reason}`);
+    const { schema, validate } = hooks;
+    const contract = hooks.message ? undefined : this.route.contract;
+    this.#messages = new MessageBuilder({ schema, validate, contract, timeout: this.timeout });
+    this.vary = [...(hooks.respond || options.oneWay ? [] : ['Accept']), ...(options.async ? ['Prefer'] : [])];
+    this.#pathParameters = new PathParameterCheck(core.logger, this.route.label, !options.input);
     this.#uploads = UploadBudget.of(core);
     const { timeout, priority, persistent, idempotent, requireWorker, fallback } = options;
     const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });
@@ -111,20 +124,23 @@ export class Endpoint implements ReplyDecoder<Answer> {
 
     const headers = pickRequestHeaders(given, this.#requestHeaders);
     const subject = this.subjectOf(request);
-    const body = hooks.message ? await hooks.message(request) : (content ?? { ...query, ...params });
-    if (hasBody && this.#pathParameters.applies(method, params)) {
-      await this.#pathParameters.check(method, params, content ?? request.parsedBody, body);
+    const joins = this.options.input === 'fields';
+    const message = hooks.message ? await hooks.message(request) : content;
+    if (hasBody && !joins && this.#pathParameters.applies(method, params)) {
+      await this.#pathParameters.check(method, params, content ?? request.parsedBody, message);
     }
-    if (hooks.validate) checkFields(hooks.validate(content ? decodeBody(content, maxBodyBytes) : body), content);
+    let built: Built;
+    if (hooks.message) built = { body: checked(message, hooks) };
+    else if (joins) built = await this.#messages.fromFields({ request, query, params, content });
+    else if (this.#messages.isChecked) built = await this.#messages.fromBody({ request, query, params, content });
+    else built = { body: content ?? { ...query, ...params } };
+    const { body, sources, waited } = built;
     if (keyed) fingerprint ??= fingerprintOfMessage(request, body);
     const own: Headers = {};
     own[REQUEST.http] = JSON.stringify({ method, path: pathOf(url), params, query, subject });
-    return {
-      body,
-      fingerprint,
-      options: headers || subject ? { headers, subject, ...this.#callOptions } : this.#callOptions,
-      headers: own,
-    };
+    let options = headers || subject ? { headers, subject, ...this.#callOptions } : this.#callOptions;
+    if (waited) options = { ...options, timeout: Math.max(this.timeout - waited, 1) };
+    return { body, fingerprint, options, headers: own, sources };
   }
 
   /** A route with `respond` never streams: the items would bypass a function that may be there to hide something. */
@@ -188,9 +204,8 @@ export class Endpoint implements ReplyDecoder<Answer> {
   }
 }
 
-function checkFields(issues: FieldIssue[], content: Content | undefined): void {
-  if (content && !isJsonType(content.contentType ?? '')) {
-    throw new Failure('INVALID_REQUEST', 'the body must be JSON, with Content-Type: application/json');
-  }
+function checked(message: unknown, hooks: RouteHooks): unknown {
+  const issues = hooks.validate?.(message) ?? [];
   if (issues.length > 0) throw breaksSchema('INVALID_REQUEST', 'the body', issues);
+  return message;
 }

@@ -1,6 +1,7 @@
 import { END, Stream, slowReader } from '../bridge/replies/stream.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Endpoint, Outgoing } from './endpoint.js';
+import type { Sources } from './input/sources.js';
 import { MAX_UNREAD_EVENT_BYTES, type Reader, ReaderBudget } from './reader-budget.js';
 import type { HttpRequest } from './request/request.js';
 import { bytesAsBase64, problemOf, withTitle } from './response/problem.js';
@@ -49,6 +50,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
   readonly #stream: Stream;
   readonly #budget: ReaderBudget;
   readonly #keepAlive: number;
+  readonly #sources: Sources | undefined;
   #timer: NodeJS.Timeout;
   #first: Chunk | undefined;
   /** The length of the latest event, which the socket may hold until the adapter asks for the next. */
@@ -70,6 +72,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
     stream.headers = outgoing.headers;
     stream.onGrowth = () => this.#count();
     this.#stream = stream;
+    this.#sources = outgoing.sources;
     this.#budget = ReaderBudget.of(core);
     this.#keepAlive = options.keepAlive ?? 15_000;
     this.#timer = setTimeout(() => this.#ping(), Math.min(this.#keepAlive, HEADERS_AFTER));
@@ -92,7 +95,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
       return { done: false, value: first ?? (await this.#read()) };
     } catch (error) {
       if (!(error instanceof BridgeError)) throw error;
-      return { done: false, value: toEvent('error', withTitle(problemOf(error))) };
+      return { done: false, value: toEvent('error', withTitle(problemOf(this.#sources?.reword(error) ?? error))) };
     }
   }
 

@@ -58,3 +58,19 @@ export const routeRules: Rules<RouteOptions & Record<'request' | 'respond' | 'su
   idempotency: rule("true, false or 'required'", (value) => value === 'required' || flag.test(value)),
   name: text,
 };
+
+type Combination = Partial<Record<keyof typeof routeRules, unknown>>;
+
+/** Two options that cannot be used together. `reason` finishes a sentence that begins with the option's name. */
+export function findConflict(options: Combination): { option: string; reason: string } | undefined {
+  if (options.input === 'fields' && options.request) {
+    return { option: 'input', reason: `cannot be 'fields' beside "request", which builds the message itself` };
+  }
+  if (!options.oneWay) return undefined;
+  if (options.persistent === false) return { option: 'persistent', reason: 'cannot be false on a oneWay route' };
+  const option =
+    options.fallback === undefined
+      ? (['async', 'idempotency', 'respond'] as const).find((name) => options[name])
+      : 'fallback';
+  return option && { option, reason: 'needs a reply, and a oneWay route waits for none' };
+}

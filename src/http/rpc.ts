@@ -2,7 +2,9 @@ import { aborted } from '../bridge/failures.js';
 import { OneReply } from '../bridge/replies/one-reply.js';
 import type { Endpoint } from './endpoint.js';
 import { answerWithEvents } from './event-stream.js';
+import type { Sources } from './input/sources.js';
 import { longRouteOf } from './long/results.js';
+import { answerOnceConfirmed } from './one-way.js';
 import type { HttpRequest } from './request/request.js';
 import { HttpResponse, type MaybeResponse } from './response/response.js';
 
@@ -18,9 +20,12 @@ export function serveEndpoint(endpoint: Endpoint): (request: HttpRequest) => Pro
     const response = new HttpResponse();
     if (request.addVary) request.addVary(endpoint.vary);
     else response.addVary(endpoint.vary);
+    let sources: Sources | undefined;
     try {
       const outgoing = await endpoint.read(request);
+      sources = outgoing.sources;
       if (request.clientLeft) return undefined;
+      if (endpoint.options.oneWay) return await answerOnceConfirmed(endpoint, outgoing, request, response);
       // A long call stores its outcome for the client to fetch later. `false` means that this is an ordinary call.
       const longResponse = longRoute ? await longRoute.serve(outgoing, request, response) : false;
       if (longResponse !== false) return longResponse;
@@ -33,7 +38,7 @@ export function serveEndpoint(endpoint: Endpoint): (request: HttpRequest) => Pro
       request.onClose(() => oneReply.call?.ended === false && oneReply.call.settle(aborted('the client left')));
       return endpoint.answer(await answer, request, response);
     } catch (error) {
-      return endpoint.fail(error, request, response);
+      return endpoint.fail(sources ? sources.reword(error) : error, request, response);
     }
   };
 }

@@ -3,6 +3,7 @@ import { createSecureContext } from 'node:tls';
 import { messageOf } from '../../base/log.js';
 import { DEFAULT_TIMEOUT } from '../../bridge/options.js';
 import { DEFAULT_RESULTS_PATH } from '../../http/long/results.js';
+import { findConflict } from '../../http/options.js';
 import { type Authenticate, createAuthenticate } from '../server/auth.js';
 import { type BodySchema, compileBodySchema } from '../validation/body-schema.js';
 import { OPENAPI_PATH, PROBE_PATHS, parsePath } from './paths.js';
@@ -114,6 +115,8 @@ function checkRoutes(config: Config, hasAuth: boolean, file: YamlFile): void {
     if (owner)
       file.report(['routes', index, 'path'], `expected a route of its own; ${method} ${path} is taken by ${owner}`);
     taken.set(key, `routes[${index}]`);
+    const conflict = findConflict(route);
+    if (conflict) file.report(['routes', index, conflict.option], conflict.reason);
     const deadline = timeoutOf(route, config);
     if (typeof async === 'object' && (async.after ?? 0) >= deadline)
       file.report(['routes', index, 'async', 'after'], `expected less than the route's timeout of ${deadline} ms`);

@@ -71,6 +71,11 @@ const route = section({
   timeout: optional(duration(), "The call's deadline. Default: the top-level timeout."),
   summary: optional(text, 'Shown in /openapi.json.'),
   auth: optional(flag, 'Whether a bearer token is required. Default: true when there is an auth section.'),
+  input: optional(
+    choice('fields', 'body'),
+    "fields sends one object of the query, the body's fields and the path parameters. Default: body.",
+  ),
+  oneWay: optional(flag, 'Answers 202 once the broker has confirmed the message, and waits for no reply.'),
   schema: optional(bodySchema, 'A JSON Schema for the message, or the path of a file that holds one.'),
   priority: optional(number(callRules.priority), 'For a queue with priorities.'),
   persistent: optional(flag, 'Has the broker write requests to disk.'),

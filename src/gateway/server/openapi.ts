@@ -1,6 +1,6 @@
-import { isRecord } from '../../base/options.js';
 import { type Config, type LongRoutes, longRoutesOf, type RouteConfig } from '../config/load.js';
 import { type ParsedPath, parsePath } from '../config/paths.js';
+import { describeInput, embed } from './openapi-input.js';
 
 type Json = Record<string, unknown>;
 
@@ -32,6 +32,12 @@ const REPLIES = {
   503: problem('The service is unreachable or overloaded.'),
   504: problem('The service did not answer in time.'),
   default: problem('The worker failed.'),
+};
+
+const ONE_WAY = {
+  202: { description: 'The broker has the message. No reply follows.' },
+  503: REPLIES[503],
+  504: problem('The broker did not confirm the message in time.'),
 };
 
 const POLL_HEADERS = { Location: { schema: string }, 'Retry-After': { schema: { type: 'integer' } } };
@@ -114,34 +120,21 @@ export function describeRoutes(config: Config, version: string): Json {
   };
 }
 
-function operation(route: RouteConfig, { parameters }: ParsedPath, ref: string): Json {
-  const takesBody = ['POST', 'PUT', 'PATCH'].includes(route.method);
-  const { properties, required } = route.schema?.source ?? {};
-  const query = Object.keys(!takesBody && isRecord(properties) ? properties : {}).filter(
-    (name) => !parameters.includes(name),
-  );
-  const body = route.schema
-    ? { required: true, content: { 'application/json': { schema: { $ref: ref } } } }
-    : { content: { '*/*': {} } };
+function operation(route: RouteConfig, path: ParsedPath, ref: string): Json {
+  const { parameters, body } = describeInput(route, path, ref);
   return {
     summary: route.summary,
     security: route.auth ? [{ bearer: [] }] : undefined,
     parameters: [
-      ...parameters.map((name) => ({ name, in: 'path', required: true, schema: string })),
-      ...query.map((name) => ({
-        name,
-        in: 'query',
-        required: Array.isArray(required) && required.includes(name),
-        schema: string,
-      })),
+      ...parameters,
       ...(route.async ? [header('Prefer', 'respond-async asks for a 202; with wait=N, only after N seconds.')] : []),
       ...(route.idempotency
         ? [header('Idempotency-Key', 'Makes a retry safe.', route.idempotency === 'required')]
         : []),
     ],
-    requestBody: takesBody ? body : undefined,
+    requestBody: body,
     responses: {
-      ...REPLIES,
+      ...(route.oneWay ? ONE_WAY : REPLIES),
       400: problem('The request is malformed or breaks its schema.'),
       401: route.auth ? UNAUTHORIZED : undefined,
       ...(route.async && { 202: PENDING }),
@@ -153,14 +146,11 @@ function operation(route: RouteConfig, { parameters }: ParsedPath, ref: string):
         },
         422: problem('This key was used for another request.'),
       }),
-      413: takesBody ? problem('The body is too large.') : undefined,
+      413: body && problem('The body is too large.'),
+      415:
+        body && route.input === 'fields'
+          ? problem('The body is neither a JSON object nor a form without files.')
+          : undefined,
     },
   };
-}
-
-/** A schema's own references start from its root, which is now deep in the document. */
-function embed({ $id: _id, ...schema }: Json, root: string): unknown {
-  const rebase = (key: string, value: unknown): unknown =>
-    key === '$ref' && typeof value === 'string' && /^#(\/|$)/.test(value) ? root + value.slice(1) : value;
-  return JSON.parse(JSON.stringify(schema, rebase));
 }

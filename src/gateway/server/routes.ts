@@ -35,7 +35,7 @@ export function mountOf(route: RouteConfig, config: Config, bridge: Caller): Mou
   const { method, path, target, auth, schema, summary: _summary, ...options } = route;
   const core = Bridge.coreOf('gateway', bridge);
   const name = `${method} ${parsePath(path)?.shape}`;
-  const hooks = { fail, validate: schema?.validate, ...(auth && identityHooks) };
+  const hooks = { fail, validate: schema?.validate, schema: schema?.source, ...(auth && identityHooks) };
   const serve = serveEndpoint(new Endpoint(core, target, { ...options, name }, hooks));
   const checks = auth && config.authenticate ? [checkToken(config.authenticate, core.logger)] : [];
   return { method, path, steps: [...checks, (request) => traceHttp(request, serve)] };

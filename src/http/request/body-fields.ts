@@ -40,7 +40,7 @@ function named(fields: Field[], names: string[]): Field[] {
     .filter(([name]) => names.includes(name));
 }
 
-function formFields(text: string, contentType: string): Field[] {
+export function formFields(text: string, contentType: string): Field[] {
   const decode = /iso-8859-1/i.test(contentType) ? decodeLatin1 : undefined;
   return Object.entries(parseForm(text, '&', '=', { maxKeys: 0, decodeURIComponent: decode }));
 }
@@ -48,9 +48,13 @@ function formFields(text: string, contentType: string): Field[] {
 const decodeLatin1 = (text: string): string =>
   text.replace(/%([\da-f]{2})/gi, (_escape, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)));
 
+export async function readMultipart(body: Buffer, contentType: string): Promise<FormData> {
+  return new Response(new Uint8Array(body), { headers: { 'content-type': contentType } }).formData();
+}
+
 async function multipartFields(body: Buffer, contentType: string): Promise<Field[]> {
   try {
-    return [...(await new Response(new Uint8Array(body), { headers: { 'content-type': contentType } }).formData())];
+    return [...(await readMultipart(body, contentType))];
   } catch {
     return [];
   }

@@ -11,15 +11,18 @@ const MAX_BYTES_FOR_WARNING = 64 * 1024;
 
 /** Keeps a body from naming another resource than the path, which is what a middleware or a proxy has checked. */
 export class PathParameterCheck {
-  #warned = false;
+  #warns: boolean;
 
   constructor(
     private readonly logger: Logger,
     private readonly target: string,
-  ) {}
+    warns: boolean,
+  ) {
+    this.#warns = warns;
+  }
 
   applies(method: string, params: Params | undefined): boolean {
-    return (!this.#warned || STRICT_METHODS.includes(method)) && Object.keys(params ?? {}).length > 0;
+    return (this.#warns || STRICT_METHODS.includes(method)) && Object.keys(params ?? {}).length > 0;
   }
 
   /**
@@ -34,11 +37,11 @@ export class PathParameterCheck {
     if (names.length === 0) return;
     const problem = `the body contradicts the path parameter ${JSON.stringify(names[0])}`;
     if (strict) throw new Failure('INVALID_REQUEST', problem);
-    if (this.#warned) return;
-    this.#warned = true;
+    if (!this.#warns) return;
+    this.#warns = false;
     this.logger.warn(
       { target: this.target, method, parameter: names[0] },
-      `In a ${method} request for ${JSON.stringify(this.target)}, ${problem}. The worker gets the body's value; the path's is in ctx.http.params.`,
+      `In a ${method} request for ${JSON.stringify(this.target)}, ${problem}. The worker gets the body's value; the path's is in ctx.http.params. Set the route's input to 'fields' to let the path win, or to 'body' to keep this.`,
     );
   }
 }

@@ -33,6 +33,8 @@ export interface HttpRequest {
   /** Whether a parser has read the body into `parsedBody`, so that `readBody` cannot be used. */
   readonly bodyWasRead: boolean;
   parsedBody: unknown;
+  /** Whether a parser has taken files out of a multipart body, and keeps them apart from `parsedBody`. */
+  readonly hasFiles?: boolean;
   /** Passes the body's bytes to `sink` as they come. */
   readBody(sink: BodySink): void;
   /** Stops taking the body from the client. Chunks that are under way may still come, and it is called again for each. */

@@ -1,0 +1,76 @@
+import { type Shape, shapeOf } from '../../http/input/shape.js';
+import { takesBody } from '../../http/input/sources.js';
+import { FORM_TYPE, JSON_TYPE } from '../../wire/body.js';
+import type { RouteConfig } from '../config/load.js';
+import { type ParsedPath, parsePath } from '../config/paths.js';
+
+type Json = Record<string, unknown>;
+
+interface Field {
+  schema: unknown;
+  required: boolean;
+}
+
+/** A schema's own references start from its root, which is now deep in the document. */
+export function embed({ $id: _id, ...schema }: Json, root: string): unknown {
+  const rebase = (key: string, value: unknown): unknown =>
+    key === '$ref' && typeof value === 'string' && /^#(\/|$)/.test(value) ? root + value.slice(1) : value;
+  return JSON.parse(JSON.stringify(schema, rebase));
+}
+
+/** The message's top-level fields, including those that only a branch of a union has. */
+function fieldsOf({ schema, input }: RouteConfig, ref: string): Map<string, Field> {
+  const parts = schema ? shapeOf(schema.source).shape.parts : [];
+  const reachable = new Set(parts);
+  for (const { choices } of reachable)
+    for (const part of choices.flat().flatMap((each) => each.parts)) reachable.add(part);
+  const declared = (shapes: Shape[], name: string): Shape[] =>
+    shapes.flatMap((each) => each.properties.get(name) ?? []);
+  const required = parts.flatMap((part) => part.required);
+  const fields = new Map<string, Field>();
+  for (const name of new Set([...[...reachable].flatMap((part) => [...part.properties.keys()]), ...required])) {
+    const certain = declared(parts, name);
+    const shapes = certain.length > 0 ? certain : declared([...reachable], name);
+    const schemas = shapes.map(({ source }) => embed(source, ref));
+    const filled = input === 'fields' && certain.some((each) => each.default !== undefined);
+    fields.set(name, {
+      schema: schemas.length > 1 ? { [certain.length > 0 ? 'allOf' : 'anyOf']: schemas } : (schemas[0] ?? {}),
+      required: required.includes(name) && !filled,
+    });
+  }
+  return fields;
+}
+
+/** A route's path and query parameters, and its body. `shown` is the path under which the document lists the route. */
+export function describeInput(route: RouteConfig, shown: ParsedPath, ref: string): { parameters: Json[]; body?: Json } {
+  const names = (parsePath(route.path) as ParsedPath).parameters;
+  const fields = fieldsOf(route, ref);
+  const hasBody = takesBody(route.method);
+  const joins = route.input === 'fields';
+  const others = [...fields].filter(([name]) => !names.includes(name));
+  const parameters: Json[] = names.map((name, index) => ({
+    name: shown.parameters[index],
+    in: 'path',
+    required: true,
+    schema: ((joins || !hasBody) && fields.get(name)?.schema) || { type: 'string' },
+  }));
+  if (!hasBody)
+    return { parameters: [...parameters, ...others.map(([name, field]) => ({ name, in: 'query', ...field }))] };
+  if (!joins && !route.schema) return { parameters, body: { content: { '*/*': {} } } };
+
+  const required = others.filter(([, field]) => field.required).map(([name]) => name);
+  let schema: Json = route.schema ? { $ref: ref } : { type: 'object' };
+  // The client need not send what the path or a default supplies.
+  const supplied = [...fields].some(
+    ([name, field]) =>
+      names.includes(name) || (!field.required && [route.schema?.source.required].flat().includes(name)),
+  );
+  if (joins && supplied) {
+    const properties = Object.fromEntries(others.map(([name, field]) => [name, field.schema]));
+    const closed = route.schema?.source.additionalProperties === false;
+    schema = { type: 'object', properties, required, additionalProperties: closed ? false : undefined };
+  }
+  const types = joins || fields.size > 0 ? [JSON_TYPE, FORM_TYPE, 'multipart/form-data'] : [JSON_TYPE];
+  const content = Object.fromEntries(types.map((type) => [type, { schema }]));
+  return { parameters, body: { required: !joins || required.length > 0, content } };
+}

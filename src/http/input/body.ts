@@ -1,0 +1,91 @@
+import { randomBytes } from 'node:crypto';
+import { isRecord } from '../../base/options.js';
+import { FORM_TYPE, isJsonType, mediaType } from '../../wire/body.js';
+import { toUtf8 } from '../../wire/encodings.js';
+import { Failure, ReplyError } from '../../wire/errors.js';
+import type { Content } from '../../wire/message.js';
+import { formFields, readMultipart } from '../request/body-fields.js';
+import { parseHeaderList } from '../request/header-list.js';
+import type { HttpRequest } from '../request/request.js';
+import { parseExactly } from './exact-numbers.js';
+
+export type Fields = Record<string, unknown>;
+
+const MULTIPART_TYPE = 'multipart/form-data';
+/** `curl -d` labels JSON as a form, which makes one odd name of it. */
+const JSON_AS_NAME = /^\s*(\{\s*("|\}\s*$)|\[\s*[{"])/;
+
+const unsupported = (cause: string): ReplyError =>
+  new ReplyError(`${cause}. This route takes a JSON object, a URL-encoded form or a multipart form without files.`, {
+    status: 415,
+    code: 'UNSUPPORTED_MEDIA_TYPE',
+  });
+
+/** The type that the client gave. The content's own is JSON once a parser has made an object of a form. */
+const typeOf = ({ headers }: HttpRequest): string => mediaType(headers['content-type'] ?? '');
+
+export function isForm(request: HttpRequest): boolean {
+  const type = typeOf(request);
+  return type === FORM_TYPE || type === MULTIPART_TYPE;
+}
+
+/** Throws a 415 unless the body is a JSON object. `content` has been checked to be valid if its type is JSON. */
+export function readJsonFields(request: HttpRequest, content: Content): Fields {
+  const type = typeOf(request);
+  if (!isJsonType(type)) throw unsupported(type ? `The body is ${type}` : 'The body has no Content-Type');
+  const value = parseExactly(content.body.toString());
+  if (isRecord(value)) return value;
+  throw unsupported(`The JSON body is ${Array.isArray(value) ? 'a list' : 'a single value'}, not an object`);
+}
+
+/** A name that is repeated gives a list. Rejects with a 415 if the form has a file. */
+export async function readFormFields(request: HttpRequest, { body, contentType = '' }: Content): Promise<Fields> {
+  const type = mediaType(contentType);
+  let fields: unknown;
+  if (type === MULTIPART_TYPE) fields = await multipartFields(body, request.headers['content-type'] ?? '');
+  else if (type === FORM_TYPE)
+    fields = Object.fromEntries(formFields(toUtf8(body, contentType).toString(), contentType));
+  else {
+    if (
+      request.hasFiles ||
+      Object.values(request.parsedBody ?? {})
+        .flat()
+        .some(Buffer.isBuffer)
+    ) {
+      throw unsupported('The form has a file');
+    }
+    fields = parseExactly(body.toString());
+  }
+  if (!isRecord(fields)) throw unsupported('The form has no named fields');
+  if (Object.keys(fields).some((name) => JSON_AS_NAME.test(name))) {
+    throw unsupported('The body is JSON, but its Content-Type says that it is a form; send application/json');
+  }
+  return fields;
+}
+
+/** Node's parser refuses a form whose boundary occurs anywhere in a value, though it counts only at a line's start. */
+function withLongBoundary(body: Buffer, contentType: string): [body: Buffer, contentType: string] {
+  const boundary = parseHeaderList(contentType)[0]?.find(([name]) => name === 'boundary')?.[1];
+  if (!boundary || boundary.length >= 16) return [body, contentType];
+  const long = randomBytes(8).toString('hex');
+  const text = `\r\n${body.toString('latin1')}`.replaceAll(`\r\n--${boundary}`, `\r\n--${long}`);
+  return [Buffer.from(text.slice(2), 'latin1'), `${MULTIPART_TYPE}; boundary=${long}`];
+}
+
+async function multipartFields(body: Buffer, contentType: string): Promise<Fields> {
+  const form = await readMultipart(...withLongBoundary(body, contentType)).catch((cause) => {
+    throw new Failure('INVALID_REQUEST', 'the body is not a valid multipart form', { cause });
+  });
+  const lists = new Map<string, string[]>();
+  for (const [name, value] of form) {
+    if (typeof value === 'string') {
+      const list = lists.get(name);
+      if (list) list.push(value);
+      else lists.set(name, [value]);
+      // A browser sends a file without a name or content for a file input that was left empty.
+    } else if (value.name || value.size > 0) {
+      throw unsupported(`The form's field ${JSON.stringify(name.slice(0, 128))} is a file`);
+    }
+  }
+  return Object.fromEntries([...lists].map(([name, list]) => [name, list.length === 1 ? list[0] : list]));
+}

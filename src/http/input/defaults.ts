@@ -1,0 +1,60 @@
+import { isRecord } from '../../base/options.js';
+import type { Expectation } from './expectation.js';
+import type { Shape } from './shape.js';
+
+type Key = string | number;
+
+/** A list from the innermost key outwards, so that a deep message shares its paths. */
+interface Path {
+  key: Key;
+  outer: Path | undefined;
+}
+
+/** A property that a message lacks, and its default. */
+export interface Gap {
+  object: object;
+  path: Path;
+  value: unknown;
+}
+
+/** Looks at any depth. A default in a branch of a union counts only if the message fits no other branch. */
+export function findGaps(message: unknown, expectation: Expectation): Gap[] {
+  const gaps: Gap[] = [];
+  /** `within` has the schemas whose defaults enclose `value`. A schema that contains itself is filled in only once. */
+  function search(value: unknown, expected: Expectation, outer: Path | undefined, within: Shape[]): void {
+    if (typeof value !== 'object' || value === null || expected.certain.length === 0) return;
+    const inside = expected.inside(value);
+    for (const [key, member] of Array.isArray(value) ? value.entries() : Object.entries(value)) {
+      if (typeof member === 'object') search(member, inside.member(key), { key, outer }, within);
+    }
+    if (!isRecord(value)) return;
+    const found = new Set<string>();
+    for (const { properties } of inside.certain) {
+      for (const [key, shape] of properties) {
+        if (Object.hasOwn(value, key) || found.has(key) || within.includes(shape)) continue;
+        const given = shape.default;
+        if (given === undefined) continue;
+        found.add(key);
+        const gap = { object: value, path: { key, outer }, value: copyOf(given) };
+        gaps.push(gap);
+        search(gap.value, inside.member(key), gap.path, [...within, shape]);
+      }
+    }
+  }
+  search(message, expectation, undefined, []);
+  return gaps;
+}
+
+const copyOf = (value: unknown): unknown => (typeof value === 'object' ? structuredClone(value) : value);
+
+/** Assignment would treat `__proto__` as the prototype, and not as a name. */
+export function fill({ object, path }: Gap, value: unknown): void {
+  Object.defineProperty(object, path.key, { value, enumerable: true, writable: true, configurable: true });
+}
+
+export function valueAt(root: unknown, path: Path | undefined): unknown {
+  if (!path) return root;
+  const outer = valueAt(root, path.outer);
+  const has = typeof outer === 'object' && outer !== null && Object.hasOwn(outer, path.key);
+  return has ? (outer as Record<Key, unknown>)[path.key] : undefined;
+}

@@ -1,0 +1,163 @@
+import { isDeepStrictEqual } from 'node:util';
+import { within } from '../../base/time.js';
+import { decodeBody, Encoded, isJsonType, JSON_TYPE } from '../../wire/body.js';
+import { type Contract, type Schema, validate } from '../../wire/contract.js';
+import { breaksSchema, Failure, type FieldIssue } from '../../wire/errors.js';
+import { type JsonSchema, jsonSchemasOf, returnsPlainJson } from '../../wire/json-schema.js';
+import type { Content } from '../../wire/message.js';
+import type { HttpRequest, Params } from '../request/request.js';
+import { type Fields, isForm, readFormFields, readJsonFields } from './body.js';
+import { convertText } from './convert.js';
+import { fill, findGaps, valueAt } from './defaults.js';
+import { writeExactly } from './exact-numbers.js';
+import { Expectation } from './expectation.js';
+import { shapeOf } from './shape.js';
+import { type Source, Sources, takesBody } from './sources.js';
+
+/** How a route checks its messages: with a schema of its own, with its target's contract, or not at all. */
+export interface Checks {
+  schema: JsonSchema | undefined;
+  validate: ((message: unknown) => FieldIssue[]) | undefined;
+  contract: Contract | undefined;
+  /** The route's timeout, which also bounds a contract's validator. */
+  timeout: number;
+}
+
+/** What a message is made from. */
+export interface Parts {
+  request: HttpRequest;
+  query: object;
+  params: Params;
+  content: Content | undefined;
+}
+
+export interface Built {
+  body: unknown;
+  sources?: Sources;
+  /** Milliseconds of the timeout that went on waiting for a contract's validator. */
+  waited?: number;
+}
+
+const encode = (fields: unknown): Encoded => new Encoded(Buffer.from(writeExactly(fields)), JSON_TYPE);
+const decode = (body: unknown): unknown => (body instanceof Encoded ? decodeBody(body, Infinity) : body);
+
+/** Makes the message of a route that has no `request` function, and checks it against the route's schema. */
+export class MessageBuilder {
+  readonly #expected: Expectation | undefined;
+  readonly #hasDefaults: boolean;
+  readonly #trustsOutput: boolean;
+  /** Without a schema or a contract, `fromBody` would only return the body as it came. */
+  readonly isChecked: boolean;
+
+  constructor(private readonly checks: Checks) {
+    const { contract } = checks;
+    const schema = checks.schema ?? (contract && jsonSchemasOf(contract).request);
+    const { shape, hasDefaults = false } = schema ? shapeOf(schema) : {};
+    this.#expected = shape && new Expectation([shape]);
+    this.#hasDefaults = hasDefaults;
+    this.#trustsOutput = hasDefaults && contract !== undefined && returnsPlainJson(contract.request);
+    this.isChecked = Boolean(checks.validate ?? contract);
+  }
+
+  /** For `input: 'fields'`. */
+  async fromFields({ request, query, params, content: given }: Parts): Promise<Built> {
+    const content = given?.body.length ? given : undefined;
+    const form = content !== undefined && isForm(request);
+    const own = content && (form ? await readFormFields(request, content) : readJsonFields(request, content));
+    const fromUrl = sourcesInUrl(query, params, own);
+    const sources = new Sources(fromUrl, content || takesBody(request.method) ? 'body' : 'query');
+    // The path's come last, because some parsers match names in any case and keep the last value.
+    const fields: Fields = Object.fromEntries([
+      ...Object.entries(query).filter(([name]) => fromUrl.get(name) === 'query'),
+      ...Object.entries(own ?? {}).filter(([name]) => !fromUrl.has(name)),
+      ...Object.entries(params).filter(([, value]) => value !== undefined),
+    ]);
+    const inside = this.#expected?.inside(fields);
+    if (inside) {
+      for (const name of form ? Object.keys(fields) : fromUrl.keys()) {
+        const value = convertText(fields[name], inside.member(name));
+        // Defaults must not be written into the framework's own query.
+        fields[name] = this.#hasDefaults && typeof value === 'object' ? JSON.parse(JSON.stringify(value)) : value;
+      }
+    }
+    const built: Built = { body: undefined, sources };
+    if (this.#hasDefaults) await this.#fillDefaults(fields, built);
+    built.body = encode(fields);
+    this.#check(built);
+    return built;
+  }
+
+  /** For `input: 'body'`. Text is converted only if the request would be refused as it is. */
+  async fromBody({ request, query, params, content }: Parts): Promise<Built> {
+    const built: Built = { body: content ?? { ...query, ...params } };
+    if (!content)
+      built.sources = new Sources(sourcesInUrl(query, params), takesBody(request.method) ? 'body' : 'query');
+    if (this.#expected && (!content || isForm(request))) {
+      // A form that has no plain fields, such as an upload, is judged as it came.
+      const text = content ? await readFormFields(request, content).catch(() => undefined) : built.body;
+      const converted = convertText(text, this.#expected);
+      const differs = converted !== text || (text !== undefined && isOpaque(built.body));
+      if (differs && !(await this.#passes(built))) built.body = encode(converted);
+    }
+    this.#check(built);
+    return built;
+  }
+
+  #check({ body, sources }: Built): void {
+    if (!this.checks.validate) return;
+    if (isOpaque(body)) {
+      throw new Failure('INVALID_REQUEST', 'the body must be JSON, with Content-Type: application/json');
+    }
+    const issues = this.checks.validate(decode(body));
+    if (issues.length > 0) throw sources?.failure(issues) ?? breaksSchema('INVALID_REQUEST', 'the body', issues);
+  }
+
+  async #passes(built: Built): Promise<boolean> {
+    const { validate: check, contract } = this.checks;
+    if (check) return !isOpaque(built.body) && check(decode(built.body)).length === 0;
+    return !contract || (await this.#tryContract(contract.request, decode(built.body), built)) !== undefined;
+  }
+
+  /**
+   * A contract's default may be computed for each request, as an id or a time is, and its JSON Schema holds only one
+   * sample. So the validator is asked. If it transforms its input, a value that differs is left for the worker's
+   * validator to fill in, which would otherwise transform it a second time.
+   */
+  async #fillDefaults(fields: Fields, built: Built): Promise<void> {
+    const gaps = findGaps(fields, this.#expected as Expectation);
+    const { contract } = this.checks;
+    const result =
+      contract && gaps.length > 0
+        ? await this.#tryContract(contract.request, decode(encode(fields)), built)
+        : undefined;
+    for (const gap of gaps) {
+      const computed = valueAt(result?.value, gap.path);
+      if (computed === undefined || isDeepStrictEqual(computed, gap.value)) fill(gap, gap.value);
+      else if (this.#trustsOutput) fill(gap, computed);
+    }
+  }
+
+  /** Resolves to `undefined` if the validator refuses the message or throws. The bridge reports that when it checks. */
+  async #tryContract(schema: Schema, message: unknown, built: Built): Promise<{ value?: unknown } | undefined> {
+    const { timeout } = this.checks;
+    const start = performance.now();
+    const checking = validate(schema, message).catch(() => undefined);
+    if (!(await within(timeout, checking))) {
+      throw new Failure('UNAVAILABLE', `the contract's validator did not finish within ${timeout} ms`);
+    }
+    built.waited = Math.floor(performance.now() - start);
+    const result = await checking;
+    return result?.issues ? undefined : result;
+  }
+}
+
+/** Whether a body is bytes or text, and not JSON. */
+const isOpaque = (body: unknown): boolean => body instanceof Encoded && !isJsonType(body.contentType ?? '');
+
+/** The names whose values come from the URL, and not from the body. */
+function sourcesInUrl(query: object, params: Params, body: Fields = {}): Map<string, Source> {
+  const sources = new Map<string, Source>();
+  for (const name of Object.keys(query)) if (!Object.hasOwn(body, name)) sources.set(name, 'query');
+  for (const name of Object.keys(params)) if (params[name] !== undefined) sources.set(name, 'path');
+  return sources;
+}

@@ -1,0 +1,114 @@
+import { unescape as unescapeUrl } from 'node:querystring';
+import { isRecord } from '../../base/options.js';
+import type { JsonSchema } from '../../wire/json-schema.js';
+
+/** What a JSON Schema says about types and defaults, with its references followed. It may contain itself. */
+export class Shape {
+  types: unknown[] | undefined;
+  /** From `const` or `enum`. */
+  values: unknown[] | undefined;
+  pattern: RegExp | undefined;
+  required: string[] = [];
+  readonly properties = new Map<string, Shape>();
+  patternProperties: [RegExp | undefined, Shape][] = [];
+  otherProperties: Shape | undefined;
+  firstItems: Shape[] = [];
+  otherItems: Shape | undefined;
+  /** This shape, and those that `$ref` and `allOf` add to it at any depth. */
+  parts: Shape[] = [this];
+  /** The branches of `anyOf` and of `oneOf`. */
+  choices: Shape[][] = [];
+  /** `then` and `else`, which may or may not apply. */
+  conditional: Shape[] = [];
+
+  constructor(readonly source: JsonSchema) {}
+
+  /** `undefined` if there is no default. */
+  get default(): unknown {
+    return this.parts.find(({ source }) => source.default !== undefined)?.source.default;
+  }
+
+  /** What this schema's own keywords ask of one property or item. */
+  member(key: string | number): Shape | undefined {
+    if (typeof key === 'number') return this.firstItems[key] ?? this.otherItems;
+    return (
+      this.properties.get(key) ??
+      this.patternProperties.find(([pattern]) => pattern?.test(key))?.[1] ??
+      this.otherProperties
+    );
+  }
+}
+
+const listIn = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
+const entriesIn = (value: unknown): [string, unknown][] => (isRecord(value) ? Object.entries(value) : []);
+
+/** A reference that cannot be followed allows anything, and is left to the validator. */
+export function shapeOf(root: JsonSchema): { shape: Shape; hasDefaults: boolean } {
+  const shapes = new Map<unknown, Shape>();
+  const named = namedSchemas(root, new Map(), new Set());
+
+  function read(schema: unknown): Shape {
+    const known = shapes.get(schema);
+    if (known) return known;
+    const source = isRecord(schema) ? schema : {};
+    const shape = new Shape(source);
+    shapes.set(schema, shape);
+    const { type, items, pattern, $ref } = source;
+    if (schema === false) shape.types = [];
+    else if (type !== undefined) shape.types = [type, source.nullable === true ? 'null' : []].flat();
+    if ('const' in source) shape.values = [source.const];
+    else if (Array.isArray(source.enum)) shape.values = source.enum;
+    if (typeof pattern === 'string') shape.pattern = toRegExp(pattern);
+    shape.required = listIn(source.required).map(String);
+    for (const [name, each] of entriesIn(source.properties)) shape.properties.set(name, read(each));
+    shape.patternProperties = entriesIn(source.patternProperties).map(([key, each]) => [toRegExp(key), read(each)]);
+    shape.otherProperties = readIfSet(source.additionalProperties);
+    // Draft-07 writes a tuple as a list in `items`.
+    shape.firstItems = listIn(source.prefixItems ?? items).map(read);
+    shape.otherItems = readIfSet(Array.isArray(items) ? source.additionalItems : items);
+    if (typeof $ref === 'string') shape.parts.push(read(follow($ref, root, named)));
+    shape.parts.push(...listIn(source.allOf).map(read));
+    shape.choices = [source.anyOf, source.oneOf].filter(Array.isArray).map((branches) => branches.map(read));
+    shape.conditional = [source.then, source.else].filter(isRecord).map(read);
+    return shape;
+  }
+  const readIfSet = (schema: unknown): Shape | undefined => (isRecord(schema) ? read(schema) : undefined);
+
+  const shape = read(root);
+  for (const each of shapes.values()) {
+    const parts = new Set(each.parts);
+    for (const part of parts) for (const inner of part.parts) parts.add(inner);
+    each.parts = [...parts];
+  }
+  return { shape, hasDefaults: [...shapes.values()].some(({ source }) => source.default !== undefined) };
+}
+
+function toRegExp(pattern: string): RegExp | undefined {
+  try {
+    return new RegExp(pattern, 'u');
+  } catch {
+    return undefined;
+  }
+}
+
+/** The schemas that have an `$id` or an `$anchor`. */
+function namedSchemas(value: unknown, named: Map<string, unknown>, seen: Set<unknown>): Map<string, unknown> {
+  if (typeof value !== 'object' || value === null || seen.has(value)) return named;
+  seen.add(value);
+  const { $id, $anchor } = value as JsonSchema;
+  if (typeof $id === 'string') named.set($id, value);
+  if (typeof $anchor === 'string') named.set(`#${$anchor}`, value);
+  for (const member of Object.values(value)) namedSchemas(member, named, seen);
+  return named;
+}
+
+function follow(reference: string, root: JsonSchema, named: Map<string, unknown>): unknown {
+  const [id, fragment = ''] = reference.split('#');
+  if (fragment && !fragment.startsWith('/')) return named.get(`#${fragment}`);
+  let found = id ? named.get(id) : root;
+  for (const step of fragment.split('/').slice(1)) {
+    const name = unescapeUrl(step).replaceAll('~1', '/').replaceAll('~0', '~');
+    found = (found as JsonSchema | undefined)?.[name];
+  }
+  return found;
+}

@@ -1,0 +1,42 @@
+import { BridgeError, breaksSchema, Failure, type FieldIssue } from '../../wire/errors.js';
+
+export type Source = 'query' | 'body' | 'path';
+
+export const takesBody = (method: string): boolean => method === 'POST' || method === 'PUT' || method === 'PATCH';
+
+/** Where a message's fields came from, so that an error can say which part of the request to correct. */
+export class Sources {
+  constructor(
+    /** The fields that came from the URL. */
+    private readonly fromUrl: Map<string, Source>,
+    /** Where any other field is, or should have been. */
+    private readonly home: Source,
+  ) {}
+
+  failure(issues: FieldIssue[]): Failure {
+    const sources = issues.map(({ path }) => this.#of(path));
+    const messages = [...new Set(sources)].map((source) => {
+      const own = issues.filter((_issue, index) => sources[index] === source);
+      return breaksSchema('INVALID_REQUEST', `the ${source}`, own).message;
+    });
+    return new Failure('INVALID_REQUEST', messages.join(', and '), { issues });
+  }
+
+  /** The bridge checks a contract, and calls every message "the body". Any other error is returned as it is. */
+  reword<Thrown>(error: Thrown): Thrown | BridgeError {
+    if (!(error instanceof BridgeError) || error.code !== 'INVALID_REQUEST' || !error.issues) return error;
+    const { code, issues, target, correlationId, delivered } = error;
+    const message = `Call to ${JSON.stringify(target)} failed: ${this.failure(issues).message}`;
+    return new BridgeError(code, message, { issues, target, correlationId, delivered });
+  }
+
+  #of(path: string): Source | 'request' {
+    if (path === '') return [...this.fromUrl.values()].every((each) => each === this.home) ? this.home : 'request';
+    // A name can have dots of its own.
+    for (let end = path.length; end > 0; end = path.lastIndexOf('.', end - 1)) {
+      const source = this.fromUrl.get(path.slice(0, end));
+      if (source) return source;
+    }
+    return this.home;
+  }
+}
