@@ -46,6 +46,28 @@ describe.each(Object.entries(FRAMEWORKS))('%s', (_name, host) => {
     expect(await (await ask('/users/7', post(body, type))).json()).toEqual([expected]);
   });
 
+  test("input: 'fields' joins the query, the body and the path, and large numbers keep their digits", async () => {
+    const ask = await setUp(echo, { input: 'fields' });
+    const form = new FormData();
+    form.set('item', 'tea');
+    for (const init of [post('{"item":"tea","id":8}'), post(new URLSearchParams(form), null), post(form, null)]) {
+      expect(await (await ask('/users/7?n=1', init)).json()).toEqual({ id: '7', n: '1', item: 'tea' });
+    }
+    await expectProblem(await ask('/users/7', post('png', 'image/png')), 415);
+
+    const handler = vi.fn(() => 'paid');
+    const pay = await setUp(handler, { input: 'fields', idempotency: true });
+    await pay('/users/7', post('{"n":12345678901234567890}', undefined, keyed()));
+    await expectProblem(await pay('/users/7', post('{"n":12345678901234567891}', undefined, keyed())), 422);
+  });
+
+  test('oneWay answers 202 without waiting for the handler', async () => {
+    const got = gate();
+    const ask = await setUp((body) => never(got.open(body)), { oneWay: true });
+    expect((await ask('/users/7', post('{"a":1}'))).status).toBe(202);
+    expect(await got).toEqual({ a: 1 });
+  });
+
   test('a large upload arrives whole', async () => {
     const ask = await setUp((body) => body.length);
     expect(await (await ask('/users/7', post(Buffer.alloc(600_000), 'image/png'))).json()).toBe(600_000);
