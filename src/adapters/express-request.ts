@@ -2,7 +2,7 @@ import type { NextFunction, Request, Response } from 'express';
 import vary from 'vary';
 import type { Params } from '../http/request/request.js';
 import { Failure } from '../wire/errors.js';
-import { NodeRequest } from './node.js';
+import { holdsFiles, NodeRequest } from './node.js';
 
 /** Both of Express's query parsers stop after this many values, without a word. */
 const PARSER_LIMIT = 1000;
@@ -34,6 +34,10 @@ export class ExpressRequest extends NodeRequest<Request, Response> {
 
   set parsedBody(body: unknown) {
     this.req.body = body;
+  }
+
+  get hasFiles(): boolean {
+    return holdsFiles(this.req);
   }
 
   /** The pattern that the request has matched. */

@@ -21,7 +21,7 @@ import { send, setHeaders } from './node.js';
 import { checkResultsOwner, setResultsOwner } from './results-owner.js';
 
 export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOptions<Result> {
-  /** Builds the message. Default: the request's body as it came, or else `{ ...query, ...params }`. */
+  /** Builds the message, in place of what `input` makes of the request. */
   request?(req: Request): Body | Promise<Body>;
   /** Writes the response. Default: the reply as it came. */
   respond?(reply: Result, res: Response, req: Request): unknown;

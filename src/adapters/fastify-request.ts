@@ -2,7 +2,7 @@ import type { Http2ServerRequest } from 'node:http2';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Params } from '../http/request/request.js';
 import { exactJsonOf } from './fastify-body.js';
-import { NodeRequest } from './node.js';
+import { holdsFiles, NodeRequest } from './node.js';
 
 /** A request of Fastify, after its hooks, its parser and its schemas. */
 export class FastifyRouteRequest extends NodeRequest {
@@ -36,6 +36,10 @@ export class FastifyRouteRequest extends NodeRequest {
   set parsedBody(body: unknown) {
     this.#exactJson = undefined;
     this.request.body = body;
+  }
+
+  get hasFiles(): boolean {
+    return holdsFiles(this.request);
   }
 
   /** The pattern that the request has matched. */

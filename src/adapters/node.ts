@@ -132,3 +132,10 @@ async function pipe(chunks: AsyncIterable<string | Buffer>, res: ServerResponse)
   }
   if (!res.writableEnded) res.end();
 }
+
+/** Whether multer, or a parser like it, has put a form's files on a framework's request. */
+export function holdsFiles(request: object): boolean {
+  const { file, files } = request as { file?: unknown; files?: object };
+  // @fastify/multipart has methods of these names.
+  return (typeof file === 'object' && file !== null) || Object.keys(files ?? {}).length > 0;
+}

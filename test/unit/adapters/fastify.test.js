@@ -115,3 +115,14 @@ test('over HTTP/2, a body without a length arrives, and a client that leaves abo
   waiting.destroy();
   await expect(aborted).resolves.toBeInstanceOf(Error);
 });
+
+test("input: 'fields' refuses a form whose files a parser has put aside", async () => {
+  const { app, bridge, queue } = await setUp();
+  app.addContentTypeParser('multipart/form-data', { parseAs: 'string' }, async (request, file) => {
+    if (file === 'file') request.file = {};
+    return { item: 'tea' };
+  });
+  app.post('/', rpc(bridge, queue, { input: 'fields' }));
+  expect((await app.inject(post('/', 'none', 'multipart/form-data; boundary=b'))).json()).toEqual({ item: 'tea' });
+  expect((await app.inject(post('/', 'file', 'multipart/form-data; boundary=b'))).statusCode).toBe(415);
+});
