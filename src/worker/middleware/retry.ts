@@ -24,7 +24,7 @@ export function retrying(handler: Handler, { attempts, delay }: Retry, logger: L
     const job = JobContext.jobOf(ctx);
     for (let attempt = 1; ; attempt++) {
       try {
-        const result = await handler(body, ctx);
+        const result = await handler(attempt < attempts ? copyOf(body) : body, ctx);
         if (result instanceof Error) throw result;
         return result;
       } catch (error) {
@@ -40,6 +40,31 @@ export function retrying(handler: Handler, { attempts, delay }: Retry, logger: L
       }
     }
   };
+}
+
+/**
+ * A run that changes its body and then fails must not change what the next run gets. An instance of a class, which only a
+ * contract or a middleware can have made, is shared, because a copy would lose its private state.
+ */
+function copyOf(body: unknown): unknown {
+  const copies = new Map<object, object>();
+  function start(value: unknown): unknown {
+    if (Buffer.isBuffer(value)) return Buffer.from(value);
+    if (typeof value !== 'object' || value === null) return value;
+    const prototype = Object.getPrototypeOf(value);
+    const isList = Array.isArray(value);
+    // Under Jest, a plain object can have the prototype of another realm.
+    if (!isList && prototype !== null && Object.getPrototypeOf(prototype) !== null) return value;
+    if (!copies.has(value)) copies.set(value, isList ? value.slice() : Object.setPrototypeOf({ ...value }, prototype));
+    return copies.get(value);
+  }
+  const root = start(body);
+  // The loop also visits the copies that it adds, so a deep body cannot overflow the stack.
+  for (const copy of copies.values()) {
+    for (const [key, member] of Object.entries(copy))
+      if (typeof member === 'object') Reflect.set(copy, key, start(member));
+  }
+  return root;
 }
 
 /** Uses the global timer, so that a test's fake clock can advance it. */

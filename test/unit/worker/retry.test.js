@@ -46,3 +46,17 @@ test('a sent message is parked only after its last attempt', async () => {
 test.each([3, {}, { attempts: 0 }, { attempts: 2, wait: 1 }])('retry: %j is refused', (retry) => {
   expect(() => workerOn('memory://').handle('q', () => {}, { retry })).toThrow(/option "retry"/);
 });
+
+test.each([
+  ['JSON', { order: { items: [1, 2] } }, (body) => body.order.items.shift()],
+  ['bytes', Buffer.from([1, 2]), (body) => body[0]++],
+  ['a field named __proto__', JSON.parse('{"__proto__":{"n":1}}'), (body) => Object.values(body)[0].n++],
+])('each run gets the body as it was sent, whatever a failed run did to it: %s', async (_name, sent, take) => {
+  const taken = [];
+  const handler = (body) => {
+    if (taken.push(take(body)) < 3) throw new Error('down');
+  };
+  const { bridge, queue } = await withRetry(handler, { attempts: 3, delay: 1 });
+  await bridge.call(queue, sent);
+  expect(taken).toEqual([1, 1, 1]);
+});
