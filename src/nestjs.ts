@@ -1,5 +1,5 @@
 export { Handle } from './adapters/nestjs/handle.js';
-export { BRIDGE, InjectBridge, StashbridgeModule } from './adapters/nestjs/module.js';
+export { BRIDGE, InjectBridge, InjectWorker, StashbridgeModule, WORKER } from './adapters/nestjs/module.js';
 export type {
   StashbridgeAsyncOptions,
   StashbridgeOptions,

@@ -1,2 +1,2 @@
 export type * from '../nestjs.js';
-export { BRIDGE, Handle, InjectBridge, StashbridgeModule } from '../nestjs.js';
+export { BRIDGE, Handle, InjectBridge, InjectWorker, StashbridgeModule, WORKER } from '../nestjs.js';

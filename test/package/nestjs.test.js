@@ -93,6 +93,31 @@ describe.each([11, 12])('Nest %i', (major) => {
     await expect(bridge.call(replaced)).rejects.toMatchObject({ code: 'NO_ROUTE' });
   });
 
+  test('the injected worker takes middleware, and reports its health and its metrics', async () => {
+    const queue = newQueue();
+    class Setup {
+      constructor(worker) {
+        worker.use(async (_body, _ctx, next) => `${await next()}!`);
+      }
+    }
+    nest.InjectWorker()(Setup, undefined, 0);
+    const { app, bridge } = await start({ providers: [Setup, handlerOf(queue, () => 'hello')] });
+    expect(await bridge.call(queue)).toBe('hello!');
+    expect(app.get(nest.WORKER).health().ready).toBe(true);
+    expect(app.get(nest.WORKER).registry).toBe(bridge.registry);
+    expect(await bridge.registry.metrics()).toContain('stashbridge_worker_connected 1');
+  });
+
+  test('the injected worker connects only if it has been given a handler', async () => {
+    const idle = await start({});
+    expect(idle.app.get(nest.WORKER).health().connected).toBe(false);
+    expect(await idle.bridge.registry.metrics()).not.toContain('stashbridge_worker_connected');
+    const queue = newQueue();
+    const useFactory = (worker) => void worker.handle(queue, () => 'by hand');
+    const { bridge } = await start({ providers: [{ provide: 'setup', useFactory, inject: [nest.WORKER] }] });
+    expect(await bridge.call(queue)).toBe('by hand');
+  });
+
   test('a contract checks the body', async () => {
     const contract = defineContract(newQueue(), { request: z.number(), reply: z.number() });
     const { bridge } = await start({ providers: [handlerOf(contract, (n) => n * 2)] });

@@ -1,10 +1,14 @@
 import { Logger as NestLogger, type OnApplicationShutdown } from '@nestjs/common';
+import { Registry } from 'prom-client';
 import type { Logger } from '../../base/log.js';
 import { anything, checkOptions, delay } from '../../base/options.js';
 import { callerRules } from '../../bridge/options.js';
-import { type Bridge, type BridgeOptions, createBridge, createWorker, type Worker } from '../../create.js';
+import { type Bridge, type BridgeOptions, createBridge, type Worker } from '../../create.js';
 import { headerNames } from '../../http/allowed-headers.js';
-import { connectionRules } from '../../transport/settings.js';
+import { traceRequests } from '../../telemetry/tracing.js';
+import { measureWorker } from '../../telemetry/worker-metrics.js';
+import { type ConnectionOptions, connectionRules } from '../../transport/settings.js';
+import { Worker as PlainWorker } from '../../worker/worker.js';
 import type { StashbridgeOptions } from './options.js';
 
 const moduleRules = { ...callerRules, registry: anything, grace: delay, responseHeaders: headerNames };
@@ -20,9 +24,17 @@ function nestLogger(): Logger {
   };
 }
 
+/** Its metrics begin when it first connects. An app without handlers would otherwise report a worker that is down. */
+function idleWorker(options: ConnectionOptions, registry: Registry): Worker {
+  const worker = new PlainWorker(options);
+  traceRequests(PlainWorker.coreOf(worker));
+  worker.on('connect', ({ reconnect }) => reconnect || measureWorker(worker, registry));
+  return Object.assign(worker, { registry });
+}
+
 /**
- * Owns an app's bridge and worker. Each is made when it is first asked for, so an app without handlers has no worker,
- * and a test that overrides the bridge opens no connection for it.
+ * Owns an app's bridge and worker. Each is made when it is first asked for, so a test that overrides the bridge opens
+ * no connection for it.
  */
 export class Connections implements OnApplicationShutdown {
   readonly logger: Logger | false;
@@ -47,11 +59,17 @@ export class Connections implements OnApplicationShutdown {
   }
 
   worker(): Worker {
-    this.#worker ??= createWorker({
-      ...Object.fromEntries(Object.entries(this.#options).filter(([name]) => name in connectionRules)),
-      registry: this.#bridge?.registry ?? this.#options.registry,
-    });
+    this.#worker ??= idleWorker(
+      Object.fromEntries(Object.entries(this.#options).filter(([name]) => name in connectionRules)),
+      this.#bridge?.registry ?? this.#options.registry ?? new Registry(),
+    );
     return this.#worker;
+  }
+
+  /** A worker without handlers opens no connection. */
+  async startWorker(): Promise<void> {
+    if (this.#worker && PlainWorker.coreOf(this.#worker as unknown as PlainWorker).consumers.length > 0)
+      await this.#worker.start();
   }
 
   async drainWorker(): Promise<void> {

@@ -20,7 +20,8 @@ export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
 
   async onApplicationBootstrap(): Promise<void> {
     try {
-      if (this.addHandlers() > 0) await this.connections.worker().start();
+      this.addHandlers();
+      await this.connections.startWorker();
     } catch (error) {
       // Nest runs no shutdown hook after a failed start, and an open connection would keep the process alive.
       await this.connections.close();
@@ -32,11 +33,9 @@ export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
     return this.connections.drainWorker();
   }
 
-  /** Returns how many handlers it has added. */
-  private addHandlers(): number {
+  private addHandlers(): void {
     // An alias gives the same instance under another token.
     const seen = new Set<object>();
-    let count = 0;
     for (const wrapper of [...this.discovery.getProviders(), ...this.discovery.getControllers()]) {
       const instance: unknown = wrapper.instance ?? wrapper.metatype?.prototype;
       if (typeof instance !== 'object' || instance === null || seen.has(instance)) continue;
@@ -53,11 +52,9 @@ export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
           } catch (cause) {
             throw new TypeError(`${owner}: ${messageOf(cause).replace(/^handle: /, '')}`, { cause });
           }
-          count++;
         }
       }
     }
-    return count;
   }
 }
 

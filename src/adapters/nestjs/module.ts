@@ -12,6 +12,12 @@ export const BRIDGE: unique symbol = Symbol('stashbridge bridge');
 /** Injects the app's bridge into a constructor's parameter or a property. */
 export const InjectBridge = (): PropertyDecorator & ParameterDecorator => Inject(BRIDGE);
 
+/** The token of the worker that runs the app's `@Handle` methods. */
+export const WORKER: unique symbol = Symbol('stashbridge worker');
+
+/** Injects the app's worker, for its `use()`, `health()`, events and metrics. */
+export const InjectWorker = (): PropertyDecorator & ParameterDecorator => Inject(WORKER);
+
 /**
  * Gives every module of an app one bridge, and runs the app's `@Handle` methods. Import it once.
  *
@@ -39,9 +45,15 @@ function rootModule(optionsProviders: Provider[], imports?: DynamicModule['impor
       ...optionsProviders,
       { provide: Connections, useFactory: createConnections, inject: [OPTIONS, ModulesContainer] },
       { provide: BRIDGE, useFactory: (connections: Connections) => connections.bridge(), inject: [Connections] },
+      // The bridge is made first, because the worker shares its registry.
+      {
+        provide: WORKER,
+        useFactory: (connections: Connections) => connections.worker(),
+        inject: [Connections, BRIDGE],
+      },
       { provide: ProblemFilter, useFactory: addProblemFilter, inject: [Connections, ApplicationConfig] },
     ],
-    exports: [BRIDGE, Connections],
+    exports: [BRIDGE, WORKER, Connections],
   };
 }
 
