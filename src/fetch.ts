@@ -3,6 +3,7 @@ export {
   type HandlerContext,
   health,
   metrics,
+  problem,
   type RouteContext,
   type RpcOptions,
   results,

@@ -13,6 +13,7 @@ import { serveHealth, serveMetrics } from '../http/probes.js';
 import { pathOf } from '../http/request/request.js';
 import { isClientFacing } from '../http/response/problem.js';
 import { HttpResponse, type MaybeResponse } from '../http/response/response.js';
+import { responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
 import { traceHttp } from '../telemetry/tracing.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';
@@ -145,6 +146,19 @@ export function health(source: { health(): { ready: boolean } }): Handler {
   return async function stashbridgeHealth(_request, reply) {
     return send(serve(), reply);
   };
+}
+
+/**
+ * An error handler that answers a BridgeError or a ReplyError as `rpc()` would. It throws any other error again, which
+ * passes it to the next error handler.
+ *
+ * @example
+ * fastify.setErrorHandler(problem);
+ */
+export function problem(error: unknown, _request: Unchecked, reply: Unchecked): void {
+  const response = responseToThrown(error);
+  if (!response) throw error;
+  send(response, reply);
 }
 
 /** The prefix that the request's own route is under, or else the shortest, with the request's parameters filled in. */

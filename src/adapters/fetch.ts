@@ -9,6 +9,7 @@ import { type RouteOptions, routeRules } from '../http/options.js';
 import { serveHealth, serveMetrics } from '../http/probes.js';
 import { isClientFacing } from '../http/response/problem.js';
 import type { MaybeResponse } from '../http/response/response.js';
+import { responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
 import { traceHttp } from '../telemetry/tracing.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';
@@ -146,6 +147,17 @@ export function health(source: { health(): { ready: boolean } }): Probe {
   return async function stashbridgeHealth(request) {
     return toPlainResponse(serve(), request?.method);
   };
+}
+
+/**
+ * The problem+json that `rpc()` would send for a BridgeError or a ReplyError. Any other error gives `undefined`.
+ *
+ * @example
+ * app.onError((error, c) => problem(error) ?? c.text('Internal Server Error', 500));
+ */
+export function problem(error: unknown): Response | undefined {
+  const response = responseToThrown(error);
+  return response && toPlainResponse(response, undefined);
 }
 
 async function finish(pending: Promise<MaybeResponse>, request: FetchRequest): Promise<Response> {

@@ -1,2 +1,2 @@
 export type * from '../fastify.js';
-export { createMemoryStore, health, metrics, results, rpc } from '../fastify.js';
+export { createMemoryStore, health, metrics, problem, results, rpc } from '../fastify.js';

@@ -1,2 +1,2 @@
 export type * from '../fetch.js';
-export { createMemoryStore, health, metrics, results, rpc } from '../fetch.js';
+export { createMemoryStore, health, metrics, problem, results, rpc } from '../fetch.js';

@@ -1,0 +1,41 @@
+import { Hono } from 'hono';
+import { ReplyError } from 'stashbridge';
+import { problem as fastifyProblem } from 'stashbridge/fastify';
+import { problem } from 'stashbridge/fetch';
+import { expect, test } from 'vitest';
+import { pair, unique } from '../../support/fixtures.js';
+import { listen, newFastify } from '../../support/frameworks.js';
+
+const apps = {
+  Fastify: (route) =>
+    listen(
+      newFastify()
+        .setErrorHandler(fastifyProblem)
+        .get('/:kind', (req) => route(req.params.kind)),
+    ),
+  Hono(route) {
+    const app = new Hono().get('/:kind', (c) => route(c.req.param('kind')));
+    return app.onError((error, c) => problem(error) ?? c.text(error.message, 500)).request;
+  },
+};
+
+test.each(Object.keys(apps))("problem answers a failed call in an app's own %s route", async (name) => {
+  const { bridge, queue } = await pair(`memory://${unique()}`, () => {
+    throw new ReplyError('No such user', { status: 404, headers: { 'cache-control': 'no-store', 'x-secret': '1' } });
+  });
+  const ask = await apps[name](async (kind) => {
+    if (kind === 'bug') throw new Error('a bug');
+    return bridge.call(kind === 'user' ? queue : 'private.queue', {});
+  });
+  const refused = await ask('/user');
+  expect(await refused.json()).toMatchObject({ status: 404, detail: 'No such user' });
+  expect([
+    refused.status,
+    ...['content-type', 'cache-control', 'x-secret'].map((each) => refused.headers.get(each)),
+  ]).toEqual([404, 'application/problem+json', 'no-store', null]);
+  const unrouted = await (await ask('/missing')).text();
+  expect(unrouted).toContain('NO_ROUTE');
+  expect(unrouted).not.toContain('private.queue');
+  const bug = await ask('/bug');
+  expect([bug.status, await bug.text()]).toEqual([500, expect.stringContaining('a bug')]);
+});
