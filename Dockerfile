@@ -1,6 +1,7 @@
 FROM node:22-alpine AS build
 WORKDIR /app
 COPY package.json package-lock.json .npmrc tsconfig.json ./
+COPY test/support/nest11/package.json test/support/nest11/
 RUN npm ci --ignore-scripts
 COPY scripts/build.js scripts/
 COPY src src

@@ -3,12 +3,13 @@ import { posix } from 'node:path';
 import { expect, test } from 'vitest';
 import { runScript } from '../support/processes.js';
 
-/** Highest first. `.` is the entries and create.ts, which only the gateway and the CLI stand above. */
+/** Highest first. `.` is the entries. create.ts is below the adapters, since the Nest module creates its own bridge. */
 const LAYERS = [
   'cli',
   'gateway',
   '.',
   'adapters',
+  'create.ts',
   'http',
   'results',
   'telemetry',
@@ -20,7 +21,7 @@ const LAYERS = [
   'base',
 ];
 
-const folderOf = (file) => (file.includes('/') ? file.split('/')[0] : '.');
+const folderOf = (file) => (file.includes('/') || file === 'create.ts' ? file.split('/')[0] : '.');
 const files = readdirSync('src', { recursive: true }).filter((file) => file.endsWith('.ts'));
 
 /** The source files and the packages that a file imports. */
@@ -80,6 +81,9 @@ test('each entry loads only what it needs', () => {
 test.each([
   ['stashbridge', 'BridgeError ReplyError createBridge createStash createWorker defineContract reply'],
   ['stashbridge/express', 'createMemoryStore health metrics results rpc'],
+  ['stashbridge/fetch', 'createMemoryStore health metrics results rpc'],
+  ['stashbridge/fastify', 'createMemoryStore health metrics results rpc'],
+  ['stashbridge/nestjs', 'BRIDGE Handle InjectBridge StashbridgeModule'],
   ['stashbridge/redis', 'createRedisStore'],
 ])('%s has the same public names for import and require', async (entry, names) => {
   const { stdout } = await runScript(`
