@@ -31,7 +31,7 @@ onBothTransports('examples', (url) => {
     const statuses = [];
     for (const id of ['nobody', 'slow', ...Array(5).fill('broken')])
       statuses.push((await fetch(`${base}/greet/${id}`)).status);
-    expect(statuses).toEqual([404, 504, 500, 500, 500, 503, 503]);
+    expect(statuses).toEqual([404, 504, 500, 500, 503, 503, 503]);
     expect(await (await fetch(`${base}/metrics`)).text()).toContain('stashbridge_breaker_state{target="users.get"} 1');
     expect(await program.stop('SIGTERM')).toBe(0);
   });
