@@ -2,7 +2,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
 import { within } from '../base/time.js';
-import { VERSION } from '../base/version.js';
 import { createBridge } from '../create.js';
 import { serveHealth, serveMetrics } from '../http/probes.js';
 import { errorResponse } from '../http/response/problem.js';
@@ -12,9 +11,9 @@ import { createMemoryStore } from '../results/stores/memory.js';
 import { createRedisStore } from '../results/stores/redis.js';
 import { BridgeError } from '../wire/errors.js';
 import { type Config, longRoutesOf, timeoutOf } from './config/load.js';
-import { OPENAPI_PATH, PROBE_PATHS } from './config/paths.js';
+import { PROBE_PATHS } from './config/paths.js';
+import { withDescription } from './description/mounts.js';
 import { DEFAULT_REQUEST_TIMEOUT, Listener } from './server/listener.js';
-import { describeRoutes } from './server/openapi.js';
 import { type Mount, route } from './server/router.js';
 import { mountOf, resultMounts } from './server/routes.js';
 import { inOrder, type Step } from './server/steps.js';
@@ -64,13 +63,11 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     get('/readyz', serveHealth(readiness)),
     get('/metrics', serveMetrics(bridge)),
   ];
-  const description = describeRoutes(config, VERSION);
-  const serveRoutes = route([
-    ...(admin ? [] : probes),
-    get(OPENAPI_PATH, () => new HttpResponse().json(200, description)),
+  const mounts = [
     ...(store ? resultMounts(config, bridge, store) : []),
     ...routes.map((each) => mountOf(each, config, bridge)),
-  ]);
+  ];
+  const serveRoutes = route([...(admin ? [] : probes), ...withDescription(mounts, config, bridge)]);
   // The port stays open while draining, so that probes get an answer and clients a 503 that is safe to retry.
   const refuseWhileDraining: Step = ({ res, url }) => {
     if (stage !== 'serving') res.setHeader('connection', 'close');
