@@ -1,3 +1,4 @@
+import type { Http2ServerRequest } from 'node:http2';
 import type { Readable } from 'node:stream';
 import type { FastifyError, FastifyInstance, FastifyRequest, RouteOptions } from 'fastify';
 import { isJsonType, mediaType } from '../wire/body.js';
@@ -10,6 +11,10 @@ const LONG_NUMBER = /[\d.]{16}|\d[eE][+-]?\d{3}/;
 /** Each chunk costs some hundred bytes of heap however short it is, so this many are joined into one. */
 const MAX_LOOSE_CHUNKS = 64;
 
+interface Parser {
+  fn?: { name: string };
+}
+
 const copies = new WeakMap<FastifyRequest, Buffer[]>();
 
 /** Lets a route take the bodies that Fastify has no parser for, and keeps the text of those that it parses as JSON. */
@@ -19,7 +24,10 @@ export function watchBodies(route: RouteOptions, instance: FastifyInstance): voi
     function stashbridgePreParsing(request, _reply, payload, done) {
       const contentType = request.headers['content-type'] ?? '';
       if (request.method === 'GET' || request.method === 'HEAD') return done(null, payload);
-      if (hasParser(instance, contentType)) {
+      const parser = parserOf(instance, contentType);
+      // Fastify's own JSON parser refuses an empty body, which other frameworks take for no body.
+      const refusesEmpty = parser?.fn?.name === 'defaultJsonParser' && announcesNoBody(request);
+      if (parser && !refusesEmpty) {
         if (isJsonType(mediaType(contentType))) keepCopy(request, payload);
       } else if (payload === request.raw && !route.schema?.body) {
         // A body that the route's schema has not checked must not reach the worker, so Fastify still refuses that.
@@ -59,11 +67,17 @@ export function parserFailure(error: FastifyError, request: FastifyRequest): Fai
   }
 }
 
-/** `hasContentTypeParser` overlooks parsers for patterns, so this asks Fastify's own table. Without one, it says yes. */
-function hasParser(instance: FastifyInstance, contentType: string): boolean {
+/** `hasContentTypeParser` overlooks parsers for patterns, so this asks Fastify's own table. Without one, it assumes a parser. */
+function parserOf(instance: FastifyInstance, contentType: string): Parser | undefined {
   const key = Object.getOwnPropertySymbols(instance).find((each) => each.description === 'fastify.contentTypeParser');
-  const table = key && (Reflect.get(instance, key) as { getParser?(contentType: string): unknown });
-  return !table?.getParser || table.getParser(contentType) !== undefined;
+  const table = key && (Reflect.get(instance, key) as { getParser?(contentType: string): Parser | undefined });
+  return table?.getParser ? table.getParser(contentType) : {};
+}
+
+function announcesNoBody({ headers, raw }: FastifyRequest): boolean {
+  if (headers['transfer-encoding'] !== undefined) return false;
+  if (headers['content-length'] !== undefined) return Number(headers['content-length']) === 0;
+  return raw.httpVersionMajor !== 2 || (raw as unknown as Http2ServerRequest).stream.endAfterHeaders;
 }
 
 /** Fastify next reads the headers to choose a parser. That one reading shows no body, which leaves it to the route. */

@@ -196,3 +196,9 @@ describe.each(Object.entries(FRAMEWORKS))('%s', (_name, host) => {
     expect(error.message).toMatch(/but this bridge has it from stashbridge\//);
   });
 });
+
+test.each(Object.entries(FRAMEWORKS))('%s takes an empty body typed as JSON for no fields', async (_name, host) => {
+  const { bridge, queue } = await pair(`memory://${unique()}`, echo);
+  const ask = await host(bridge, queue, { input: 'fields' });
+  expect(await (await ask('/users/7?a=1', post(''))).json()).toEqual({ id: '7', a: '1' });
+});
