@@ -91,6 +91,8 @@ export class Job {
   hold: Hold | undefined;
   /** A copy of the request is in the queue of parked requests. */
   parked = false;
+  /** What the handler threw, if the reply hides it. Only the reason for parking a message may show it. */
+  hiddenError: unknown;
   #controller: AbortController | undefined;
   /** Abort listeners run in the async context that first took the signal, whoever causes the abort. */
   #inContext: InContext | undefined;

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../../base/log.js';
 import { isRecord } from '../../base/options.js';
 import { backoff } from '../../base/time.js';
 import { tryParseJson } from '../../wire/json.js';
@@ -22,7 +23,9 @@ export class OneWayResponder implements Responder {
   }
 
   finish(job: Job, reply: Message | undefined): Promise<void> | undefined {
-    return reply && statusOf(reply) >= 400 && !job.parked ? this.#park(job, reasonFor(reply)) : undefined;
+    return reply && statusOf(reply) >= 400 && !job.parked
+      ? this.#park(job, reasonFor(reply, job.hiddenError))
+      : undefined;
   }
 
   /** The message stays unacked until it is parked, so it cannot be lost. */
@@ -33,8 +36,28 @@ export class OneWayResponder implements Responder {
   }
 }
 
-function reasonFor(reply: Message): string {
+function reasonFor(reply: Message, hiddenError: unknown): string {
   const body = tryParseJson(reply.body);
   const { code, message } = isRecord(body) && isRecord(body.error) ? body.error : { code: 'REMOTE', message: '' };
-  return `its handler failed with ${statusOf(reply)} ${code}: ${message}`.slice(0, MAX_REASON);
+  const detail = (hiddenError === undefined ? undefined : describe(hiddenError)) ?? message;
+  return withoutCredentials(`its handler failed with ${statusOf(reply)} ${code}: ${detail}`).slice(0, MAX_REASON);
+}
+
+function describe(thrown: unknown): string | undefined {
+  try {
+    return thrown instanceof Error ? `${thrown.name}: ${messageOf(thrown)}` : messageOf(thrown);
+  } catch {
+    // An error whose properties cannot be read must not keep its message from being parked.
+    return undefined;
+  }
+}
+
+/** Removes each URL's user and password, and its query and fragment, which may hold a token. */
+function withoutCredentials(text: string): string {
+  return text.replace(/:\/\/\S+/g, (url) => {
+    const rest = url.slice(Math.max(3, url.lastIndexOf('@') + 1));
+    // If the last @ comes after a ?, what follows it may be a part of the query.
+    if (/[?#]/.test(url.slice(0, url.length - rest.length))) return '://';
+    return `://${rest.split(/[?#;]/, 1)[0]}`;
+  });
 }

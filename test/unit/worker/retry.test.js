@@ -60,3 +60,12 @@ test.each([
   await bridge.call(queue, sent);
   expect(taken).toEqual([1, 1, 1]);
 });
+
+test("a parked message's reason has the error without credentials, and a caller's reply stays generic", async () => {
+  const error = new TypeError('no amqp://ann:p@s/s@db.test/a or https://api.test/b?token=secret');
+  const { bridge, worker, queue } = await withRetry(failing(error), { attempts: 2, delay: 1 });
+  const [{ reason }] = await Promise.all([next(worker, 'parked'), bridge.send(queue)]);
+  expect(reason).toContain('500 INTERNAL: TypeError: no amqp://db.test/a or https://api.test/b');
+  expect(reason).not.toContain('secret');
+  expect((await failure(bridge.call(queue))).message).not.toMatch(/TypeError|db\.test/);
+});
