@@ -71,9 +71,12 @@ export function withoutBom(utf8: Buffer): Buffer {
   return utf8[0] === 0xef && utf8[1] === 0xbb && utf8[2] === 0xbf ? utf8.subarray(3) : utf8;
 }
 
+export const charsetOf = (contentType: string): string | undefined =>
+  contentType.includes(';') ? /;\s*charset\s*=\s*"?([\w.:-]+)/i.exec(contentType)?.[1] : undefined;
+
 /** Text as UTF-8 bytes, from whatever its byte-order mark or charset parameter says it is. */
 export function toUtf8(bytes: Buffer, contentType = ''): Buffer {
-  let charset = contentType.includes(';') ? /;\s*charset\s*=\s*"?([\w.:-]+)/i.exec(contentType)?.[1] : undefined;
+  let charset = charsetOf(contentType);
   if (bytes[0] === 0xff && bytes[1] === 0xfe) charset = 'utf-16le';
   else if (bytes[0] === 0xfe && bytes[1] === 0xff) charset = 'utf-16be';
   else if (withoutBom(bytes) !== bytes) charset = undefined;

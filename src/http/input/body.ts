@@ -1,13 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import { isRecord } from '../../base/options.js';
 import { FORM_TYPE, isJsonType, mediaType } from '../../wire/body.js';
-import { toUtf8 } from '../../wire/encodings.js';
 import { Failure, ReplyError } from '../../wire/errors.js';
 import type { Content } from '../../wire/message.js';
-import { formFields, readMultipart } from '../request/body-fields.js';
+import { readMultipart } from '../request/body-fields.js';
 import { parseHeaderList } from '../request/header-list.js';
 import type { HttpRequest } from '../request/request.js';
 import { parseExactly } from './exact-numbers.js';
+import { readUrlEncoded } from './url-encoded.js';
 
 export type Fields = Record<string, unknown>;
 
@@ -43,8 +43,7 @@ export async function readFormFields(request: HttpRequest, { body, contentType =
   const type = mediaType(contentType);
   let fields: unknown;
   if (type === MULTIPART_TYPE) fields = await multipartFields(body, request.headers['content-type'] ?? '');
-  else if (type === FORM_TYPE)
-    fields = Object.fromEntries(formFields(toUtf8(body, contentType).toString(), contentType));
+  else if (type === FORM_TYPE) fields = readUrlEncoded(body, contentType);
   else {
     if (
       request.hasFiles ||

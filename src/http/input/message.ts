@@ -13,6 +13,7 @@ import { writeExactly } from './exact-numbers.js';
 import { Expectation } from './expectation.js';
 import { shapeOf } from './shape.js';
 import { type Source, Sources, takesBody } from './sources.js';
+import { tidyTextFields } from './text-fields.js';
 
 /** How a route checks its messages: with a schema of its own, with its target's contract, or not at all. */
 export interface Checks {
@@ -60,10 +61,16 @@ export class MessageBuilder {
   }
 
   /** For `input: 'fields'`. */
-  async fromFields({ request, query, params, content: given }: Parts): Promise<Built> {
+  async fromFields({ request, query: givenQuery, params, content: given }: Parts): Promise<Built> {
     const content = given?.body.length ? given : undefined;
     const form = content !== undefined && isForm(request);
-    const own = content && (form ? await readFormFields(request, content) : readJsonFields(request, content));
+    let query = givenQuery;
+    let own = content && (form ? await readFormFields(request, content) : readJsonFields(request, content));
+    if (this.#expected) {
+      const expected = this.#expected.inside({ ...query, ...own, ...params });
+      query = tidyTextFields(query, expected);
+      if (form && own) own = tidyTextFields(own, expected);
+    }
     const fromUrl = sourcesInUrl(query, params, own);
     const sources = new Sources(fromUrl, content || takesBody(request.method) ? 'body' : 'query');
     // The path's come last, because some parsers match names in any case and keep the last value.

@@ -132,12 +132,28 @@ describe("a route's schema", () => {
     expect(await answer(`${url}/users/7?${text}`)).toEqual(message);
     expect(await answer(`${url}/users/7`, post(FORM, `id=7&${text}`))).toEqual(message);
     expect((await answer(`${url}/users/7?size=all`)).limit).toBe(options.input && 20);
-    for (const bad of ['0x10', '', '1.5', '%205', '1e999', '1&limit=2']) {
+    for (const bad of ['0x10', '1.5', '%205', '1e999', '1&limit=2', ...(options.input ? [] : [''])]) {
       expect((await answer(`${url}/users/7?limit=${bad}`)).detail).toMatch(/the query breaks its schema \(limit/);
     }
     expect((await answer(`${url}/users/x`)).detail).toMatch(/the path breaks/);
     const { detail } = await answer(`${url}/users/7`, post(JSON_TYPE, '{"id":7,"limit":"5"}'));
     expect(detail).toMatch(/the body breaks its schema \(limit/);
+  });
+
+  test('takes a blank value for absent, unless it allows a string or null', async () => {
+    const { url } = await gatewayHost(echo, { schema, ...fields });
+    const text = 'limit=&on=&ids=&code=&age=';
+    const message = { id: 7, limit: 20, code: '', age: null };
+    expect(await answer(`${url}/users/7?${text}`)).toEqual(message);
+    expect(await answer(`${url}/users/7`, post(FORM, text))).toEqual(message);
+    expect((await answer(`${url}/users/7?limit=3`, post(FORM, text))).limit).toBe(3);
+    expect((await answer(`${url}/users/7`, post(JSON_TYPE, '{"limit":""}'))).status).toBe(400);
+  });
+
+  test('fills its arrays from names with brackets', async () => {
+    const { url } = await gatewayHost(echo, { schema, ...fields });
+    expect(await answer(`${url}/users/7?ids[]=1&x[]=a`)).toEqual({ id: 7, limit: 20, ids: [1], 'x[]': 'a' });
+    expect((await answer(`${url}/users/7?ids=9`, post(FORM, 'ids[]=1&ids[]=2'))).ids).toEqual([1, 2]);
   });
 
   test('keeps every digit, fills in nested defaults, and takes __proto__ for a name', async () => {
@@ -194,4 +210,15 @@ describe('a contract', () => {
     const url = await contractRoute(z.object({ id: z.coerce.number() }).refine(never), { timeout: 20 });
     expect(await answer(`${url}/users/7`)).toMatchObject({ status: 503, delivered: 'no' });
   });
+});
+
+test("a form's percent-escapes must be valid in its charset", async () => {
+  const { url } = await gatewayHost(echo, fields);
+  const ask = (body, charset) => answer(`${url}/users/7`, post(charset ? `${FORM}; charset=${charset}` : FORM, body));
+  for (const body of ['b=caf%E9', 'caf%E9=b', 'b=%FF%FEa%00']) {
+    expect(await ask(body)).toMatchObject({ status: 400, detail: expect.stringContaining('not valid UTF-8') });
+  }
+  expect((await ask('b=caf%E9+x', 'iso-8859-1')).b).toBe('café x');
+  expect((await ask('b=%83A', 'shift_jis')).b).toBe('ア');
+  expect(await ask('a=100%&b=%C3%A9+é%2B%EF%BF%BD')).toEqual({ id: '7', a: '100%', b: 'é é+\uFFFD' });
 });
