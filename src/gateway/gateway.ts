@@ -47,6 +47,9 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     shutdown,
     store: _store,
     results: _results,
+    info: _info,
+    docs: _docs,
+    passwordFile: _passwordFile,
     ...options
   } = config;
   const bridge = createBridge({ ...options, registry, logger: log });

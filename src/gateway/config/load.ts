@@ -10,7 +10,10 @@ import { OPENAPI_PATH, PROBE_PATHS, parsePath } from './paths.js';
 import { type ConfigFile, configSchema } from './schema.js';
 import { type KeyPath, readText, YamlFile } from './yaml-file.js';
 
-export type RouteConfig = Omit<ConfigFile['routes'][number], 'schema'> & { schema?: BodySchema };
+export type RouteConfig = Omit<ConfigFile['routes'][number], 'schema' | 'replySchema'> & {
+  schema?: BodySchema;
+  replySchema?: Record<string, unknown>;
+};
 
 /** A config that is known to work, with the files that it names read in. */
 export interface Config extends Omit<ConfigFile, 'routes' | 'auth'> {
@@ -28,7 +31,7 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
       file.report(path, issue.input === undefined ? `missing; ${issue.message}` : issue.message);
   }
   file.check();
-  const { auth, tls, results, routes, ...rest } = parsed.data as ConfigFile;
+  const { auth, tls, results, routes, passwordFile, ...rest } = parsed.data as ConfigFile;
 
   function at<Result>(path: KeyPath, load: () => Result): Result | undefined {
     try {
@@ -58,20 +61,24 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
     return { ...section, ca, cert, key };
   }
 
+  const readSchema = (source: string | object): BodySchema =>
+    compileBodySchema(typeof source === 'string' ? new YamlFile(beside(source)).value : source);
+
+  if (passwordFile) at(['passwordFile'], () => readText(beside(passwordFile)));
   if (results?.tls && rest.store?.startsWith('redis:'))
     file.report(['results', 'tls'], 'expected a rediss:// store; redis:// is not encrypted');
   const config: Config = {
     ...rest,
+    passwordFile: passwordFile && beside(passwordFile),
     tls: readTls(['tls'], tls),
     results: results && { ...results, tls: readTls(['results', 'tls'], results.tls) },
     authenticate: auth && at(['auth'], () => createAuthenticate({ ...auth, publicKey: pem(auth.publicKey) })),
-    routes: routes.map(({ schema, ...route }, index) => ({
+    routes: routes.map(({ schema, replySchema, ...route }, index) => ({
       ...route,
       auth: route.auth ?? auth !== undefined,
-      schema: at(['routes', index, 'schema'], () =>
-        schema
-          ? compileBodySchema(typeof schema === 'string' ? new YamlFile(beside(schema)).value : schema)
-          : undefined,
+      schema: at(['routes', index, 'schema'], () => (schema ? readSchema(schema) : undefined)),
+      replySchema: at(['routes', index, 'replySchema'], () =>
+        replySchema ? readSchema(replySchema).source : undefined,
       ),
     })),
   };

@@ -77,6 +77,10 @@ const route = section({
   ),
   oneWay: optional(flag, 'Answers 202 once the broker has confirmed the message, and waits for no reply.'),
   schema: optional(bodySchema, 'A JSON Schema for the message, or the path of a file that holds one.'),
+  replySchema: optional(
+    bodySchema,
+    'A JSON Schema of the reply for /openapi.json, or the path of a file that holds one.',
+  ),
   priority: optional(number(callRules.priority), 'For a queue with priorities.'),
   persistent: optional(flag, 'Has the broker write requests to disk.'),
   idempotent: optional(flag, 'A request that may have been lost is sent again.'),
@@ -117,10 +121,16 @@ const tls = section({
 export const configSchema = section({
   $schema: z.string().optional(),
   url: optional(strings(urls), 'The broker, or a list of cluster nodes. Default: AMQP_URL, else amqp://localhost.'),
+  passwordFile: optional(text, "A file with the broker's password or token. It is read again when that changes."),
   listen: optional(address, 'Default 127.0.0.1:3000.'),
   admin: optional(address, 'Moves /healthz, /readyz and /metrics to an address of their own.'),
   routes: z.array(route, { error: 'expected a list of routes' }).min(1, 'expected at least one route'),
   auth: auth.optional().describe('Bearer JWT checks. Give one of secret, publicKey and jwks.'),
+  info: optional(
+    section({ title: optional(text, "The API's name."), version: optional(text, "The API's version.") }),
+    'Shown in /openapi.json and /docs.',
+  ),
+  docs: optional(flag, 'Serves an interactive page at /docs. Default true.'),
   timeout: optional(duration(), 'The deadline of routes that set none. Default 5s.'),
   maxPending: optional(number(callerRules.maxPending), 'Calls under way. Default 10000.'),
   maxPendingPerTarget: optional(number(callerRules.maxPendingPerTarget), 'The same for each target.'),

@@ -32,7 +32,7 @@ const fail: RouteHooks<GatewayRequest>['fail'] = (error, request, response, endp
 
 /** The steps of a configured route. A new step for single routes is registered here. */
 export function mountOf(route: RouteConfig, config: Config, bridge: Caller): Mount {
-  const { method, path, target, auth, schema, summary: _summary, ...options } = route;
+  const { method, path, target, auth, schema, summary: _summary, replySchema: _reply, ...options } = route;
   const core = Bridge.coreOf('gateway', bridge);
   const name = `${method} ${parsePath(path)?.shape}`;
   const hooks = { fail, validate: schema?.validate, schema: schema?.source, ...(auth && identityHooks) };
