@@ -17,6 +17,7 @@ export {
 } from './create.js';
 export { createStash, type Stash, type StashCallback, type StashOptions } from './stash/stash.js';
 export { type Contract, defineContract } from './wire/contract.js';
+export type { DiscoveredHandler, DiscoveredWorker } from './wire/discovery.js';
 export {
   BridgeError,
   type Delivered,

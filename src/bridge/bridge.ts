@@ -1,9 +1,11 @@
 import { Emitter } from '../base/events.js';
 import { toLogger } from '../base/log.js';
-import { checkOptions, delay } from '../base/options.js';
+import { checkOptions, delay, interval } from '../base/options.js';
+import type { DiscoveredWorker } from '../wire/discovery.js';
 import { BridgeError, type ErrorCode } from '../wire/errors.js';
 import type { Unchecked } from '../wire/message.js';
 import { BridgeCore } from './core.js';
+import { discoverWorkers } from './discovery/discovery.js';
 import type { CallerOptions, CallOptions } from './options.js';
 import { Gather, type Gathered, type GatherOptions } from './replies/gather.js';
 import { asBody, asReply, OneReply, type Reply } from './replies/one-reply.js';
@@ -64,6 +66,11 @@ export class Bridge extends Emitter<BridgeEvents> implements Caller {
 
   gather(target: unknown, body?: unknown, options?: GatherOptions): Promise<Gathered<Unchecked>[]> {
     return new Gather(this.#core).send(target, body, options);
+  }
+
+  async discover(options: { timeout?: number } = {}): Promise<DiscoveredWorker[]> {
+    checkOptions('discover', options, { timeout: interval });
+    return discoverWorkers(this.#core, options.timeout ?? 1000);
   }
 
   ready(options: { timeout?: number } = {}): Promise<void> {

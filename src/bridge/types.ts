@@ -1,6 +1,7 @@
 import type { Events } from '../base/events.js';
 import type { ConnectionEvents } from '../transport/link.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';
+import type { DiscoveredWorker } from '../wire/discovery.js';
 import type { BridgeError, ErrorCode } from '../wire/errors.js';
 import type { Target } from '../wire/target.js';
 import type { CallOptions } from './options.js';
@@ -127,6 +128,13 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
     body: Input<Q>,
     options?: GatherOptions,
   ): Promise<Gathered<Output<R>>[]>;
+  /**
+   * The live workers and their handlers: all that answer within `timeout` milliseconds (default 1000).
+   *
+   * @example
+   * for (const { name, handlers } of await bridge.discover()) console.log(name, handlers.length);
+   */
+  discover(options?: { timeout?: number }): Promise<DiscoveredWorker[]>;
   /** Waits until calls can be sent. Rejects if the broker refuses us, the bridge closes, or `timeout` passes. */
   ready(options?: { timeout?: number }): Promise<void>;
   health(): BridgeHealth;

@@ -18,6 +18,8 @@ export interface Control {
   clock?: { question: string; now: number };
   /** How many items of a stream the worker may have sent in all. */
   credit?: { id: string; upTo: number };
+  /** Asks the worker to send its description to the message's reply address. */
+  discover?: boolean;
 }
 
 export function encodeControl(control: Control): Message {
@@ -28,11 +30,12 @@ export function encodeControl(control: Control): Message {
 export function decodeControl(message: Message): Control {
   const control = tryParseJson(message.body);
   if (!isRecord(control)) return {};
-  const { cancel, clock, credit } = control;
+  const { cancel, clock, credit, discover } = control;
   return {
     cancel: isRecord(cancel) ? Object.fromEntries(Object.entries(cancel).filter(hasNumber)) : undefined,
     clock: hasFields(clock, 'question', 'now') ? (clock as Control['clock']) : undefined,
     credit: hasFields(credit, 'id', 'upTo') ? (credit as Control['credit']) : undefined,
+    discover: discover === true || undefined,
   };
 }
 

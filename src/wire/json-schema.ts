@@ -8,9 +8,9 @@ export type JsonSchema = Record<string, unknown>;
 const LENIENT = { unrepresentable: 'any', errorMode: 'ignore' };
 
 function convert(schema: Schema | undefined, side: 'input' | 'output', lenient: boolean): JsonSchema | undefined {
-  const converter = (schema?.['~standard'] as Partial<StandardJSONSchemaV1.Props> | undefined)?.jsonSchema;
   for (const target of ['draft-2020-12', 'draft-07']) {
     try {
+      const converter = (schema?.['~standard'] as Partial<StandardJSONSchemaV1.Props> | undefined)?.jsonSchema;
       const converted = converter?.[side]({ target, libraryOptions: lenient ? LENIENT : undefined });
       if (isRecord(converted)) return converted;
     } catch {

@@ -6,6 +6,7 @@ import { statusOf } from '../wire/reply.js';
 import { answer, type Handler } from './answer.js';
 import { Subscription } from './broker/subscription.js';
 import type { Topology } from './broker/topology.js';
+import type { Registration } from './control/registration.js';
 import type { Gate } from './gate.js';
 import { Job, type JobSource, type RequestOutcome, type Responder, type Verdict } from './job.js';
 import { RunningJobs } from './running-jobs.js';
@@ -19,6 +20,8 @@ export interface QueuePlan {
   handler: Handler;
   dialect: Dialect | undefined;
   concurrency: number;
+  /** The queue's one handler or, in a dialect, one for each pattern added so far. */
+  registrations: readonly Registration[];
   /** These come after the gates that the whole worker shares. */
   gates: Gate[];
 }
@@ -59,7 +62,7 @@ export class QueueConsumer implements JobSource {
 
   constructor(
     private readonly owner: ConsumerOwner,
-    private readonly plan: QueuePlan,
+    readonly plan: QueuePlan,
   ) {
     this.queue = plan.topology.queue;
     this.dialect = plan.dialect;
@@ -145,6 +148,8 @@ export class QueueConsumer implements JobSource {
   #run(job: Job): void {
     const { link, limits, wrapRun } = this.owner;
     const startedAt = performance.now();
+    // In a dialect, the pattern router says whose request it is.
+    if (!this.dialect) job.registration = this.plan.registrations[0];
     const effectiveLimits =
       link.maxMessageBytes < limits.maxBodyBytes ? { ...limits, maxBodyBytes: link.maxMessageBytes } : limits;
     void wrapRun(job, () => answer(job, this.plan.handler, effectiveLimits, link.logger)).then((reply) => {
@@ -167,6 +172,7 @@ export class QueueConsumer implements JobSource {
 
   #ack(job: Job, outcome: RequestOutcome, duration: number): void {
     this.running.remove(job);
+    if (job.registration) job.registration.finished++;
     if (outcome !== 'closed') job.acks.finished(job.request.tag);
     job.hold?.ended();
     this.owner.ended(job, outcome, duration);

@@ -4,6 +4,7 @@ import type { Logger } from '../base/log.js';
 import { within } from '../base/time.js';
 import { Link } from '../transport/link.js';
 import { type ConnectionOptions, limitsFrom } from '../transport/settings.js';
+import type { Delivery } from '../transport/transport.js';
 import type { Control } from '../wire/control.js';
 import type { Limits } from '../wire/message.js';
 import { ConfirmedReplies } from './broker/confirmed-replies.js';
@@ -11,6 +12,7 @@ import { Parking } from './broker/parking.js';
 import { type ConsumerOwner, QueueConsumer, type QueuePlan, type RunWrapper } from './consumer.js';
 import { Cancellations } from './control/cancellations.js';
 import { ClockSkew } from './control/clock-skew.js';
+import { DiscoveryAnswers } from './control/discovery.js';
 import { ControlListener } from './control/listener.js';
 import { TurnLimit } from './control/turn-limit.js';
 import type { Gate } from './gate.js';
@@ -44,6 +46,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly #clockSkew: ClockSkew;
   readonly #cancellations = new Cancellations();
   readonly #confirmedReplies: ConfirmedReplies;
+  readonly #discovery: DiscoveryAnswers;
   readonly #reruns: Reruns;
   #turns = 0;
   /** What `until` is waiting for. Each condition is tested again after every change. */
@@ -53,7 +56,12 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     super(logger);
     this.link = new Link(options, logger);
     this.limits = limitsFrom(options);
-    this.#control = new ControlListener(this.link, (control) => this.#receiveControl(control), this.changed);
+    this.#control = new ControlListener(
+      this.link,
+      (control, message) => this.#receiveControl(control, message),
+      this.changed,
+    );
+    this.#discovery = new DiscoveryAnswers(this.link, options.name ?? 'stashbridge', this.consumers);
     this.#confirmedReplies = new ConfirmedReplies(this.link);
     this.parking = new Parking(this.link, (event) => this.emit('parked', event));
     const advance = (): void => {
@@ -126,10 +134,11 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     this.emit('closed', undefined);
   }
 
-  #receiveControl({ cancel, clock, credit }: Control): void {
+  #receiveControl({ cancel, clock, credit, discover }: Control, message: Delivery): void {
     const withId = (id: string): Job[] => this.consumers.flatMap((consumer) => consumer.running.withId(id));
     if (cancel) this.#cancellations.add(cancel, withId);
     if (credit) for (const job of withId(credit.id)) job.addCredit(credit.upTo);
     if (clock) this.#clockSkew.receiveAnswer(clock);
+    if (discover) this.#discovery.receive(message);
   }
 }

@@ -55,6 +55,7 @@ export class Handlers {
       topology,
       handler: patterns?.dispatch ?? run,
       dialect: route.dialect,
+      registrations: patterns?.registrations ?? [{ route, finished: 0 }],
       concurrency: options.concurrency ?? DEFAULT_CONCURRENCY,
       gates: this.#gatesFor(topology.queue, options),
     };

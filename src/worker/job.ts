@@ -5,6 +5,7 @@ import type { Acks } from '../transport/acks.js';
 import type { Delivery } from '../transport/transport.js';
 import type { Dialect } from '../wire/dialects/dialect.js';
 import { type Limits, type Message, REQUEST } from '../wire/message.js';
+import type { Registration } from './control/registration.js';
 
 /** Why a job's answer is no longer wanted. */
 export type StopReason = 'expired' | 'cancelled' | 'closed';
@@ -93,6 +94,8 @@ export class Job {
   parked = false;
   /** What the handler threw, if the reply hides it. Only the reason for parking a message may show it. */
   hiddenError: unknown;
+  /** The handler that was given the request, once one has been. */
+  registration: Registration | undefined;
   #controller: AbortController | undefined;
   /** Abort listeners run in the async context that first took the signal, whoever causes the abort. */
   #inContext: InContext | undefined;

@@ -2,10 +2,10 @@ import { randomUUID as uuid } from 'node:crypto';
 import { ignore } from '../../base/time.js';
 import { ControlChannel } from '../../transport/control-channel.js';
 import type { Link } from '../../transport/link.js';
-import type { Channel } from '../../transport/transport.js';
+import type { Channel, Delivery } from '../../transport/transport.js';
 import { CONTROL_EXCHANGE, type Control, decodeControl, EVERY_WORKER } from '../../wire/control.js';
 
-/** Consumes the worker's control queue, on which bridges send cancellations, credit and their time. */
+/** Consumes the worker's control queue, on which bridges send cancellations, credit, their time and questions. */
 export class ControlListener {
   /** The routing key that reaches this worker alone. */
   readonly key = `stashbridge.control.${uuid()}`;
@@ -16,7 +16,7 @@ export class ControlListener {
 
   constructor(
     private readonly link: Link,
-    private readonly receive: (control: Control) => void,
+    private readonly receive: (control: Control, message: Delivery) => void,
     private readonly changed: () => void,
   ) {
     this.#control = new ControlChannel(link, (channel) => this.#attach(channel), changed);
@@ -53,6 +53,6 @@ export class ControlListener {
     });
     this.#bound = { channel, queue };
     for (const key of this.#keys) await channel.bind(queue, CONTROL_EXCHANGE, key);
-    await channel.consume(queue, { noAck: true }, (message) => this.receive(decodeControl(message)));
+    await channel.consume(queue, { noAck: true }, (message) => this.receive(decodeControl(message), message));
   }
 }

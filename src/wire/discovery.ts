@@ -1,0 +1,77 @@
+import { isRecord } from '../base/options.js';
+import { JSON_TYPE } from './body.js';
+import { tryParseJson } from './json.js';
+import type { JsonSchema } from './json-schema.js';
+import type { Message } from './message.js';
+import { type Route, toRoute } from './route.js';
+import { isShortString, type Target } from './target.js';
+
+/** One handler of a live worker. */
+export interface DiscoveredHandler {
+  /** As a caller would write it. A queue is a string. */
+  target: Target;
+  /** How many requests may run at once. The Nest patterns of one queue share this number. */
+  concurrency: number;
+  running: number;
+  /** How many requests the handler has finished since it was added, whatever their outcome. */
+  finished: number;
+  /** The JSON Schema of the contract's request. */
+  request?: JsonSchema;
+  /** The JSON Schema of the contract's reply, or of one item of a stream. */
+  reply?: JsonSchema;
+}
+
+/** What a live worker says about itself. */
+export interface DiscoveredWorker {
+  /** The name of its connection, which its `name` option sets. */
+  name: string;
+  host: string;
+  pid: number;
+  /** The version of stashbridge that it runs. */
+  version: string;
+  handlers: DiscoveredHandler[];
+}
+
+/** A bridge ignores a larger description. */
+export const MAX_DESCRIPTION_BYTES = 4 * 1024 * 1024;
+
+export function targetOf({ exchange, routingKey, dialect, pattern }: Route): Target {
+  if (dialect) return { queue: routingKey, pattern, dialect: dialect.name } as Target;
+  if (!exchange) return routingKey;
+  return routingKey ? { exchange, routingKey } : { exchange };
+}
+
+export function encodeDescription(worker: DiscoveredWorker): Message {
+  return { body: Buffer.from(JSON.stringify(worker)), contentType: JSON_TYPE };
+}
+
+/** Gives `undefined` for a malformed description. A malformed handler or schema, or an unknown field, is left out. */
+export function decodeDescription({ body }: Message): DiscoveredWorker | undefined {
+  const worker = body.length <= MAX_DESCRIPTION_BYTES ? tryParseJson(body) : undefined;
+  if (!isRecord(worker)) return undefined;
+  const { name, host, pid, version, handlers } = worker;
+  if (!isShortString(name) || !isShortString(host) || !isShortString(version)) return undefined;
+  if (!isCount(pid) || !Array.isArray(handlers)) return undefined;
+  return { name, host, pid, version, handlers: handlers.flatMap((handler) => decodeHandler(handler) ?? []) };
+}
+
+function decodeHandler(handler: unknown): DiscoveredHandler | undefined {
+  if (!isRecord(handler)) return undefined;
+  const { concurrency, running, finished, request, reply } = handler;
+  if (!isCount(concurrency) || !isCount(running) || !isCount(finished)) return undefined;
+  try {
+    const target = targetOf(toRoute(handler.target));
+    return {
+      target,
+      concurrency,
+      running,
+      finished,
+      ...(isRecord(request) && { request }),
+      ...(isRecord(reply) && { reply }),
+    };
+  } catch {
+    return undefined;
+  }
+}
+
+const isCount = (value: unknown): value is number => Number.isSafeInteger(value) && (value as number) >= 0;
