@@ -3,6 +3,9 @@ import { Emitter } from '../base/events.js';
 import { type Logger, messageOf } from '../base/log.js';
 import { backoff, ignore, MAX_DELAY, within } from '../base/time.js';
 import { connectAmqp } from './amqp/connection.js';
+import { CredentialsError } from './login/credentials.js';
+import { Login } from './login/login.js';
+import { checkCertificateLogin, unknownMechanismWarning } from './login/mechanism.js';
 import { connectMemory } from './memory/connection.js';
 import { type ConnectionOptions, parseUrls, unusedTlsWarning, withoutCredentials } from './settings.js';
 import { StallWatch } from './stall-watch.js';
@@ -56,6 +59,11 @@ export class Link extends Emitter<LinkEvents> {
   #doubt: { stall: string } | undefined;
   #recoveredAt = -Infinity;
   #lastError: Error | undefined;
+  /** What was last logged about the `credentials` option, so that a fault that lasts is logged once. */
+  #credentialsProblem: string | undefined;
+  /** Why the connection is being closed in order to open another. */
+  #replacing: Error | undefined;
+  readonly #login: Login | undefined;
   readonly #urls: URL[];
   #index = 0;
   #failures = 0;
@@ -69,8 +77,11 @@ export class Link extends Emitter<LinkEvents> {
   ) {
     super(logger);
     this.#urls = parseUrls(options.url);
-    const warning = unusedTlsWarning(options);
-    if (warning) logger.warn({}, warning);
+    checkCertificateLogin(options);
+    if (options.credentials) this.#login = new Login(options.credentials, this.#connectTimeout, logger);
+    for (const warning of [unusedTlsWarning(options), unknownMechanismWarning(this.#urls)]) {
+      if (warning) logger.warn({}, warning);
+    }
   }
 
   /** Why nothing can be sent now, if that is so. */
@@ -134,17 +145,25 @@ export class Link extends Emitter<LinkEvents> {
     const attempt = new AbortController();
     this.#attempt = attempt;
     const connectTimeout = this.#connectTimeout;
-    const timer = setTimeout(() => attempt.abort(), connectTimeout);
+    const login = url.protocol === 'memory:' ? undefined : this.#login;
+    let timer: NodeJS.Timeout | undefined;
     let openedAt = 0;
     try {
-      const connection = await (url.protocol === 'memory:' ? connectMemory : connectAmqp)(url, {
+      const secret = login && (await login.ask(attempt.signal));
+      if (attempt !== this.#attempt) return;
+      timer = setTimeout(() => attempt.abort(), connectTimeout);
+      const options: ConnectOptions = {
         name: this.options.name ?? 'stashbridge',
         heartbeat: this.options.heartbeat ?? DEFAULT_HEARTBEAT,
         tls: this.options.tls,
         signal: attempt.signal,
-        onClose: (error) => attempt === this.#attempt && this.#lost(url, error, performance.now() - openedAt),
+        onClose: (error) =>
+          attempt === this.#attempt && this.#lost(url, this.#replacing ?? error, performance.now() - openedAt),
         onBlocked: (reason) => attempt === this.#attempt && this.#setBlocked(reason),
-      });
+      };
+      const connection = await (secret
+        ? login.connect(url, options, secret, (reason) => attempt === this.#attempt && this.#replace(attempt, reason))
+        : (url.protocol === 'memory:' ? connectMemory : connectAmqp)(url, options));
       openedAt = performance.now();
       if (attempt === this.#attempt) this.#opened(url, connection);
     } catch (error) {
@@ -155,11 +174,13 @@ export class Link extends Emitter<LinkEvents> {
     }
   }
 
-  /** Opens a second connection to the same RabbitMQ node. The caller closes it, and nothing recovers it. */
-  async connectAgain(options: Omit<ConnectOptions, 'name' | 'tls'>): Promise<Connection> {
+  /** Opens a second connection to the same RabbitMQ node. The caller closes it and aborts the signal; nothing recovers it. */
+  async connectAgain(options: Omit<ConnectOptions, 'name' | 'tls' | 'login'>): Promise<Connection> {
     const url = new URL(this.#url);
     url.searchParams.delete('heartbeat');
-    return connectAmqp(url, { ...options, name: this.options.name ?? 'stashbridge', tls: this.options.tls });
+    const all = { ...options, name: this.options.name ?? 'stashbridge', tls: this.options.tls };
+    if (!this.#login) return connectAmqp(url, all);
+    return this.#login.connect(url, all, await this.#login.ask(options.signal), options.onClose);
   }
 
   /** Runs an operation that the broker may refuse on a channel of its own, so that the refusal harms nothing else. */
@@ -193,11 +214,19 @@ export class Link extends Emitter<LinkEvents> {
     }
     this.#everConnected = true;
     this.connection = connection;
-    this.refusal = this.#lastError = undefined;
+    this.refusal = this.#lastError = this.#credentialsProblem = this.#replacing = undefined;
     this.maxMessageBytes = Infinity;
     const threshold = this.stallThreshold;
     if (threshold < Infinity) this.#stalls = new StallWatch(threshold, (duration) => this.#stalled(duration));
     this.emit('connect', { url: withoutCredentials(url), reconnect });
+  }
+
+  /** Closes the connection in good order, so that the broker takes all that was sent. The next one follows as on any loss. */
+  #replace(attempt: AbortController, reason: Error): void {
+    const { connection } = this;
+    this.connection = undefined;
+    this.#lastError = this.#replacing = reason;
+    void within(CLOSE_TIMEOUT, connection?.close()).then(() => attempt.abort());
   }
 
   #stopWatching(): void {
@@ -265,10 +294,12 @@ export class Link extends Emitter<LinkEvents> {
     const error = new Error(`cannot connect to ${address}: ${messageOf(cause)}`, { cause });
     // Another node may still accept the connection, so a refusal counts only once every URL has been tried.
     const refused = cause instanceof BrokerError && this.#failures + 1 >= this.#urls.length;
+    const newProblem = cause instanceof CredentialsError && cause.message !== this.#credentialsProblem;
+    if (newProblem) this.#credentialsProblem = cause.message;
     if (refused && !this.refusal) this.logger.error({}, error.message);
-    else if (!this.#lastError) this.logger.warn({}, `${error.message}; retrying`);
+    else if (!this.#lastError || newProblem) this.logger.warn({}, `${error.message}; retrying`);
     if (refused) this.refusal = error;
-    else if (this.#urls.length === 1) this.refusal = undefined;
+    else if (this.#urls.length === 1 || cause instanceof CredentialsError) this.refusal = undefined;
     this.#lastError = error;
     this.#retry();
     this.emit('connectFailed', { url: address, error, refused });

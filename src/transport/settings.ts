@@ -1,8 +1,9 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { type Logger, loggerRule } from '../base/log.js';
-import { duration, integer, limit, type Rules, record, rule } from '../base/options.js';
+import { callable, duration, integer, limit, type Rules, record, rule } from '../base/options.js';
 import type { Limits } from '../wire/message.js';
 import { shortStringRule } from '../wire/target.js';
+import type { CredentialsProvider } from './login/credentials.js';
 
 /** The options that bridges and workers share. */
 export interface ConnectionOptions {
@@ -16,6 +17,8 @@ export interface ConnectionOptions {
   connectTimeout?: number;
   /** For `amqps://`: `ca`, `cert`, `key` and the rest of `tls.connect`'s options. */
   tls?: TlsOptions;
+  /** Replaces the URL's user and password. It is asked at each connection, and again before `expiresAt`. */
+  credentials?: CredentialsProvider;
   /** Default 4 MiB. */
   maxBodyBytes?: number;
   /** Default 16 KiB. */
@@ -30,6 +33,7 @@ export const connectionRules: Rules<ConnectionOptions> = {
   heartbeat: { ...integer(0, 600), expected: 'a whole number of seconds from 0 to 600' },
   connectTimeout: duration,
   tls: record,
+  credentials: callable,
   maxBodyBytes: limit,
   // amqplib encodes a header table in a buffer of 64 KiB.
   maxHeaderBytes: integer(256, 60_000),

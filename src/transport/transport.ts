@@ -9,6 +9,8 @@ export interface ConnectOptions {
   name: string;
   heartbeat: number;
   tls?: TlsOptions;
+  /** Replaces the URL's user and password. */
+  login?: { username: string; password: string };
   /** Destroys the connection, at any stage. */
   signal: AbortSignal;
   onClose(error: Error): void;
@@ -18,6 +20,8 @@ export interface ConnectOptions {
 
 export interface Connection {
   openChannel(options?: ChannelOptions): Promise<Channel>;
+  /** The broker refuses a secret by closing the connection. The embedded bus has no logins. */
+  updateSecret?(secret: string): Promise<void>;
   close(): Promise<void>;
 }
 

@@ -64,11 +64,15 @@ async function startContainer() {
   return { url: `amqp://${container.getHost()}:${container.getMappedPort(5672)}`, stop: () => container.stop() };
 }
 
-/** Local nodes, which can also be killed, started again and told things. Stopping the last one removes all files. */
-export async function startCluster(size) {
+/**
+ * Local nodes, which can also be killed, started again and told things. Stopping the last one removes all files.
+ * `settings` are more lines for rabbitmq.conf, and `advanced` is the text of advanced.config.
+ */
+export async function startCluster(size, { plugins = [], settings = [], advanced = '[].' } = {}) {
   const home = mkdtempSync(join(tmpdir(), 'stashbridge-rabbit-'));
   writeFileSync(join(home, 'definitions.json'), definitions);
-  writeFileSync(join(home, 'plugins'), '[].');
+  writeFileSync(join(home, 'plugins'), `[${plugins.join(',')}].`);
+  writeFileSync(join(home, 'advanced.config'), advanced);
   writeFileSync(join(home, 'env.conf'), '');
   writeFileSync(join(home, '.erlang.cookie'), crypto.randomUUID(), { mode: 0o400 });
   // A private port mapper: Erlang would otherwise leave a shared one running.
@@ -84,6 +88,7 @@ export async function startCluster(size) {
       `listeners.tcp.1 = 127.0.0.1:${port}`,
       `max_message_size = ${MAX_MESSAGE_SIZE}`,
       'distribution.listener.interface = 127.0.0.1',
+      ...settings,
       ...(index === 0
         ? [`load_definitions = ${join(home, 'definitions.json')}`]
         : [
@@ -101,6 +106,7 @@ export async function startCluster(size) {
       RABBITMQ_MNESIA_BASE: join(home, 'data'),
       RABBITMQ_LOG_BASE: join(home, 'log'),
       RABBITMQ_CONFIG_FILE: join(home, `node${index}.conf`),
+      RABBITMQ_ADVANCED_CONFIG_FILE: join(home, 'advanced.config'),
       RABBITMQ_CONF_ENV_FILE: join(home, 'env.conf'),
       RABBITMQ_ENABLED_PLUGINS_FILE: join(home, 'plugins'),
       RABBITMQ_CTL_ERL_ARGS: '-kernel inet_dist_use_interface {127,0,0,1}',

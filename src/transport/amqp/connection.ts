@@ -2,6 +2,7 @@ import { unescape as unescapeUtf8 } from 'node:querystring';
 import amqplib from 'amqplib';
 import { ignore } from '../../base/time.js';
 import { inMicrotask } from '../../base/turns.js';
+import { usesCertificate } from '../login/mechanism.js';
 import {
   BrokerError,
   type Channel,
@@ -27,7 +28,7 @@ import { type Publish, WriteBatch } from './writes.js';
 /** What a frame that declares a queue holds beside the queue's name and arguments. */
 const EMPTY_DECLARE_FRAME = 16;
 
-export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, onClose, onBlocked }) => {
+export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, signal, onClose, onBlocked }) => {
   const address = {
     heartbeat,
     ...Object.fromEntries(url.searchParams),
@@ -41,7 +42,16 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
       password: unescapeUtf8(url.password),
     }),
   };
-  const socket = { ...tls, signal, noDelay: true, clientProperties: { connection_name: name } };
+  const credentials = usesCertificate(url)
+    ? amqplib.credentials.external()
+    : login && amqplib.credentials.plain(login.username, login.password);
+  const socket = {
+    ...tls,
+    ...(credentials && { credentials }),
+    signal,
+    noDelay: true,
+    clientProperties: { connection_name: name },
+  };
   const model = await handshake(address, socket);
   const batch = WriteBatch.over(model);
   // Only the batch can write ids that are not UTF-8, so without it there is no use in reading them.
@@ -64,6 +74,16 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, signal, 
       channel.once('close', () => slots.free(slot));
       const onClosing = (): void => slots.closing(slot);
       return new AmqpChannel(channel as amqplib.ConfirmChannel, batch?.adopt(channel), frameMax, onClosing, options);
+    },
+    updateSecret(secret): Promise<void> {
+      // amqplib never settles an update that the broker refuses.
+      return new Promise((resolve, reject) => {
+        model.once('close', reject);
+        model
+          .updateSecret(Buffer.from(secret), 'renewal')
+          .then(resolve, reject)
+          .finally(() => model.off('close', reject));
+      });
     },
     close(): Promise<void> {
       batch?.flush();

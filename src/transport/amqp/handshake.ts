@@ -8,8 +8,19 @@ const METHOD_FRAME = 1;
 const CONNECTION_CLOSE = 0x000a_0032;
 const INTERNAL_ERROR = 541;
 
+export const LOGIN_REFUSED = 'the login was refused; check the user name and password';
+const CERTIFICATE_REFUSED =
+  'the certificate login was refused; check that the broker has a user with the name that ssl_cert_login_from takes from the certificate';
+const NO_CERTIFICATE_LOGIN =
+  'the broker offers no certificate login; it needs the plugin rabbitmq_auth_mechanism_ssl, EXTERNAL in auth_mechanisms, and ssl_options.verify = verify_peer';
+const NO_PASSWORD_LOGIN =
+  'the broker offers no password login; for a certificate login, add ?auth_mechanism=external to the URL';
+
 /** Connects. Rejects with a BrokerError only for a failure that trying again will not fix. */
-export async function handshake(address: amqplib.Options.Connect, options: object): Promise<amqplib.ChannelModel> {
+export async function handshake(
+  address: amqplib.Options.Connect,
+  options: amqplib.SocketOptions,
+): Promise<amqplib.ChannelModel> {
   const [connecting, socket] = withSocket(address.protocol === 'amqps' ? tls : net, () =>
     amqplib.connect(address, options),
   );
@@ -27,7 +38,7 @@ export async function handshake(address: amqplib.Options.Connect, options: objec
     return await connecting;
   } catch (error) {
     const reason = temporaryReason(Buffer.concat(received));
-    throw reason ? new Error(reason) : (asRefusal(error) ?? error);
+    throw reason ? new Error(reason) : (asRefusal(error, options.credentials?.mechanism === 'EXTERNAL') ?? error);
   } finally {
     if (socket && read) socket.read = read;
   }
@@ -65,11 +76,12 @@ function temporaryReason(frames: Buffer): string | undefined {
   return undefined;
 }
 
-function asRefusal(error: unknown): BrokerError | undefined {
+function asRefusal(error: unknown, byCertificate: boolean): BrokerError | undefined {
   const message = messageOf(error);
   const code = String((error as NodeJS.ErrnoException).code);
   let reason: string | undefined;
-  if (/ACCESS.REFUSED/.test(message)) reason = 'the login was refused; check the user name and password';
+  if (/ACCESS.REFUSED/.test(message)) reason = byCertificate ? CERTIFICATE_REFUSED : LOGIN_REFUSED;
+  else if (message.startsWith('SASL mechanism')) reason = byCertificate ? NO_CERTIFICATE_LOGIN : NO_PASSWORD_LOGIN;
   else if (message.includes('Expected ConnectionOpenOk')) {
     reason = 'the vhost was refused; check that it exists and that the user has permissions on it';
   } else if (/CERT|UNABLE_TO_VERIFY|^ERR_(TLS|SSL)_/.test(code)) reason = `TLS failed (${code}); check the tls option`;
