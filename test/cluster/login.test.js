@@ -75,10 +75,9 @@ describe.skipIf(!hasLocalRabbit || !findProgram('openssl'))("logging in over the
         'auth_mechanisms.2 = EXTERNAL',
         'auth_backends.1 = internal',
         'auth_backends.2 = rabbit_auth_backend_oauth2',
-        // Each tick clears a channel's cached permissions, so an expired token is soon noticed.
-        'channel_tick_interval = 200',
       ],
-      advanced: `[{rabbitmq_auth_backend_oauth2, [{resource_server_id, <<"rabbitmq">>},
+      // Each tick clears a channel's cached permissions, so an expired token is soon noticed.
+      advanced: `[{rabbit, [{channel_tick_interval, 200}]}, {rabbitmq_auth_backend_oauth2, [{resource_server_id, <<"rabbitmq">>},
         {key_config, [{signing_keys, #{<<"test">> => {map, ${key}}}}]}]}].`,
     });
     await until(() => isListening(port));
