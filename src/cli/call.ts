@@ -1,8 +1,6 @@
 import { buffer } from 'node:stream/consumers';
-import { messageOf } from '../base/log.js';
 import { Bridge } from '../bridge/bridge.js';
 import { OneReply, type ReplyDecoder } from '../bridge/replies/one-reply.js';
-import { createBridge } from '../create.js';
 import { readDuration } from '../gateway/config/values.js';
 import { BYTES_TYPE, Encoded, isJsonType, JSON_TYPE, mediaType, TEXT_TYPE } from '../wire/body.js';
 import { toUtf8, withoutBom } from '../wire/encodings.js';
@@ -10,6 +8,7 @@ import { BridgeError, type Failure } from '../wire/errors.js';
 import { parseJson } from '../wire/json.js';
 import { toPlainContent } from '../wire/reply.js';
 import { type Command, UsageError } from './command.js';
+import { connect } from './connect.js';
 
 /** The reply's bytes as they came, with a line end if they are text. */
 const asOutput: ReplyDecoder<Buffer> = {
@@ -73,14 +72,6 @@ Examples:
     }
   },
 };
-
-function connect(url: string | undefined): ReturnType<typeof createBridge> {
-  try {
-    return createBridge({ url, replies: 'direct', logger: false });
-  } catch (error) {
-    throw new UsageError(messageOf(error).replace('option "url"', '--url'));
-  }
-}
 
 function readHeader(line: string): [string, string] {
   const [, name, value] = /^([^:]+):(.*)$/s.exec(line) ?? [];

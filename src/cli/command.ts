@@ -21,6 +21,7 @@ export interface Flags {
   drop?: boolean;
   id?: string[];
   json?: boolean;
+  asyncapi?: boolean;
 }
 
 /** The command line is wrong: exit code 2. */

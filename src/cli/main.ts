@@ -12,6 +12,7 @@ Commands:
   serve --config <file>    run the HTTP gateway
   check --config <file>    validate a config file, without a broker
   call <target> [body]     make one call and print the reply
+  ls                       list the live workers and their handlers
   parked <queue>           list, replay or drop a queue's parked requests
   demo                     run a gateway and workers on the embedded bus
 
@@ -26,6 +27,7 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['serve', async () => (await import('./serve.js')).serve],
   ['check', async () => (await import('./serve.js')).check],
   ['call', async () => (await import('./call.js')).call],
+  ['ls', async () => (await import('./ls/ls.js')).ls],
   ['parked', async () => (await import('./parked.js')).parked],
   ['demo', async () => (await import('./demo.js')).demo],
 ]);

@@ -8,6 +8,7 @@ import { REQUEST } from '../wire/message.js';
 import { COUNTED, PARKED, parkedQueueOf } from '../wire/parking.js';
 import { isName, nameRule } from '../wire/target.js';
 import { type Command, type Flags, UsageError } from './command.js';
+import { printable } from './terminal.js';
 
 /** Requests that do not arrive for this long were taken by another reader. */
 const DELIVERY_WAIT = 2000;
@@ -148,9 +149,5 @@ function toLines(request: Delivery): string {
   ];
   return lines.map(printable).join('\n');
 }
-
-/** A request's text must not reach the terminal as control characters. */
-const printable = (text: string): string =>
-  text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
 
 const quote = (text: string): string => JSON.stringify(text);

@@ -18,6 +18,8 @@ test.each([
   [['serve'], /--config/],
   [['check', '--confg', 'x'], /--confg/],
   [['check', '--config', 'nowhere.yaml'], /^nowhere.yaml: cannot read/],
+  [['ls', '--json', '--asyncapi'], /not both/],
+  [['ls', '--timeout', 'soon'], /--timeout/],
   [['call', 'q', '{id:7}'], /not valid JSON/],
   [['call', 'q', '1', '--timeout', 'soon'], /--timeout/],
   [['call', 'q', '1', '--url', 'nonsense'], /--url must look like/],
