@@ -58,8 +58,12 @@ ${OPTIONS_HELP}`,
     const warning = unusedTlsWarning({ url, tls });
     if (warning) console.error('Warning: %s', warning);
     console.log(`The config is valid, with ${routes.length} ${routes.length === 1 ? 'route' : 'routes'}:`);
-    for (const { method, path, target, timeout, auth } of routes) {
-      const notes = [timeout && `${timeout} ms`, auth && 'token required'].filter(Boolean);
+    for (const { method, path, target, timeout, auth, scopes } of routes) {
+      const notes = [
+        timeout && `${timeout} ms`,
+        auth && 'token required',
+        scopes?.length && `scopes ${scopes.join(' ')}`,
+      ].filter(Boolean);
       console.log('%s', `  ${[`${method} ${path} -> ${JSON.stringify(target)}`, ...notes].join(', ')}`);
     }
   },

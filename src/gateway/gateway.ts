@@ -9,10 +9,13 @@ import { HttpResponse } from '../http/response/response.js';
 import type { ResultStore } from '../results/store.js';
 import { createMemoryStore } from '../results/stores/memory.js';
 import { createRedisStore } from '../results/stores/redis.js';
+import { measureHttp } from '../telemetry/http-metrics.js';
+import { measureProcess } from '../telemetry/process-metrics.js';
 import { BridgeError } from '../wire/errors.js';
 import { type Config, longRoutesOf, timeoutOf } from './config/load.js';
 import { PROBE_PATHS } from './config/paths.js';
 import { withDescription } from './description/mounts.js';
+import { loadClientSteps, loadRateLimits } from './server/clients/load.js';
 import { DEFAULT_REQUEST_TIMEOUT, Listener } from './server/listener.js';
 import { type Mount, route } from './server/router.js';
 import { mountOf, resultMounts } from './server/routes.js';
@@ -50,11 +53,18 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     info: _info,
     docs: _docs,
     passwordFile: _passwordFile,
+    https,
+    trustProxy: _trustProxy,
+    cors: _cors,
+    rateLimit: _rateLimit,
     ...options
   } = config;
+  const clientSteps = await loadClientSteps(config);
+  const limits = await loadRateLimits(config, log);
   const bridge = createBridge({ ...options, registry, logger: log });
   bridge.on('connect', ({ url }) => log.info({ url }, 'connected'));
   bridge.on('breaker', (change) => log.warn(change, 'breaker'));
+  measureProcess(bridge.registry);
 
   const store = longRoutesOf(config).routes.length > 0 ? openStore(config, log) : undefined;
   let stage: 'serving' | 'unready' | 'draining' = 'serving';
@@ -66,11 +76,16 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     get('/readyz', serveHealth(readiness)),
     get('/metrics', serveMetrics(bridge)),
   ];
+  const limit = limits?.general;
   const mounts = [
-    ...(store ? resultMounts(config, bridge, store) : []),
-    ...routes.map((each) => mountOf(each, config, bridge)),
+    ...(store ? resultMounts(config, bridge, store, limit) : []),
+    ...routes.map((each) => mountOf(each, config, bridge, limits?.of(each))),
   ];
-  const serveRoutes = route([...(admin ? [] : probes), ...withDescription(mounts, config, bridge)]);
+  // The gateway's own pages come under the general limit. Its probes never do.
+  const described = withDescription(mounts, config, bridge).map((mount) =>
+    limit && !mounts.includes(mount) ? { ...mount, steps: [limit, ...mount.steps] } : mount,
+  );
+  const serveRoutes = route([...(admin ? [] : probes), ...described], limit);
   // The port stays open while draining, so that probes get an answer and clients a 503 that is safe to retry.
   const refuseWhileDraining: Step = ({ res, url }) => {
     if (stage !== 'serving') res.setHeader('connection', 'close');
@@ -78,14 +93,21 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
       ? errorResponse(new BridgeError('CLOSED', ''))
       : undefined;
   };
-  // A new step for every request is registered here.
-  const serve = inOrder([refuseWhileDraining, serveRoutes]);
-  const main = new Listener(serve, clients, log, admin ? [] : PROBE_PATHS);
-  const side = admin && new Listener(route(probes), clients, log, PROBE_PATHS);
+  // A new step for every request is registered here. CORS comes first, so that a page can read every refusal.
+  const serve = inOrder([...clientSteps, refuseWhileDraining, serveRoutes]);
+  const main = new Listener(serve, {
+    clients,
+    https,
+    log,
+    quietPaths: admin ? [] : PROBE_PATHS,
+    count: measureHttp(bridge.registry),
+  });
+  const side = admin && new Listener(route(probes), { clients, log, quietPaths: PROBE_PATHS });
 
   async function stop(): Promise<void> {
     await bridge.close({ grace: 0 });
     await Promise.all([main.close(), side?.close()]);
+    limits?.close();
   }
 
   async function close(): Promise<void> {

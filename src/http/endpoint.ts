@@ -42,6 +42,11 @@ export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
   subject?(request: Request): unknown;
   /** Who vouches for the subject, where that is known. */
   issuer?(request: Request): string | undefined;
+  /** The verified claims and the client's address, for the worker. */
+  claims?(request: Request): Record<string, unknown> | undefined;
+  ip?(request: Request): string | undefined;
+  /** May refuse the owner of one of the route's results, who asks to read or cancel it. */
+  authorizePoll?(request: Request): MaybeResponse;
   /** Answers with a decoded reply. `response` has the reply's status and headers. */
   respond?(answer: Answer, request: Request, response: HttpResponse): MaybeResponse | Promise<MaybeResponse>;
   /** Answers a failure, as a rule with `endpoint.problem`, or hands it to the framework. */
@@ -137,7 +142,9 @@ export class Endpoint implements ReplyDecoder<Answer> {
     const { body, sources, waited } = built;
     if (keyed) fingerprint ??= fingerprintOfMessage(request, body);
     const own: Headers = {};
-    own[REQUEST.http] = JSON.stringify({ method, path: pathOf(url), params, query, subject });
+    const claims = hooks.claims?.(request);
+    const ip = hooks.ip?.(request);
+    own[REQUEST.http] = JSON.stringify({ method, path: pathOf(url), params, query, subject, claims, ip });
     let options = headers || subject ? { headers, subject, ...this.#callOptions } : this.#callOptions;
     if (waited) options = { ...options, timeout: Math.max(this.timeout - waited, 1) };
     return { body, fingerprint, options, headers: own, sources };

@@ -60,6 +60,10 @@ export interface HttpInfo {
   headers: Record<string, string>;
   /** Who the client is: the gateway's verified JWT subject, or what `rpc()`'s `subject` returned. */
   subject?: string;
+  /** From the gateway: those claims of the verified token that its `auth.claims` lists. */
+  claims?: Record<string, unknown>;
+  /** From the gateway: the client's address. */
+  ip?: string;
 }
 
 export interface Limits {

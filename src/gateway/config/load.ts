@@ -16,7 +16,8 @@ export type RouteConfig = Omit<ConfigFile['routes'][number], 'schema' | 'replySc
 };
 
 /** A config that is known to work, with the files that it names read in. */
-export interface Config extends Omit<ConfigFile, 'routes' | 'auth'> {
+export interface Config extends Omit<ConfigFile, 'routes' | 'auth' | 'https'> {
+  https?: ConfigFile['tls'];
   routes: RouteConfig[];
   authenticate?: Authenticate;
 }
@@ -31,7 +32,7 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
       file.report(path, issue.input === undefined ? `missing; ${issue.message}` : issue.message);
   }
   file.check();
-  const { auth, tls, results, routes, passwordFile, ...rest } = parsed.data as ConfigFile;
+  const { auth, https, tls, results, routes, passwordFile, ...rest } = parsed.data as ConfigFile;
 
   function at<Result>(path: KeyPath, load: () => Result): Result | undefined {
     try {
@@ -67,9 +68,12 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
   if (passwordFile) at(['passwordFile'], () => readText(beside(passwordFile)));
   if (results?.tls && rest.store?.startsWith('redis:'))
     file.report(['results', 'tls'], 'expected a rediss:// store; redis:// is not encrypted');
+  if (rest.cors?.credentials && rest.cors.origins.includes('*'))
+    file.report(['cors', 'origins'], 'expected a list of origins; "*" cannot go with credentials');
   const config: Config = {
     ...rest,
     passwordFile: passwordFile && beside(passwordFile),
+    https: readTls(['https'], https),
     tls: readTls(['tls'], tls),
     results: results && { ...results, tls: readTls(['results', 'tls'], results.tls) },
     authenticate: auth && at(['auth'], () => createAuthenticate({ ...auth, publicKey: pem(auth.publicKey) })),
@@ -89,6 +93,11 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
 
 export function timeoutOf(route: RouteConfig, config: Config): number {
   return route.timeout ?? config.timeout ?? DEFAULT_TIMEOUT;
+}
+
+/** What a route's results and counts are stored under. It is the same in every gateway that has the route. */
+export function nameOf({ method, path }: RouteConfig): string {
+  return `${method} ${parsePath(path)?.shape}`;
 }
 
 export interface LongRoutes {
@@ -117,7 +126,7 @@ function checkRoutes(config: Config, hasAuth: boolean, file: YamlFile): void {
     taken.set(`${method} ${parsePath(long.path)?.shape}`, 'results.path');
   for (const [index, route] of routes.entries()) {
     const { method, path, auth, async } = route;
-    const key = `${method} ${parsePath(path)?.shape}`;
+    const key = nameOf(route);
     const owner = taken.get(key);
     if (owner)
       file.report(['routes', index, 'path'], `expected a route of its own; ${method} ${path} is taken by ${owner}`);
@@ -127,6 +136,13 @@ function checkRoutes(config: Config, hasAuth: boolean, file: YamlFile): void {
     const deadline = timeoutOf(route, config);
     if (typeof async === 'object' && (async.after ?? 0) >= deadline)
       file.report(['routes', index, 'async', 'after'], `expected less than the route's timeout of ${deadline} ms`);
+    if (route.scopes?.length && !auth)
+      file.report(['routes', index, 'scopes'], 'expected a route that requires a token, and a top-level auth section');
+    if (route.rateLimit === true && !config.rateLimit)
+      file.report(
+        ['routes', index, 'rateLimit'],
+        'expected { limit, interval }, since there is no top-level rateLimit',
+      );
     if (auth && !hasAuth)
       file.report(['routes', index, 'auth'], 'expected a top-level auth section that says how to check tokens');
   }

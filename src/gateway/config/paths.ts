@@ -26,5 +26,6 @@ export function parsePath(path: string): ParsedPath | undefined {
 /** Requests are matched as they are sent: percent-encoded. */
 export const toRouterPath = (path: string): string => path.replace(/[^\0-\x7f]+/g, encodeURIComponent);
 
+export const METHODS = ['GET', 'POST', 'PUT', 'PATCH', 'DELETE', 'HEAD', 'OPTIONS'] as const;
 export const PROBE_PATHS = ['/healthz', '/readyz', '/metrics'];
 export const OPENAPI_PATH = '/openapi.json';

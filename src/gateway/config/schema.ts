@@ -7,7 +7,8 @@ import { redisUrl } from '../../results/stores/redis.js';
 import { parseUrls } from '../../transport/settings.js';
 import { toRoute } from '../../wire/route.js';
 import type { Target } from '../../wire/target.js';
-import { parsePath } from './paths.js';
+import { cors, https, rateLimit, scopes, trustProxy } from './client-keys.js';
+import { METHODS, parsePath } from './paths.js';
 import {
   address,
   choice,
@@ -65,12 +66,14 @@ const bodySchema = value(
 );
 
 const route = section({
-  method: choice('GET', 'POST', 'PUT', 'PATCH', 'DELETE', 'HEAD', 'OPTIONS'),
+  method: choice(...METHODS),
   path,
   target,
   timeout: optional(duration(), "The call's deadline. Default: the top-level timeout."),
   summary: optional(text, 'Shown in /openapi.json.'),
   auth: optional(flag, 'Whether a bearer token is required. Default: true when there is an auth section.'),
+  scopes: optional(scopes, 'A token must have all of these in its scope or scp claim.'),
+  rateLimit: optional(flagOr(rateLimit), 'A limit in place of the top-level one, or false for none.'),
   input: optional(
     choice('fields', 'body'),
     "fields sends one object of the query, the body's fields and the path parameters. Default: body.",
@@ -108,6 +111,8 @@ const auth = section({
   jwks: optional(text, 'The URL of a JSON Web Key Set.'),
   issuer: optional(strings(listOf(textRule)), 'The accepted iss claims.'),
   audience: optional(strings(listOf(textRule)), 'The accepted aud claims.'),
+  claims: optional(strings(listOf(textRule)), 'The claims that a worker gets in ctx.http.claims.'),
+  requireExpiry: optional(flag, 'Refuses a token that has no exp claim. Default false.'),
 });
 
 const tls = section({
@@ -124,6 +129,10 @@ export const configSchema = section({
   passwordFile: optional(text, "A file with the broker's password or token. It is read again when that changes."),
   listen: optional(address, 'Default 127.0.0.1:3000.'),
   admin: optional(address, 'Moves /healthz, /readyz and /metrics to an address of their own.'),
+  https: optional(https, 'Serves HTTPS on the listen address. The admin address stays plain HTTP.'),
+  trustProxy: optional(trustProxy, 'The proxies whose X-Forwarded-For is believed. Default: none.'),
+  cors: optional(cors, 'Lets pages from other origins call the gateway.'),
+  rateLimit: optional(rateLimit, 'For each subject, else for each client address. A Redis store shares the count.'),
   routes: z.array(route, { error: 'expected a list of routes' }).min(1, 'expected at least one route'),
   auth: auth.optional().describe('Bearer JWT checks. Give one of secret, publicKey and jwks.'),
   info: optional(
@@ -163,7 +172,7 @@ export const configSchema = section({
     value(`memory, or ${redisUrl.expected}`, name, (input) =>
       /^memory(:\/\/)?$/.test(String(input)) ? 'memory' : redisUrl.test(input) ? String(input) : undefined,
     ),
-    'Where the results of async and idempotent routes are kept. Default: memory.',
+    'Where the results of async and idempotent routes, and the counts of rate limits, are kept. Default: memory.',
   ),
   results: optional(
     section({

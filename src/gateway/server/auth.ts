@@ -1,5 +1,5 @@
 import { createPublicKey, createSecretKey } from 'node:crypto';
-import { errors, type JWTVerifyGetKey, jwtVerify } from 'jose';
+import { errors, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose';
 import type { Logger } from '../../base/log.js';
 import type { Problem } from '../../http/response/problem.js';
 import type { ConfigFile } from '../config/schema.js';
@@ -9,6 +9,9 @@ import { KeysUnavailable, RemoteKeySet } from './jwks.js';
 export interface Identity {
   subject: string;
   issuer: string;
+  payload: JWTPayload;
+  /** The part of the payload that `auth.claims` passes on to workers. */
+  claims: Record<string, unknown> | undefined;
 }
 
 /** Resolves to whose token it is, or to the problem to answer with. */
@@ -19,16 +22,19 @@ type AuthConfig = NonNullable<ConfigFile['auth']>;
 /** Throws if the settings cannot work. */
 export function createAuthenticate(config: AuthConfig): Authenticate {
   const keys = keySource(config);
-  const options = { issuer: config.issuer, audience: config.audience, clockTolerance: 5 };
+  const { issuer, audience, claims: listed, requireExpiry } = config;
+  const options = { issuer, audience, clockTolerance: 5, requiredClaims: requireExpiry ? ['exp'] : [] };
   const refuse = (detail: string): Problem => ({ status: 401, code: 'UNAUTHORIZED', detail });
 
   return async (authorization, logger) => {
     const token = /^Bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
     if (!token) return refuse('A bearer token is required.');
     try {
-      const { sub, iss } = (await jwtVerify(token, keys(logger), options)).payload;
+      const { payload } = await jwtVerify(token, keys(logger), options);
+      const { sub, iss } = payload;
       if (typeof sub !== 'string' || sub === '') return refuse('The token has no "sub" claim.');
-      return { subject: sub, issuer: typeof iss === 'string' ? iss : '' };
+      const claims = listed && Object.fromEntries(Object.entries(payload).filter(([name]) => listed.includes(name)));
+      return { subject: sub, issuer: typeof iss === 'string' ? iss : '', payload, claims };
     } catch (error) {
       if (error instanceof KeysUnavailable) {
         return {
@@ -39,6 +45,8 @@ export function createAuthenticate(config: AuthConfig): Authenticate {
         };
       }
       if (error instanceof errors.JWTExpired) return refuse('The token has expired.');
+      if (error instanceof errors.JWTClaimValidationFailed && error.claim === 'exp' && error.reason === 'missing')
+        return refuse('The token has no "exp" claim.');
       if (error instanceof errors.JWTClaimValidationFailed)
         return refuse(`The token's "${error.claim}" claim is not accepted.`);
       return refuse('The token is not valid.');

@@ -4,8 +4,11 @@ import { HttpResponse } from '../../http/response/response.js';
 import type { Authenticate } from './auth.js';
 import type { Step } from './steps.js';
 
-/** The step that verifies a bearer token. Unless one is `required`, a request without one goes on with no identity. */
-export function checkToken(authenticate: Authenticate, logger: Logger, required = true): Step {
+/**
+ * The step that verifies a bearer token. Unless one is `required`, a request without one goes on with no identity.
+ * A refused request never reaches a later step, so it is counted against `limit` here.
+ */
+export function checkToken(authenticate: Authenticate, logger: Logger, limit: Step | undefined, required = true): Step {
   return async (request) => {
     const { authorization } = request.headers;
     if (!required && authorization === undefined) return undefined;
@@ -14,6 +17,8 @@ export function checkToken(authenticate: Authenticate, logger: Logger, required 
       request.identity = verdict;
       return undefined;
     }
+    const tooMany = await limit?.(request);
+    if (tooMany) return tooMany;
     const response = new HttpResponse();
     if (verdict.status === 401) response.setHeader('www-authenticate', 'Bearer realm="stashbridge"');
     request.failure = verdict.detail;

@@ -1,13 +1,16 @@
 import { randomUUID as uuid } from 'node:crypto';
 import { once } from 'node:events';
-import { createServer, type Server } from 'node:http';
+import { createServer, type RequestListener, type Server } from 'node:http';
+import { createServer as createSecureServer } from 'node:https';
 import type { AddressInfo, Socket } from 'node:net';
 import type { Logger } from 'pino';
 import { wasDropped } from '../../adapters/pipelining.js';
 import { within } from '../../base/time.js';
 import { pathOf } from '../../http/request/request.js';
+import type { CountRequest } from '../../telemetry/http-metrics.js';
 import type { Config } from '../config/load.js';
 import type { Address } from '../config/values.js';
+import { plainAddress } from './clients/address.js';
 import { GatewayRequest } from './request.js';
 import { answer, type Step } from './steps.js';
 
@@ -15,15 +18,30 @@ export const DEFAULT_REQUEST_TIMEOUT = 30_000;
 /** A client's own request id is kept only if it is harmless in a log and in a header. */
 const REQUEST_ID = /^[\w.:=+/-]{1,128}$/;
 
+export interface ListenerOptions extends Pick<Config, 'clients' | 'https'> {
+  log: Logger;
+  /** Requests for these are logged at the debug level. */
+  quietPaths: string[];
+  count?: CountRequest;
+}
+
+interface Connection {
+  ip: string | undefined;
+  /** How many responses it is owed. */
+  owed: number;
+}
+
 /** An HTTP server that numbers and logs its requests, drops slow clients, and can wait for its last response. */
 export class Listener {
   readonly #server: Server;
-  /** How many responses each connection is owed. */
-  readonly #owed = new WeakMap<Socket, { count: number }>();
+  readonly #scheme: string;
+  readonly #connections = new WeakMap<Socket, Connection>();
+  /** The TCP sockets of an HTTPS server, whose `closeAllConnections` misses those that are still in the handshake. */
+  readonly #sockets = new Set<Socket>();
   #active = 0;
   #onIdle: (() => void) | undefined;
 
-  constructor(serve: Step, clients: Config['clients'], log: Logger, quietPaths: string[]) {
+  constructor(serve: Step, { clients, https, log, quietPaths, count }: ListenerOptions) {
     const requestTimeout = Math.ceil(
       clients?.requestTimeout ?? Math.max(DEFAULT_REQUEST_TIMEOUT, clients?.headersTimeout ?? 0),
     );
@@ -35,32 +53,46 @@ export class Listener {
       keepAliveTimeout: Math.ceil(clients?.keepAliveTimeout ?? 75_000),
       connectionsCheckingInterval: Math.min(1000, headersTimeout),
     };
-    this.#server = createServer(options, (req, res) => {
+    const onRequest: RequestListener = (req, res) => {
       const startedAt = performance.now();
       const request = new GatewayRequest(req, res, req.url ?? '');
       const given = request.headers['x-request-id'];
       const requestId = typeof given === 'string' && REQUEST_ID.test(given) ? given : uuid();
       // The query is left out of the log: it may hold a token.
       const path = pathOf(request.url);
-      const owed = this.#owed.get(req.socket) as { count: number };
+      const connection = this.#connections.get(req.socket) as Connection;
+      request.ip = connection.ip;
       request.headers['x-request-id'] = requestId;
       res.setHeader('x-request-id', requestId);
-      owed.count++;
+      connection.owed++;
       this.#active++;
       res.once('close', () => {
         const status = res.headersSent && !wasDropped(res) ? res.statusCode : 499;
         const ms = Math.round((performance.now() - startedAt) * 10) / 10;
         const level = quietPaths.includes(path) ? 'debug' : status >= 500 ? 'warn' : 'info';
-        log[level]({ requestId, method: request.method, path, status, ms, error: request.failure }, 'request');
-        owed.count--;
+        const { method, ip, identity, failure } = request;
+        log[level]({ requestId, method, path, status, ms, ip, subject: identity?.subject, error: failure }, 'request');
+        count?.(request.route, method, status);
+        connection.owed--;
         if (--this.#active === 0) this.#onIdle?.();
       });
       void answer(serve, request);
-    });
-    this.#server.on('connection', (socket) => this.#owed.set(socket, { count: 0 }));
+    };
+    this.#scheme = https ? 'https' : 'http';
+    this.#server = https
+      ? createSecureServer({ ...options, ...https, handshakeTimeout: headersTimeout }, onRequest)
+      : createServer(options, onRequest);
+    this.#server.prependListener(https ? 'secureConnection' : 'connection', (socket: Socket) =>
+      this.#connections.set(socket, { ip: plainAddress(socket.remoteAddress), owed: 0 }),
+    );
+    if (https) {
+      this.#server.on('connection', (socket) =>
+        this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket))),
+      );
+    }
     // A quiet connection is dropped, unless it is quiet because we owe it an answer.
     this.#server.setTimeout(clients?.readTimeout ?? 30_000, (socket) => {
-      if (socket.writableLength > 0 || !this.#owed.get(socket)?.count) socket.destroy();
+      if (socket.writableLength > 0 || !this.#connections.get(socket)?.owed) socket.destroy();
     });
   }
 
@@ -68,7 +100,7 @@ export class Listener {
   async listen({ host, port }: Address): Promise<string> {
     await once(this.#server.listen(port, host), 'listening');
     const bound = this.#server.address() as AddressInfo;
-    return `http://${bound.family === 'IPv6' ? `[${bound.address}]` : bound.address}:${bound.port}`;
+    return `${this.#scheme}://${bound.family === 'IPv6' ? `[${bound.address}]` : bound.address}:${bound.port}`;
   }
 
   /** Resolves once every request so far has been answered. */
@@ -82,5 +114,6 @@ export class Listener {
   async close(): Promise<void> {
     await within(1000, new Promise((resolve) => this.#server.close(resolve)));
     this.#server.closeAllConnections();
+    for (const socket of this.#sockets) socket.destroy();
   }
 }

@@ -11,6 +11,8 @@ export class GatewayRequest extends NodeRequest {
   params: Params = NONE;
   query: object = NONE;
   parsedBody: unknown;
+  /** The address of the connection, or the one that a trusted proxy reports. */
+  ip: string | undefined;
   /** Whose token the request has, once that is verified. */
   identity: Identity | undefined;
   /** What went wrong, for the request's log line. */

@@ -2,7 +2,7 @@ import { parse as parseQuery } from 'node:querystring';
 import parseUrl from 'parseurl';
 import { match } from 'path-to-regexp';
 import { messageOf } from '../../base/log.js';
-import { problemResponse } from '../../http/response/problem.js';
+import { type Problem, problemResponse } from '../../http/response/problem.js';
 import { HttpResponse } from '../../http/response/response.js';
 import { toRouterPath } from '../config/paths.js';
 import type { GatewayRequest } from './request.js';
@@ -15,8 +15,11 @@ export interface Mount {
   steps: Step[];
 }
 
-/** The step that runs the first mount that fits a request. Paths match in any case, with or without a last slash. */
-export function route(mounts: Mount[]): Step {
+/**
+ * The step that runs the first mount that fits a request. Paths match in any case, with or without a last slash.
+ * `beforeRefusal` may answer a request that fits none.
+ */
+export function route(mounts: Mount[], beforeRefusal?: Step): Step {
   const routes = mounts.map(({ method, path, steps }) => {
     const pattern = toRouterPath(path);
     return {
@@ -27,6 +30,11 @@ export function route(mounts: Mount[]): Step {
     };
   });
 
+  const refuse = (request: GatewayRequest, problem: Problem, response?: HttpResponse): ReturnType<Step> => {
+    const refusal: Step = () => problemResponse(problem, response);
+    return inOrder(beforeRefusal ? [beforeRefusal, refusal] : [refusal])(request);
+  };
+
   return (request) => {
     const path = pathnameOf(request);
     let allowed: string[] | undefined;
@@ -36,7 +44,7 @@ export function route(mounts: Mount[]): Step {
         found = path !== undefined && matches(path);
       } catch (error) {
         request.failure = messageOf(error);
-        return problemResponse({
+        return refuse(request, {
           status: 400,
           code: 'INVALID_REQUEST',
           detail: 'The path is not valid percent-encoding.',
@@ -52,10 +60,10 @@ export function route(mounts: Mount[]): Step {
       }
       allowed = [...(allowed ?? []), ...methods];
     }
-    if (!allowed) return problemResponse({ status: 404, code: 'NOT_FOUND', detail: 'There is no such route.' });
+    if (!allowed) return refuse(request, { status: 404, code: 'NOT_FOUND', detail: 'There is no such route.' });
     const allow = [...new Set(allowed)].join(', ');
     const response = new HttpResponse().setHeader('allow', allow);
-    return problemResponse({ status: 405, code: 'METHOD_NOT_ALLOWED', detail: `Use ${allow}.` }, response);
+    return refuse(request, { status: 405, code: 'METHOD_NOT_ALLOWED', detail: `Use ${allow}.` }, response);
   };
 }
 

@@ -10,18 +10,21 @@ import { serveEndpoint } from '../../http/rpc.js';
 import type { ResultStore } from '../../results/store.js';
 import { traceHttp } from '../../telemetry/tracing.js';
 import { BridgeError } from '../../wire/errors.js';
-import { type Config, longRoutesOf, type RouteConfig } from '../config/load.js';
-import { parsePath } from '../config/paths.js';
+import { type Config, longRoutesOf, nameOf, type RouteConfig } from '../config/load.js';
+import { checkScopes } from './check-scopes.js';
 import { checkToken } from './check-token.js';
 import type { GatewayRequest } from './request.js';
 import type { Mount } from './router.js';
 import { internalError, type Step } from './steps.js';
 
 /** On a route without `auth` these are left out, so that its results belong to nobody even if a poll has a token. */
-const identityHooks: Pick<RouteHooks<GatewayRequest>, 'subject' | 'issuer'> = {
+const identityHooks: Pick<RouteHooks<GatewayRequest>, 'subject' | 'issuer' | 'claims'> = {
   subject: ({ identity }) => identity?.subject,
   issuer: ({ identity }) => identity?.issuer,
+  claims: ({ identity }) => identity?.claims,
 };
+
+const ip = (request: GatewayRequest): string | undefined => request.ip;
 
 const fail: RouteHooks<GatewayRequest>['fail'] = (error, request, response, endpoint) => {
   // A client's mistake is logged by its code alone, since the message can quote the body.
@@ -31,17 +34,42 @@ const fail: RouteHooks<GatewayRequest>['fail'] = (error, request, response, endp
 };
 
 /** The steps of a configured route. A new step for single routes is registered here. */
-export function mountOf(route: RouteConfig, config: Config, bridge: Caller): Mount {
-  const { method, path, target, auth, schema, summary: _summary, replySchema: _reply, ...options } = route;
+export function mountOf(route: RouteConfig, config: Config, bridge: Caller, limit: Step | undefined): Mount {
+  const {
+    method,
+    path,
+    target,
+    auth,
+    scopes,
+    schema,
+    rateLimit: _limit,
+    summary: _summary,
+    replySchema: _reply,
+    ...options
+  } = route;
   const core = Bridge.coreOf('gateway', bridge);
-  const name = `${method} ${parsePath(path)?.shape}`;
-  const hooks = { fail, validate: schema?.validate, schema: schema?.source, ...(auth && identityHooks) };
+  const name = nameOf(route);
+  const authorize = scopes?.length ? checkScopes(scopes) : undefined;
+  const hooks = {
+    fail,
+    ip,
+    authorizePoll: authorize,
+    validate: schema?.validate,
+    schema: schema?.source,
+    ...(auth && identityHooks),
+  };
   const serve = serveEndpoint(new Endpoint(core, target, { ...options, name }, hooks));
-  const checks = auth && config.authenticate ? [checkToken(config.authenticate, core.logger)] : [];
+  const token = auth && config.authenticate ? checkToken(config.authenticate, core.logger, limit) : undefined;
+  const checks = [token, limit, authorize].filter((step) => step !== undefined);
   return { method, path, steps: [...checks, (request) => traceHttp(request, serve)] };
 }
 
-export function resultMounts(config: Config, bridge: PublicBridge, store: ResultStore): Mount[] {
+export function resultMounts(
+  config: Config,
+  bridge: PublicBridge,
+  store: ResultStore,
+  limit: Step | undefined,
+): Mount[] {
   const { path, token } = longRoutesOf(config);
   const options = { store, path: config.results?.path, retention: config.results?.retention };
   const results = new Results(bridge, options, { ownsStore: true });
@@ -51,6 +79,9 @@ export function resultMounts(config: Config, bridge: PublicBridge, store: Result
   };
   const { logger } = Bridge.coreOf('gateway', bridge);
   const checks =
-    config.authenticate && token !== 'none' ? [checkToken(config.authenticate, logger, token === 'required')] : [];
+    config.authenticate && token !== 'none'
+      ? [checkToken(config.authenticate, logger, limit, token === 'required')]
+      : [];
+  if (limit) checks.push(limit);
   return ['GET', 'DELETE'].map((method) => ({ method, path, steps: [...checks, serve] }));
 }

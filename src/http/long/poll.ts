@@ -25,6 +25,8 @@ export async function servePoll(
     route = record && routes.get(record.route);
     // Someone else's result looks exactly like none.
     if (!record || !route?.isOwner(request, record)) return unknownResult();
+    const refusal = route.endpoint.hooks.authorizePoll?.(request);
+    if (refusal) return refusal;
     if (request.method === 'DELETE') {
       await cancel(longCalls, route, record);
       response.status = 204;
