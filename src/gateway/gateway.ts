@@ -15,6 +15,7 @@ import { BridgeError } from '../wire/errors.js';
 import { type Config, longRoutesOf, timeoutOf } from './config/load.js';
 import { PROBE_PATHS } from './config/paths.js';
 import { withDescription } from './description/mounts.js';
+import { credentialsFromFile } from './password-file.js';
 import { loadClientSteps, loadRateLimits } from './server/clients/load.js';
 import { DEFAULT_REQUEST_TIMEOUT, Listener } from './server/listener.js';
 import { type Mount, route } from './server/router.js';
@@ -52,7 +53,7 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     results: _results,
     info: _info,
     docs: _docs,
-    passwordFile: _passwordFile,
+    passwordFile,
     https,
     trustProxy: _trustProxy,
     cors: _cors,
@@ -60,12 +61,13 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     ...options
   } = config;
   const clientSteps = await loadClientSteps(config);
-  const limits = await loadRateLimits(config, log);
-  const bridge = createBridge({ ...options, registry, logger: log });
+  const credentials = passwordFile ? credentialsFromFile(passwordFile, options.url) : undefined;
+  const bridge = createBridge({ ...options, credentials, registry, logger: log });
   bridge.on('connect', ({ url }) => log.info({ url }, 'connected'));
   bridge.on('breaker', (change) => log.warn(change, 'breaker'));
   measureProcess(bridge.registry);
 
+  const limits = await loadRateLimits(config, log);
   const store = longRoutesOf(config).routes.length > 0 ? openStore(config, log) : undefined;
   let stage: 'serving' | 'unready' | 'draining' = 'serving';
   const readiness = {

@@ -4,6 +4,7 @@ import { messageOf } from '../../base/log.js';
 import { DEFAULT_TIMEOUT } from '../../bridge/options.js';
 import { DEFAULT_RESULTS_PATH } from '../../http/long/results.js';
 import { findConflict } from '../../http/options.js';
+import { credentialsFromFile } from '../password-file.js';
 import { type Authenticate, createAuthenticate } from '../server/auth.js';
 import { type BodySchema, compileBodySchema } from '../validation/body-schema.js';
 import { OPENAPI_PATH, PROBE_PATHS, parsePath } from './paths.js';
@@ -65,7 +66,11 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
   const readSchema = (source: string | object): BodySchema =>
     compileBodySchema(typeof source === 'string' ? new YamlFile(beside(source)).value : source);
 
-  if (passwordFile) at(['passwordFile'], () => readText(beside(passwordFile)));
+  if (passwordFile) {
+    at(['passwordFile'], () => readText(beside(passwordFile)));
+    // This throws if the URLs name different users.
+    at(['passwordFile'], () => credentialsFromFile(passwordFile, rest.url));
+  }
   if (results?.tls && rest.store?.startsWith('redis:'))
     file.report(['results', 'tls'], 'expected a rediss:// store; redis:// is not encrypted');
   if (rest.cors?.credentials && rest.cors.origins.includes('*'))
