@@ -1,13 +1,52 @@
-import { VERSION } from '../../base/version.js';
+import { match } from 'path-to-regexp';
 import type { Bridge } from '../../create.js';
 import { HttpResponse } from '../../http/response/response.js';
+import { JSON_TYPE } from '../../wire/body.js';
 import type { Config } from '../config/load.js';
-import { OPENAPI_PATH } from '../config/paths.js';
+import { OPENAPI_PATH, toRouterPath } from '../config/paths.js';
 import type { Mount } from '../server/router.js';
+import type { Step } from '../server/steps.js';
+import { serveDocs } from './docs-page.js';
 import { describeRoutes } from './openapi.js';
+import { asPlainText } from './plain-text.js';
+import { liveSchemas, type RouteSchemas } from './route-schemas.js';
+
+const DOCS_PATH = '/docs';
+
+const get = (path: string, step: Step): Mount => ({ method: 'GET', path, steps: [step] });
+
+/** The location is relative, because a proxy may have put a prefix before the path. */
+const leadToDocs: Step = () => {
+  const response = new HttpResponse().setHeader('location', `.${DOCS_PATH}`);
+  response.status = 302;
+  return response;
+};
+
+const takesDocs = ({ method, path }: Mount): boolean =>
+  method === 'GET' && match(toRouterPath(path).replace(/\/+$/, ''))(DOCS_PATH) !== false;
+
+const forViewer = ({ request, reply }: RouteSchemas): RouteSchemas => ({
+  request: request && asPlainText(request),
+  reply: reply && asPlainText(reply),
+});
 
 /** The paths on which the gateway describes itself, around the configured routes. The first mount that fits wins. */
-export function withDescription(routes: Mount[], config: Config, _bridge: Bridge): Mount[] {
-  const description = describeRoutes(config, VERSION);
-  return [{ method: 'GET', path: OPENAPI_PATH, steps: [() => new HttpResponse().json(200, description)] }, ...routes];
+export function withDescription(routes: Mount[], config: Config, bridge: Bridge): Mount[] {
+  const currentSchemas = liveSchemas(config.routes, bridge);
+
+  function serveDocument(adapt: (schemas: RouteSchemas) => RouteSchemas): Step {
+    const written = new WeakMap<RouteSchemas[], Buffer>();
+    return async () => {
+      const schemas = await currentSchemas();
+      const response = new HttpResponse().setHeader('content-type', JSON_TYPE);
+      response.body = written.get(schemas) ?? Buffer.from(JSON.stringify(describeRoutes(config, schemas.map(adapt))));
+      written.set(schemas, response.body);
+      return response;
+    };
+  }
+
+  const asTheyAre = serveDocument((schemas) => schemas);
+  const mounts = [get(OPENAPI_PATH, asTheyAre), ...routes];
+  if (config.docs === false || routes.some(takesDocs)) return mounts;
+  return [...mounts, get(DOCS_PATH, serveDocs(serveDocument(forViewer))), get('/', leadToDocs)];
 }

@@ -3,6 +3,7 @@ import { takesBody } from '../../http/input/sources.js';
 import { FORM_TYPE, JSON_TYPE } from '../../wire/body.js';
 import type { RouteConfig } from '../config/load.js';
 import { type ParsedPath, parsePath } from '../config/paths.js';
+import { embed } from './subschemas.js';
 
 type Json = Record<string, unknown>;
 
@@ -11,16 +12,9 @@ interface Field {
   required: boolean;
 }
 
-/** A schema's own references start from its root, which is now deep in the document. */
-export function embed({ $id: _id, ...schema }: Json, root: string): unknown {
-  const rebase = (key: string, value: unknown): unknown =>
-    key === '$ref' && typeof value === 'string' && /^#(\/|$)/.test(value) ? root + value.slice(1) : value;
-  return JSON.parse(JSON.stringify(schema, rebase));
-}
-
 /** The message's top-level fields, including those that only a branch of a union has. */
-function fieldsOf({ schema, input }: RouteConfig, ref: string): Map<string, Field> {
-  const parts = schema ? shapeOf(schema.source).shape.parts : [];
+function fieldsOf({ input }: RouteConfig, schema: Json | undefined, ref: string): Map<string, Field> {
+  const parts = schema ? shapeOf(schema).shape.parts : [];
   const reachable = new Set(parts);
   for (const { choices } of reachable)
     for (const part of choices.flat().flatMap((each) => each.parts)) reachable.add(part);
@@ -42,9 +36,14 @@ function fieldsOf({ schema, input }: RouteConfig, ref: string): Map<string, Fiel
 }
 
 /** A route's path and query parameters, and its body. `shown` is the path under which the document lists the route. */
-export function describeInput(route: RouteConfig, shown: ParsedPath, ref: string): { parameters: Json[]; body?: Json } {
+export function describeInput(
+  route: RouteConfig,
+  message: Json | undefined,
+  shown: ParsedPath,
+  ref: string,
+): { parameters: Json[]; body?: Json } {
   const names = (parsePath(route.path) as ParsedPath).parameters;
-  const fields = fieldsOf(route, ref);
+  const fields = fieldsOf(route, message, ref);
   const hasBody = takesBody(route.method);
   const joins = route.input === 'fields';
   const others = [...fields].filter(([name]) => !names.includes(name));
@@ -56,18 +55,17 @@ export function describeInput(route: RouteConfig, shown: ParsedPath, ref: string
   }));
   if (!hasBody)
     return { parameters: [...parameters, ...others.map(([name, field]) => ({ name, in: 'query', ...field }))] };
-  if (!joins && !route.schema) return { parameters, body: { content: { '*/*': {} } } };
+  if (!joins && !message) return { parameters, body: { content: { '*/*': {} } } };
 
   const required = others.filter(([, field]) => field.required).map(([name]) => name);
-  let schema: Json = route.schema ? { $ref: ref } : { type: 'object' };
+  let schema: Json = message ? { $ref: ref } : { type: 'object' };
   // The client need not send what the path or a default supplies.
   const supplied = [...fields].some(
-    ([name, field]) =>
-      names.includes(name) || (!field.required && [route.schema?.source.required].flat().includes(name)),
+    ([name, field]) => names.includes(name) || (!field.required && [message?.required].flat().includes(name)),
   );
   if (joins && supplied) {
     const properties = Object.fromEntries(others.map(([name, field]) => [name, field.schema]));
-    const closed = route.schema?.source.additionalProperties === false;
+    const closed = message?.additionalProperties === false;
     schema = { type: 'object', properties, required, additionalProperties: closed ? false : undefined };
   }
   const types = joins || fields.size > 0 ? [JSON_TYPE, FORM_TYPE, 'multipart/form-data'] : [JSON_TYPE];

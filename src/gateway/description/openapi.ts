@@ -1,6 +1,9 @@
+import { VERSION } from '../../base/version.js';
 import { type Config, type LongRoutes, longRoutesOf, type RouteConfig } from '../config/load.js';
 import { type ParsedPath, parsePath } from '../config/paths.js';
-import { describeInput, embed } from './openapi-input.js';
+import { describeInput } from './openapi-input.js';
+import type { RouteSchemas } from './route-schemas.js';
+import { embed } from './subschemas.js';
 
 type Json = Record<string, unknown>;
 
@@ -43,6 +46,11 @@ const ONE_WAY = {
 const POLL_HEADERS = { Location: { schema: string }, 'Retry-After': { schema: { type: 'integer' } } };
 const REPLAY_HEADERS = { 'Idempotent-Replayed': { schema: { const: 'true' } } };
 const UNAUTHORIZED = problem('The bearer token is missing or not valid.');
+const FORBIDDEN = problem('The token lacks a scope that this route needs.');
+const RATE_LIMITED = {
+  ...problem('The client has sent too many requests.'),
+  headers: { 'Retry-After': POLL_HEADERS['Retry-After'] },
+};
 
 const PENDING = {
   description: 'The work is under way; ask at Location.',
@@ -65,11 +73,12 @@ const header = (name: string, description: string, required = false): Json => ({
   schema: string,
 });
 
-function resultOperations({ token }: LongRoutes): Json {
+function resultOperations({ token }: LongRoutes, config: Config): Json {
   const security = { none: undefined, optional: [{ bearer: [] }, {}], required: [{ bearer: [] }] }[token];
   const failures = {
     401: security && UNAUTHORIZED,
     404: problem("The id is unknown, expired or someone else's."),
+    429: config.rateLimit ? RATE_LIMITED : undefined,
     503: problem('The result store or the service is unreachable.'),
   };
   return {
@@ -94,37 +103,50 @@ function resultOperations({ token }: LongRoutes): Json {
   };
 }
 
-/** The OpenAPI 3.1 description of the routes. */
-export function describeRoutes(config: Config, version: string): Json {
+/** The OpenAPI 3.1 description of the routes. `routeSchemas` is in their order. */
+export function describeRoutes(config: Config, routeSchemas: RouteSchemas[]): Json {
   const paths: Record<string, Json> = {};
   const schemas: Json = { Problem: PROBLEM_SCHEMA };
+  function add(name: string, schema: Json | undefined): string {
+    const ref = `#/components/schemas/${name}`;
+    if (schema) schemas[name] = embed(schema, ref);
+    return ref;
+  }
   // OpenAPI forbids two templates that differ only in the names of their parameters.
   const byShape = new Map<string, ParsedPath>();
   for (const [index, route] of config.routes.entries()) {
     const own = parsePath(route.path) as ParsedPath;
     const path = byShape.get(own.shape) ?? own;
     byShape.set(own.shape, path);
-    const name = `Request${index + 1}`;
-    const ref = `#/components/schemas/${name}`;
-    if (route.schema) schemas[name] = embed(route.schema.source, ref);
-    paths[path.template] = { ...paths[path.template], [route.method.toLowerCase()]: operation(route, path, ref) };
+    const { request, reply } = routeSchemas[index] ?? {};
+    const [requestRef, replyRef] = [add(`Request${index + 1}`, request), add(`Reply${index + 1}`, reply)];
+    const input = describeInput(route, request, path, requestRef);
+    const described = operation(route, config, input, reply ? describeReply(reply, replyRef) : REPLIES[200]);
+    paths[path.template] = { ...paths[path.template], [route.method.toLowerCase()]: described };
   }
   const long = longRoutesOf(config);
-  if (long.routes.some((route) => route.async)) paths[long.path.replace(':id', '{id}')] = resultOperations(long);
+  if (long.routes.some((route) => route.async))
+    paths[long.path.replace(':id', '{id}')] = resultOperations(long, config);
   const securitySchemes = config.authenticate && { bearer: { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' } };
   return {
     openapi: '3.1.0',
-    info: { title: 'stashbridge gateway', version },
+    info: { title: config.info?.title ?? 'stashbridge gateway', version: config.info?.version ?? VERSION },
     paths,
     components: { schemas, securitySchemes },
   };
 }
 
-function operation(route: RouteConfig, path: ParsedPath, ref: string): Json {
-  const { parameters, body } = describeInput(route, path, ref);
+/** A handler's string is sent as text, and any other value as JSON. */
+function describeReply(schema: Json, $ref: string): Json {
+  const type = schema.type === 'string' ? 'text/plain' : 'application/json';
+  return { ...REPLIES[200], content: { [type]: { schema: { $ref } }, 'text/event-stream': {} } };
+}
+
+function operation(route: RouteConfig, config: Config, input: ReturnType<typeof describeInput>, reply: Json): Json {
+  const { parameters, body } = input;
   return {
     summary: route.summary,
-    security: route.auth ? [{ bearer: [] }] : undefined,
+    security: route.auth ? [{ bearer: [route.scopes ?? []].flat() }] : undefined,
     parameters: [
       ...parameters,
       ...(route.async ? [header('Prefer', 'respond-async asks for a 202; with wait=N, only after N seconds.')] : []),
@@ -134,12 +156,14 @@ function operation(route: RouteConfig, path: ParsedPath, ref: string): Json {
     ],
     requestBody: body,
     responses: {
-      ...(route.oneWay ? ONE_WAY : REPLIES),
+      ...(route.oneWay ? ONE_WAY : { ...REPLIES, 200: reply }),
       400: problem('The request is malformed or breaks its schema.'),
       401: route.auth ? UNAUTHORIZED : undefined,
+      403: route.scopes?.length ? FORBIDDEN : undefined,
+      429: (route.rateLimit ?? config.rateLimit) ? RATE_LIMITED : undefined,
       ...(route.async && { 202: PENDING }),
       ...(route.idempotency && {
-        200: { ...REPLIES[200], headers: REPLAY_HEADERS },
+        200: { ...reply, headers: REPLAY_HEADERS },
         409: {
           ...problem('The first request with this key is still running.'),
           headers: route.async ? POLL_HEADERS : undefined,
