@@ -13,6 +13,7 @@ const projects = [
   // Unit files share loaded modules, because loading them for each file takes as long as the tests do.
   { name: 'unit', include: ['test/unit/**/*.test.js'], maxWorkers: availableParallelism(), isolate: false },
   { name: 'package', include: ['test/package/**/*.test.js'], maxWorkers: 2 },
+  { name: 'browser', include: ['test/browser/**/*.test.js'], maxWorkers: 1 },
   { name: 'redis', include: ['test/redis/**/*.test.js'], maxWorkers: 2 },
   { name: 'broker', include: ['test/broker/**/*.test.js'], exclude: [SERIAL], maxWorkers: 2, ...withRabbit },
   { name: 'broker-serial', include: [SERIAL], maxWorkers: 1, ...withRabbit },
