@@ -26,3 +26,12 @@ export function fingerprintOf(request: HttpRequest, content: Content | undefined
 /** For a request that `fingerprintOf` cannot tell apart, the message that was built from it is used instead. */
 export const fingerprintOfMessage = (request: HttpRequest, message: unknown): string =>
   hash(request.method, request.url, digest(encodeBody(message).body));
+
+/** These change each time a token is renewed, which a client may do before it retries. */
+const RENEWED_CLAIMS = ['exp', 'iat', 'nbf', 'jti'];
+
+/** A worker acts on the claims that it gets, so the same request for another tenant, for example, is not a retry. */
+export function withClaims(fingerprint: string, claims: Record<string, unknown> = {}): string {
+  const names = Object.keys(claims).filter((name) => !RENEWED_CLAIMS.includes(name));
+  return names.length > 0 ? hash(fingerprint, ...names.sort().map((name) => [name, claims[name]])) : fingerprint;
+}

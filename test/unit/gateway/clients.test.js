@@ -234,3 +234,14 @@ test('/metrics counts requests by their configured route, and measures the proce
   expect(text).toContain('{method="(other)",route="(none)",status="404"} 1');
   expect(text).toMatch(/^process_resident_memory_bytes \d+/m);
 });
+
+test('an idempotency key replays for a renewed token, but not for one with other claims', async () => {
+  const auth = { secret, claims: ['tenant', 'plan', 'jti'] };
+  const { statuses, calls } = await gateway({ auth, routes: [{ method: 'POST', idempotency: true }] });
+  const post = async (claims) => ['/a', { 'idempotency-key': 'k', ...(await bearer(claims)) }, 'POST'];
+  const first = await post({ tenant: 'a', plan: 'free', jti: '1' });
+  const renewed = await post({ jti: '2', plan: 'free', tenant: 'a' });
+  const other = await post({ tenant: 'b', plan: 'free', jti: '3' });
+  expect(await statuses(first, renewed, other)).toEqual([200, 200, 422]);
+  expect(calls).toHaveLength(1);
+});
