@@ -8,7 +8,7 @@ import { BridgeError, type Failure } from '../wire/errors.js';
 import { parseJson } from '../wire/json.js';
 import { toPlainContent } from '../wire/reply.js';
 import { type Command, UsageError } from './command.js';
-import { connect } from './connect.js';
+import { BROKER_OPTIONS, brokerOf, connect } from './connect.js';
 
 /** The reply's bytes as they came, with a line end if they are text. */
 const asOutput: ReplyDecoder<Buffer> = {
@@ -30,6 +30,7 @@ its code and reason to standard error and exits 1.
 
 Options:
   -u, --url <url>              the broker (default: AMQP_URL, else amqp://localhost)
+  -c, --config <file>          use a gateway config's url, tls and passwordFile
   -t, --timeout <duration>     such as 500ms or 10s (default: 5s)
   -e, --exchange <name>        send to this exchange, with <target> as the routing key
   -p, --pattern <pattern>      call a NestJS pattern (text or JSON) on the queue <target>
@@ -40,7 +41,7 @@ Examples:
   stashbridge call users.get '{"id":7}'
   stashbridge call images.resize --content-type image/png < in.png > out.png`,
   options: {
-    url: { type: 'string', short: 'u' },
+    ...BROKER_OPTIONS,
     timeout: { type: 'string', short: 't' },
     exchange: { type: 'string', short: 'e' },
     pattern: { type: 'string', short: 'p' },
@@ -53,13 +54,14 @@ Examples:
     const timeout = readDuration(flags.timeout ?? '5s');
     if (!timeout) throw new UsageError('expected --timeout to be a duration such as 500ms or 10s');
     const headers = Object.fromEntries((flags.header ?? []).map(readHeader));
+    const broker = await brokerOf(flags);
     const piped = argument === '-' || (argument === undefined && !process.stdin.isTTY);
     const body = readBody(piped ? await buffer(process.stdin) : Buffer.from(argument ?? ''), flags['content-type']);
     const { exchange, pattern } = flags;
     if (exchange && pattern) throw new UsageError('expected --exchange or --pattern, not both');
     const target = exchange ? { exchange, routingKey: name } : { queue: name, pattern, dialect: pattern && 'nest' };
 
-    const bridge = connect(flags.url);
+    const bridge = connect(broker);
     try {
       const oneReply = new OneReply(Bridge.coreOf('call', bridge), asOutput);
       process.stdout.write(await oneReply.send(target, body, { timeout, headers }));

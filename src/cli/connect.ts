@@ -1,11 +1,29 @@
 import { messageOf } from '../base/log.js';
 import { type Bridge, createBridge } from '../create.js';
-import { UsageError } from './command.js';
+import type { ConnectionOptions } from '../transport/settings.js';
+import { type Flags, UsageError } from './command.js';
+
+/** The options by which a command is told its broker. */
+export const BROKER_OPTIONS = {
+  url: { type: 'string', short: 'u' },
+  config: { type: 'string', short: 'c' },
+} as const;
+
+/** The broker that the command line names, and how to log in to it. */
+export async function brokerOf({ url, config }: Flags): Promise<ConnectionOptions> {
+  if (config === undefined) return { url };
+  if (!config) throw new UsageError('expected --config to name a file');
+  // One broker's password or certificate must not be offered to another.
+  if (url !== undefined) throw new UsageError('expected --url or --config, not both');
+  // Loaded on demand, so that a command without a config does not wait for the gateway's libraries.
+  const { loadConfig, loginOf } = await import('../gateway/config/load.js');
+  return loginOf(loadConfig(config, process.env));
+}
 
 /** A bridge for one command. It uses direct reply-to, so it leaves no queue behind. */
-export function connect(url: string | undefined): Bridge {
+export function connect(broker: ConnectionOptions): Bridge {
   try {
-    return createBridge({ url, replies: 'direct', logger: false });
+    return createBridge({ ...broker, replies: 'direct', logger: false });
   } catch (error) {
     throw new UsageError(messageOf(error).replace('option "url"', '--url'));
   }

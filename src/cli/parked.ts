@@ -2,12 +2,14 @@ import { isUtf8 } from 'node:buffer';
 import { messageOf, toLogger } from '../base/log.js';
 import { copyOf, publishConfirmed } from '../transport/copy.js';
 import { Link } from '../transport/link.js';
+import type { ConnectionOptions } from '../transport/settings.js';
 import { type Channel, type Delivery, isBrokerError, NOT_FOUND, type Outgoing } from '../transport/transport.js';
 import { numberIn, userHeaders } from '../wire/headers.js';
 import { REQUEST } from '../wire/message.js';
 import { COUNTED, PARKED, parkedQueueOf } from '../wire/parking.js';
 import { isName, nameRule } from '../wire/target.js';
 import { type Command, type Flags, UsageError } from './command.js';
+import { BROKER_OPTIONS, brokerOf } from './connect.js';
 import { printable } from './terminal.js';
 
 /** Requests that do not arrive for this long were taken by another reader. */
@@ -25,17 +27,18 @@ export const parked: Command = {
 Lists the requests that workers took out of <queue> and parked, oldest first.
 
 Options:
-  -u, --url <url>   the broker (default: AMQP_URL, else amqp://localhost)
-      --replay      put them back in <queue>, to run with no deadline and no reply
-      --drop        delete them
-      --id <id>     only the request with this id or correlation id; may be repeated
-      --json        print one JSON object a line, with the headers and the whole body
+  -u, --url <url>      the broker (default: AMQP_URL, else amqp://localhost)
+  -c, --config <file>  use a gateway config's url, tls and passwordFile
+      --replay         put them back in <queue>, to run with no deadline and no reply
+      --drop           delete them
+      --id <id>        only the request with this id or correlation id; may be repeated
+      --json           print one JSON object a line, with the headers and the whole body
 
 Examples:
   stashbridge parked users.get
   stashbridge parked users.get --replay --id 0b9d6c1e-52f0-4c0e-9a55-7d1f3f6f1a42`,
   options: {
-    url: { type: 'string', short: 'u' },
+    ...BROKER_OPTIONS,
     replay: { type: 'boolean' },
     drop: { type: 'boolean' },
     id: { type: 'string', multiple: true },
@@ -45,7 +48,7 @@ Examples:
   async run(flags, [queue]) {
     if (!isName(queue)) throw new UsageError(`expected a queue, such as users.get: ${nameRule.expected}`);
     if (flags.replay && flags.drop) throw new UsageError('expected --replay or --drop, not both');
-    const link = createLink(flags.url);
+    const link = createLink(await brokerOf(flags));
     try {
       await link.start();
       await link.withChannel((channel) => goThrough(link, channel, queue, flags));
@@ -55,9 +58,9 @@ Examples:
   },
 };
 
-function createLink(url: string | undefined): Link {
+function createLink(broker: ConnectionOptions): Link {
   try {
-    return new Link({ url, name: 'stashbridge parked' }, toLogger(false));
+    return new Link({ ...broker, name: 'stashbridge parked' }, toLogger(false));
   } catch (error) {
     throw new UsageError(messageOf(error).replace('option "url"', '--url'));
   }

@@ -12,10 +12,9 @@ import { createRedisStore } from '../results/stores/redis.js';
 import { measureHttp } from '../telemetry/http-metrics.js';
 import { measureProcess } from '../telemetry/process-metrics.js';
 import { BridgeError } from '../wire/errors.js';
-import { type Config, longRoutesOf, timeoutOf } from './config/load.js';
+import { type Config, loginOf, longRoutesOf, timeoutOf } from './config/load.js';
 import { PROBE_PATHS } from './config/paths.js';
 import { withDescription } from './description/mounts.js';
-import { credentialsFromFile } from './password-file.js';
 import { loadClientSteps, loadRateLimits } from './server/clients/load.js';
 import { DEFAULT_REQUEST_TIMEOUT, Listener } from './server/listener.js';
 import { type Mount, route } from './server/router.js';
@@ -53,7 +52,7 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     results: _results,
     info: _info,
     docs: _docs,
-    passwordFile,
+    passwordFile: _passwordFile,
     https,
     trustProxy: _trustProxy,
     cors: _cors,
@@ -61,8 +60,7 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     ...options
   } = config;
   const clientSteps = await loadClientSteps(config);
-  const credentials = passwordFile ? credentialsFromFile(passwordFile, options.url) : undefined;
-  const bridge = createBridge({ ...options, credentials, registry, logger: log });
+  const bridge = createBridge({ ...options, ...loginOf(config), registry, logger: log });
   bridge.on('connect', ({ url }) => log.info({ url }, 'connected'));
   bridge.on('breaker', (change) => log.warn(change, 'breaker'));
   measureProcess(bridge.registry);

@@ -19,6 +19,8 @@ test.each([
   [['check', '--confg', 'x'], /--confg/],
   [['check', '--config', 'nowhere.yaml'], /^nowhere.yaml: cannot read/],
   [['ls', '--json', '--asyncapi'], /not both/],
+  [['ls', '--url', 'memory://', '--config', 'a.yaml'], /--url or --config, not both/],
+  [['parked', 'q', '--config', 'nowhere.yaml'], /^nowhere.yaml: cannot read/],
   [['ls', '--timeout', 'soon'], /--timeout/],
   [['call', 'q', '{id:7}'], /not valid JSON/],
   [['call', 'q', '1', '--timeout', 'soon'], /--timeout/],
@@ -30,6 +32,14 @@ test.each([
 test('check needs no broker', async () => {
   const { code, stdout } = await cli(['check', '--config', 'examples/gateway.yaml']);
   expect([code, stdout]).toEqual([0, expect.stringContaining('GET /users/:id -> "users.get", 2000 ms')]);
+});
+
+test.each([
+  [{ url: 'amqp://localhost?auth_mechanism=external' }, /gateway.yaml:1.*url: .*must begin with amqps/],
+  [{ url: 'amqps://localhost?auth_mechanism=external' }, /url: .*needs a cert and a key/],
+])('check refuses the certificate login of %j', async (login, message) => {
+  const config = configFile({ ...login, routes: [{ method: 'GET', path: '/', target: 'q' }] });
+  expect(await cli(['check', '-c', config])).toEqual({ code: 2, stdout: '', stderr: expect.stringMatching(message) });
 });
 
 test('serve exits 1 when its port is taken', async () => {

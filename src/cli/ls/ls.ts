@@ -1,7 +1,7 @@
 import { interval } from '../../base/options.js';
 import { readDuration } from '../../gateway/config/values.js';
 import { type Command, UsageError } from '../command.js';
-import { connect } from '../connect.js';
+import { BROKER_OPTIONS, brokerOf, connect } from '../connect.js';
 import { printableJson } from '../terminal.js';
 import { toAsyncApi } from './asyncapi.js';
 import { toTable } from './table.js';
@@ -15,6 +15,7 @@ Lists the live workers and their handlers.
 
 Options:
   -u, --url <url>            the broker (default: AMQP_URL, else amqp://localhost)
+  -c, --config <file>        use a gateway config's url, tls and passwordFile
   -t, --timeout <duration>   how long to collect answers, such as 500ms (default: 1s)
       --json                 print the list as JSON, with the contracts' schemas
       --asyncapi             print an AsyncAPI 3 document
@@ -23,7 +24,7 @@ Examples:
   stashbridge ls
   stashbridge ls --asyncapi > asyncapi.json`,
   options: {
-    url: { type: 'string', short: 'u' },
+    ...BROKER_OPTIONS,
     timeout: { type: 'string', short: 't' },
     json: { type: 'boolean' },
     asyncapi: { type: 'boolean' },
@@ -33,7 +34,7 @@ Examples:
     if (flags.json && flags.asyncapi) throw new UsageError('expected --json or --asyncapi, not both');
     const timeout = readDuration(flags.timeout ?? '1s');
     if (!interval.test(timeout)) throw new UsageError('expected --timeout to be a duration such as 500ms or 10s');
-    const bridge = connect(flags.url);
+    const bridge = connect(await brokerOf(flags));
     try {
       // Connecting must not use up the time that workers have to answer.
       await bridge.ready({ timeout: CONNECT_TIMEOUT });

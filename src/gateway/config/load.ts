@@ -4,6 +4,8 @@ import { messageOf } from '../../base/log.js';
 import { DEFAULT_TIMEOUT } from '../../bridge/options.js';
 import { DEFAULT_RESULTS_PATH } from '../../http/long/results.js';
 import { findConflict } from '../../http/options.js';
+import { checkCertificateLogin } from '../../transport/login/mechanism.js';
+import type { ConnectionOptions } from '../../transport/settings.js';
 import { credentialsFromFile } from '../password-file.js';
 import { type Authenticate, createAuthenticate } from '../server/auth.js';
 import { type BodySchema, compileBodySchema } from '../validation/body-schema.js';
@@ -93,11 +95,19 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
   };
   checkRoutes(config, auth !== undefined, file);
   file.check();
+  // This comes last, since a certificate that could not be read would be reported again as missing.
+  at(['url'], () => checkCertificateLogin(loginOf(config)));
+  file.check();
   return config;
 }
 
 export function timeoutOf(route: RouteConfig, config: Config): number {
   return route.timeout ?? config.timeout ?? DEFAULT_TIMEOUT;
+}
+
+/** The broker of a config, and how to log in to it. */
+export function loginOf({ url, tls, passwordFile }: Config): ConnectionOptions {
+  return { url, tls, credentials: passwordFile ? credentialsFromFile(passwordFile, url) : undefined };
 }
 
 /** What a route's results and counts are stored under. It is the same in every gateway that has the route. */
