@@ -16,6 +16,7 @@ export {
   type WorkerOptions,
 } from './create.js';
 export { createStash, type Stash, type StashCallback, type StashOptions } from './stash/stash.js';
+export type { Credentials } from './transport/login/credentials.js';
 export { type Contract, defineContract } from './wire/contract.js';
 export type { DiscoveredHandler, DiscoveredWorker } from './wire/discovery.js';
 export {

@@ -81,9 +81,9 @@ test('each entry loads only what it needs', () => {
 test.each([
   ['stashbridge', 'BridgeError ReplyError createBridge createStash createWorker defineContract reply'],
   ['stashbridge/express', 'createMemoryStore health metrics results rpc'],
-  ['stashbridge/fetch', 'createMemoryStore health metrics results rpc'],
-  ['stashbridge/fastify', 'createMemoryStore health metrics results rpc'],
-  ['stashbridge/nestjs', 'BRIDGE Handle InjectBridge StashbridgeModule'],
+  ['stashbridge/fetch', 'createMemoryStore health metrics problem results rpc'],
+  ['stashbridge/fastify', 'createMemoryStore health metrics problem results rpc'],
+  ['stashbridge/nestjs', 'BRIDGE Handle InjectBridge InjectWorker StashbridgeModule WORKER'],
   ['stashbridge/redis', 'createRedisStore'],
 ])('%s has the same public names for import and require', async (entry, names) => {
   const { stdout } = await runScript(`
