@@ -1,10 +1,10 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { copyFileSync, existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { loadConfig } from '../../src/gateway/config/load.js';
 import { launchNode } from '../support/fixtures.js';
 import { configFile } from '../support/gateway.js';
-import { freePort, isListening, runScript, until } from '../support/processes.js';
+import { findProgram, freePort, isListening, run, runScript, until } from '../support/processes.js';
 
 const pages = [
   'README.md',
@@ -36,8 +36,16 @@ test.each(snippets('js', pages.slice(1)))('%s: program %i ends, and prints what 
   expect(await runScript(code, { NO_COLOR: '1' })).toEqual({ code: 0, stdout: said.join(''), stderr: '' });
 });
 
-test.each(snippets('yaml'))('%s: config %i is valid', (_page, _n, code) => {
-  expect(loadConfig(configFile(code), {}).routes).not.toHaveLength(0);
+test.for(snippets('yaml'))('%s: config %i is valid', async ([, , code], { skip }) => {
+  const file = configFile(code);
+  if (code.includes('client.pem')) {
+    skip(!findProgram('openssl'), 'openssl is needed to make the certificate');
+    const cwd = dirname(file);
+    const args = 'req -x509 -newkey rsa:2048 -nodes -keyout client.key -out client.pem -subj /CN=client';
+    await run('openssl', args.split(' '), { cwd });
+    copyFileSync(join(cwd, 'client.pem'), join(cwd, 'ca.pem'));
+  }
+  expect(loadConfig(file, {}).routes).not.toHaveLength(0);
 });
 
 test('every link leads to a file, and to a heading in it', () => {
