@@ -92,6 +92,8 @@ export interface Channel {
    * Throws, having sent nothing, if the message cannot be encoded; a `TOO_LARGE` Failure if its headers exceed a frame.
    */
   publish(exchange: string, routingKey: string, message: Outgoing, confirm?: (result: Confirmation) => void): boolean;
+  /** Writes what has been published to the socket now, and not at the end of the event loop's next turn. */
+  writeNow?(): void;
   ack(tag: number, multiple: boolean): void;
   /** Resolves once the broker has dealt with everything sent before. */
   sync(): Promise<void>;

@@ -34,6 +34,7 @@ export const REQUEST = {
   deadline: 'x-sb-deadline',
   http: 'x-sb-http',
   accept: 'x-sb-accept',
+  pack: 'x-sb-pack',
   window: 'x-sb-window',
   windowBytes: 'x-sb-window-bytes',
 } as const;
@@ -47,6 +48,8 @@ export const REPLY = {
   waits: 'x-sb-reply-waits',
   redelivered: 'x-sb-reply-redelivered',
   from: 'x-sb-reply-from',
+  pack: 'x-sb-reply-pack',
+  takesPacks: 'x-sb-reply-takes-packs',
   late: 'x-sb-reply-late',
 } as const;
 

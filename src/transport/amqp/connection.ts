@@ -73,7 +73,14 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
       const channel = await opening;
       channel.once('close', () => slots.free(slot));
       const onClosing = (): void => slots.closing(slot);
-      return new AmqpChannel(channel as amqplib.ConfirmChannel, batch?.adopt(channel), frameMax, onClosing, options);
+      return new AmqpChannel(
+        channel as amqplib.ConfirmChannel,
+        batch?.adopt(channel),
+        batch?.flush,
+        frameMax,
+        onClosing,
+        options,
+      );
     },
     updateSecret(secret): Promise<void> {
       // amqplib never settles an update that the broker refuses.
@@ -128,6 +135,7 @@ class AmqpChannel implements Channel {
   constructor(
     private readonly channel: amqplib.ConfirmChannel,
     private readonly publishPlain: Publish | undefined,
+    readonly writeNow: (() => void) | undefined,
     /** The broker answers a larger frame by closing the whole connection. */
     private readonly frameMax: number,
     private readonly onClosing: () => void,

@@ -1,0 +1,154 @@
+import { randomUUID } from 'node:crypto';
+import { isRecord } from '../../base/options.js';
+import { JSON_TYPE } from '../../wire/body.js';
+import { tryParseJson } from '../../wire/json.js';
+import { type Headers, type Message, REPLY, REQUEST } from '../../wire/message.js';
+import { isShortString } from '../../wire/target.js';
+import type { Delivery } from '../transport.js';
+
+// A pack is one AMQP message that holds several. docs/wire.md specifies it.
+
+export const PACK_VERSION = 1;
+export const MAX_PACK_ITEMS = 64;
+export const MAX_PACK_BYTES = 64 * 1024;
+const MAX_ITEM_BODY = 4096;
+/** Headers of this many characters fit any frame, so packing never hides a refusal. */
+const MAX_ITEM_HEADERS = 1000;
+
+/** It is not JSON, although the pack is typed as JSON, so a worker that does not know packs refuses it. */
+const MAGIC = 'SBP1';
+const HEAD = MAGIC.length + 4;
+
+/** The table is one flat JSON list, with these values for each message in turn. */
+type Row = [
+  id: string,
+  size: number,
+  contentType: string | 0 | null,
+  expiration: number | null,
+  deadline: number | null,
+  headers: Headers | null,
+];
+const ROW_LENGTH = 6;
+/** Stands for `application/json` in the table. */
+const JSON_CODE = 0;
+
+const PACK_READER = 'stashbridge.replies.5b9ac001-';
+const VERSION_DIGIT = PACK_READER.length + 5;
+
+/**
+ * A bridge says that it reads packs by the UUID in its reply queue's name: it has version 8 and a fixed first group.
+ * Unlike a header, that costs a request nothing, and cannot be copied onto another program's request.
+ */
+export function newPackReaderName(): string {
+  const random = randomUUID();
+  return `${PACK_READER}${random.slice(9, 14)}8${random.slice(15)}`;
+}
+
+export const readsPacks = (replyTo: string): boolean =>
+  replyTo[VERSION_DIGIT] === '8' && replyTo.startsWith(PACK_READER);
+
+const isScalar = (value: unknown): boolean =>
+  typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean';
+
+/** About how many bytes a message adds to a pack, or 0 if a pack could not carry it unchanged. */
+export function packedSize(message: Message): number {
+  const { body, headers, correlationId } = message;
+  if (body.length > MAX_ITEM_BODY || correlationId === undefined || message.binaryId) return 0;
+  if (message.priority !== undefined || message.persistent) return 0;
+  let characters = 0;
+  for (const name in headers) {
+    const value = headers[name];
+    // Streams, progress, gather, long calls and one-way messages each have one of these two headers.
+    if (!isScalar(value) || name === REQUEST.accept || name === REPLY.kind) return 0;
+    characters += name.length + (typeof value === 'string' ? value.length : 16) + 6;
+  }
+  return characters > MAX_ITEM_HEADERS ? 0 : body.length + characters + correlationId.length + 48;
+}
+
+/** `mark` is the header that holds the version, which differs between requests and replies. */
+export function encodePack(items: Message[], mark: string): Message & { headers: Headers } {
+  let size = 0;
+  const values: Row[number][] = [];
+  for (const { correlationId = '', body, contentType, expiration, headers } of items) {
+    size += body.length;
+    let others: Headers | null = null;
+    for (const name in headers) {
+      if (name === REQUEST.deadline) continue;
+      others ??= {};
+      others[name] = headers[name];
+    }
+    const type = contentType === JSON_TYPE ? JSON_CODE : (contentType ?? null);
+    const deadline = (headers?.[REQUEST.deadline] ?? null) as number | null;
+    values.push(
+      correlationId,
+      body.length,
+      type,
+      expiration === undefined ? null : Number(expiration),
+      deadline,
+      others,
+    );
+  }
+  const table = JSON.stringify(values);
+  const tableSize = Buffer.byteLength(table);
+  const body = Buffer.allocUnsafe(HEAD + tableSize + size);
+  body.write(MAGIC, 'latin1');
+  body.writeUInt32BE(tableSize, MAGIC.length);
+  let at = HEAD + body.write(table, HEAD);
+  for (const item of items) {
+    body.set(item.body, at);
+    at += item.body.length;
+  }
+  return { body, contentType: JSON_TYPE, headers: { [mark]: PACK_VERSION } };
+}
+
+/** The messages in a pack, each with the pack's tag. Returns `undefined` for anything but a whole, well-formed pack. */
+export function decodePack(pack: Delivery, mark: string): Delivery[] | undefined {
+  const { body, replyTo, tag, redelivered, replyToProblem } = pack;
+  if (pack.headers?.[mark] !== PACK_VERSION || body.length < HEAD || body.toString('latin1', 0, MAGIC.length) !== MAGIC)
+    return undefined;
+  let at = HEAD + body.readUInt32BE(MAGIC.length);
+  const values =
+    at <= body.length && body.length <= 8 * MAX_PACK_BYTES ? tryParseJson(body.subarray(HEAD, at)) : undefined;
+  if (!Array.isArray(values) || values.length === 0 || values.length > MAX_PACK_ITEMS * ROW_LENGTH) return undefined;
+  // What the broker has added, such as `x-death`, holds for every item.
+  const added = Object.keys(pack.headers).filter((name) => name !== mark);
+  const items: Delivery[] = [];
+  for (let index = 0; index < values.length; index += ROW_LENGTH) {
+    const row = values.slice(index, index + ROW_LENGTH);
+    if (!isRow(row)) return undefined;
+    const [correlationId, size, type, expiration, deadline, given] = row;
+    const headers = given ?? {};
+    if (deadline !== null) headers[REQUEST.deadline] = deadline;
+    for (const name of added) headers[name] = pack.headers[name];
+    items.push({
+      body: body.subarray(at, at + size),
+      contentType: type === JSON_CODE ? JSON_TYPE : (type ?? undefined),
+      contentEncoding: undefined,
+      correlationId,
+      replyTo,
+      // Dead-lettering removes a pack's expiration, as it would have removed each item's.
+      expiration: pack.expiration === undefined || expiration === null ? undefined : String(expiration),
+      headers,
+      properties: undefined,
+      tag,
+      redelivered,
+      replyToProblem,
+    });
+    at += size;
+  }
+  return at === body.length ? items : undefined;
+}
+
+const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0;
+
+function isRow(row: unknown[]): row is Row {
+  const [id, size, type, expiration, deadline, headers] = row;
+  if (headers !== null && !(isRecord(headers) && Object.values(headers).every(isScalar))) return false;
+  return (
+    isShortString(id) &&
+    isCount(size) &&
+    (type === JSON_CODE || type === null || isShortString(type)) &&
+    (expiration === null || isCount(expiration)) &&
+    (deadline === null || typeof deadline === 'number')
+  );
+}
