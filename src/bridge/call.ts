@@ -199,6 +199,14 @@ export class Call {
     return this.size;
   }
 
+  /** Takes back a body that was released, to publish it again. Returns how many more bytes are held. */
+  restoreBody(body: Buffer): number {
+    if (this.#holdsBody) return 0;
+    this.#holdsBody = true;
+    this.request.body = body;
+    return this.size;
+  }
+
   remaining(): number {
     return this.startedAt + this.timeout - performance.now();
   }

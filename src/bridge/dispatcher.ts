@@ -85,6 +85,10 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
   }
 
   /** Ends the call, as a success unless `failure` is given. Does nothing if the call has already ended. */
+  find(id: string): Call | undefined {
+    return this.#stash.get(id);
+  }
+
   firstReply(call: Call): void {
     this.policies.firstReply(call);
   }

@@ -3,8 +3,8 @@ import type { Channel } from './transport.js';
 
 /** Sends one channel's acks in batches: the broker spends as much on an ack as on a message. */
 export class Acks {
-  /** Delivered and not finished, in order of delivery. */
-  readonly #unfinished = new Set<number>();
+  /** How many of each delivery's requests are unfinished, in order of delivery. A pack holds several. */
+  readonly #unfinished = new Map<number, number>();
   /** Finished and not acked. */
   #finished: number[] = [];
   #timer: NodeJS.Timeout | undefined;
@@ -18,13 +18,17 @@ export class Acks {
     readonly channel: Channel,
     private readonly window: number,
     private readonly delay: number,
+    /** Publishes whatever must reach the broker before the acks do. */
+    private readonly beforeAck?: () => void,
   ) {}
 
-  delivered(tag: number): void {
-    this.#unfinished.add(tag);
+  delivered(tag: number, requests = 1): void {
+    this.#unfinished.set(tag, requests);
   }
 
   finished(tag: number): void {
+    const left = (this.#unfinished.get(tag) ?? 1) - 1;
+    if (left > 0) return void this.#unfinished.set(tag, left);
     this.#unfinished.delete(tag);
     this.#finished.push(tag);
     if (this.#flushScheduled) return;
@@ -38,8 +42,9 @@ export class Acks {
     clearTimeout(this.#timer);
     this.#timer = undefined;
     this.#flushScheduled = false;
+    this.beforeAck?.();
     // A `multiple` ack covers every earlier tag, finished or not, so it stops short of the oldest unfinished one.
-    const [oldestUnfinished = Infinity] = this.#unfinished;
+    const [oldestUnfinished = Infinity] = this.#unfinished.keys();
     let prefixEnd = 0;
     for (const tag of this.#finished) {
       if (tag > oldestUnfinished) this.channel.ack(tag, false);

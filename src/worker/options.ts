@@ -45,6 +45,8 @@ export interface HandlerOptions {
   bindings?: Binding[];
   /** `false` says that the queue and its bindings exist. */
   declare?: boolean;
+  /** Says that only stashbridge consumes the queue, so that bridges may put several requests in one message. */
+  pack?: boolean;
   queueType?: 'classic' | 'quorum';
   /** A queue this long refuses requests, and their callers get `OVERLOADED`. */
   maxLength?: number;
@@ -94,6 +96,7 @@ export const handlerRules: Rules<HandlerOptions> = {
   exchangeType,
   bindings: listOf(binding),
   declare: flag,
+  pack: flag,
   queueType: oneOf('classic', 'quorum'),
   maxLength: integer(0, 2 ** 31 - 1),
   maxPriority: integer(1, 255),

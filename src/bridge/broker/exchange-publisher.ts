@@ -2,6 +2,7 @@ import { List } from '../../base/list.js';
 import { messageOf } from '../../base/log.js';
 import { ignore } from '../../base/time.js';
 import type { Link } from '../../transport/link.js';
+import type { Packer } from '../../transport/packs/packer.js';
 import {
   ACCESS_REFUSED,
   type BrokerError,
@@ -16,11 +17,13 @@ import { Failure } from '../../wire/errors.js';
 import type { Call } from '../call.js';
 import { noRoute } from '../failures.js';
 import type { OutboxListener } from './listener.js';
+import type { Packing } from './packing.js';
 
 /** The part of the outbox that a publisher uses. */
 export interface PublisherOwner {
   readonly link: Link;
   readonly listener: OutboxListener;
+  readonly packing: Packing;
   readonly directReplies: boolean;
   /** The reply address, or `undefined` while requests must wait. */
   readonly replyTo: string | undefined;
@@ -42,6 +45,8 @@ export class ExchangePublisher {
   /** The calls that await a confirm, in order of publishing. A call that is sent again can be here twice. */
   readonly #unconfirmed = new List<Call>();
   #channel: Channel | undefined;
+  /** Publishes on the channel. */
+  #packer: Packer | undefined;
   #opening = false;
   /** A channel's first request is sent alone. If the broker refuses the exchange, no other request is in doubt. */
   #exchangeAccepted = false;
@@ -79,6 +84,11 @@ export class ExchangePublisher {
     }
   }
 
+  /** Hands the channel the requests that wait for the end of the turn. */
+  flushPacks(): void {
+    this.#packer?.flush();
+  }
+
   failWaiting(failure: Failure): void {
     for (const call of [...this.waiting]) call.settle(failure);
   }
@@ -109,6 +119,7 @@ export class ExchangePublisher {
       });
       if (directReplies) await channel.consume(DIRECT_REPLY_TO, { noAck: true }, (reply) => listener.receive(reply));
       if (channel.open) this.#channel = channel;
+      this.#packer = this.owner.packing.over(channel);
       this.#exchangeAccepted = this.#paused = false;
       this.#openedAt = performance.now();
     } catch (cause) {
@@ -138,7 +149,7 @@ export class ExchangePublisher {
       if (this.#replaceTimer && this.#unconfirmed.size === 0) void channel.close();
     };
     try {
-      this.#paused = !channel.publish(this.exchange, call.route.routingKey, request, confirm);
+      this.#paused = !this.#packer?.publish(this.exchange, call.route.routingKey, request, confirm);
     } catch (cause) {
       this.#unconfirmed.remove(node);
       const failure =
@@ -151,6 +162,7 @@ export class ExchangePublisher {
     if (this.#exchangeAccepted) return;
     // This was the channel's first request. The rest wait until a round trip shows that the channel is still open.
     this.#paused = true;
+    this.#packer?.flush();
     channel.sync().then(() => channel === this.#channel && this.#resume(), ignore);
   }
 

@@ -1,10 +1,12 @@
 import { Emitter } from '../../base/events.js';
 import type { Link } from '../../transport/link.js';
 import { DIRECT_REPLY_TO } from '../../transport/transport.js';
+import type { Message } from '../../wire/message.js';
 import type { Call } from '../call.js';
 import { refused } from '../failures.js';
 import { ExchangePublisher, type PublisherOwner } from './exchange-publisher.js';
 import type { OutboxListener } from './listener.js';
+import { Packing } from './packing.js';
 import { ReplyQueue } from './reply-queue.js';
 
 export interface OutboxEvents {
@@ -21,6 +23,11 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   bytes = 0;
   /** Set by the dispatcher, before the link starts. */
   listener!: OutboxListener;
+  readonly packing = new Packing({
+    pending: () => this.listener.pending,
+    receive: (reply) => this.listener.receive(reply),
+    resend: (request) => this.#resend(request),
+  });
   readonly #publishers = new Map<string, ExchangePublisher>();
   readonly #replyQueue: ReplyQueue | undefined;
 
@@ -72,7 +79,8 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   }
 
   confirmed(call: Call): void {
-    if (!call.idempotent) this.bytes -= call.releaseBody();
+    // A late confirm must not take the body of a request that is waiting to be sent again.
+    if (!call.idempotent && call.inFlight) this.bytes -= call.releaseBody();
     call.handler.confirmed?.(call);
   }
 
@@ -86,7 +94,16 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   }
 
   async close(): Promise<void> {
+    this.#publisher('').flushPacks();
     await this.#replyQueue?.close();
+  }
+
+  #resend({ correlationId, body }: Message): void {
+    const call = this.listener.find(correlationId ?? '');
+    if (!call?.inFlight || call.hasAnswer) return;
+    this.bytes += call.restoreBody(body);
+    call.queuedAgain();
+    this.add(call);
   }
 
   #publisher(exchange: string): ExchangePublisher {

@@ -1,9 +1,10 @@
-import { randomUUID as uuid } from 'node:crypto';
 import { Acks } from '../../transport/acks.js';
 import type { Link } from '../../transport/link.js';
+import { newPackReaderName } from '../../transport/packs/format.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
 import type { OutboxListener } from './listener.js';
+import type { Packing } from './packing.js';
 
 /** How long the queue outlives a bridge that is cut off, or has crashed. */
 const EXPIRES = 5 * 60_000;
@@ -12,19 +13,17 @@ const ARGUMENTS = { 'x-queue-type': 'classic', 'x-expires': EXPIRES };
 const ACK_WINDOW = 128;
 const ACK_DELAY = 100;
 
-const newName = (): string => `stashbridge.replies.${uuid()}`;
-
 /** The bridge's named reply queue. It outlives a dropped connection, and is replaced when it is itself lost. */
 export class ReplyQueue {
   refusal: Error | undefined;
-  #name = newName();
+  #name = newPackReaderName();
   #declared = false;
   #nextPriority = 0;
   readonly #recovering: RecoveringChannel;
 
   constructor(
     private readonly link: Link,
-    private readonly owner: { readonly listener: OutboxListener; changed(): void },
+    private readonly owner: { readonly listener: OutboxListener; readonly packing: Packing; changed(): void },
   ) {
     this.#recovering = new RecoveringChannel(link, {
       setup: (channel) => this.#attach(channel),
@@ -60,7 +59,7 @@ export class ReplyQueue {
     // The broker may not know yet that the previous consumer is dead. A higher priority sends the replies to this one.
     await channel.consume(this.#name, { priority: this.#nextPriority++ }, (reply) => {
       acks.finished(reply.tag);
-      this.owner.listener.receive(reply);
+      this.owner.packing.receive(reply);
     });
   }
 
@@ -72,7 +71,7 @@ export class ReplyQueue {
       this.refusal = refusal;
     } else if (isBrokerError(error, NOT_FOUND)) {
       // A queue whose node is down can be neither used nor declared, so its name is lost with it.
-      this.#name = newName();
+      this.#name = newPackReaderName();
       this.#declared = false;
       this.owner.listener.repliesLost('the reply queue was deleted or went down with its node');
     }

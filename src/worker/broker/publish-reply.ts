@@ -17,7 +17,7 @@ export interface OutgoingReply {
  * Never throws, so the request is acked either way. Returns false if nothing was sent.
  */
 export function publishReply(
-  channel: Channel,
+  channel: Pick<Channel, 'publish'>,
   { job, replyTo, reply }: OutgoingReply,
   logger: Logger,
   confirm?: (result: Confirmation) => void,

@@ -1,12 +1,14 @@
 import { ignore } from '../../base/time.js';
 import { Acks } from '../../transport/acks.js';
 import type { Link } from '../../transport/link.js';
+import type { Packer } from '../../transport/packs/packer.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
 import type { Message } from '../../wire/message.js';
 import type { Job } from '../job.js';
 import { KeptReplies } from './kept-replies.js';
+import { PackOffer, replyPacker, unpackRequests } from './packing.js';
 import { publishReply } from './publish-reply.js';
 import { declare, type Topology } from './topology.js';
 
@@ -44,6 +46,8 @@ export class Subscription {
   #adjusting: Promise<void> = Promise.resolve();
   /** The newest channel. It takes replies while it is still being set up. */
   #channel: Channel | undefined;
+  #packer: Packer | undefined;
+  readonly #packOffer: PackOffer | undefined;
   readonly #kept: KeptReplies;
 
   constructor(
@@ -52,6 +56,7 @@ export class Subscription {
     private readonly prefetch: number,
     private readonly listener: SubscriptionListener,
   ) {
+    if (topology.pack) this.#packOffer = new PackOffer(topology.queue, prefetch);
     this.#kept = new KeptReplies(link.logger);
     this.#recovering = new RecoveringChannel(link, {
       setup: (channel) => this.#attach(channel),
@@ -80,16 +85,19 @@ export class Subscription {
   send(job: Job, replyTo: string, reply: Message): void {
     const newest = this.#channel?.open ? this.#channel : undefined;
     const channel = job.acks.channel.open ? job.acks.channel : newest;
+    this.#packOffer?.addTo(reply, job, replyTo);
     const outgoing = { job, replyTo, reply };
     const inDoubt = this.link.inDoubt();
     if (job.finished && this.guard?.tracks(job)) this.guard.replying(job, this.#kept.send(outgoing, channel));
-    else if (channel && !inDoubt) publishReply(channel, outgoing, this.link.logger);
+    else if (channel && !inDoubt)
+      publishReply(this.#packer?.channel === channel ? this.#packer : channel, outgoing, this.link.logger);
     // The request will be redelivered, so a reply dropped here is made again.
     else if (channel || this.#kept.size < this.prefetch) void this.#kept.send(outgoing, channel);
   }
 
   /** Whatever is still unacked goes back to the queue. */
   async close(): Promise<void> {
+    this.#packer?.flush();
     this.#acks?.flush();
     await this.#recovering.release()?.close();
   }
@@ -97,6 +105,8 @@ export class Subscription {
   async #attach(channel: Channel): Promise<void> {
     // Replies go before any new request is taken, since its handler may block the event loop.
     this.#channel = channel;
+    const packer = replyPacker(channel);
+    this.#packer = packer;
     this.#kept.sendAgain(channel);
     // Tests the permission to publish. Without it, each reply would close the channel and its request would run again
     // for ever.
@@ -104,7 +114,7 @@ export class Subscription {
     await channel.sync();
     await declare(this.link, channel, this.topology);
     await this.listener.prepared();
-    this.#acks = new Acks(channel, this.prefetch, ACK_DELAY);
+    this.#acks = new Acks(channel, this.prefetch, ACK_DELAY, packer.flush);
     this.#stopConsumer = undefined;
     if (this.#wanted) await this.#consume(this.#acks);
   }
@@ -118,12 +128,18 @@ export class Subscription {
 
   async #consume(acks: Acks): Promise<void> {
     const { queue } = this.topology;
-    this.#stopConsumer = await acks.channel.consume(queue, { prefetch: this.prefetch }, (request) => {
-      acks.delivered(request.tag);
-      if (request.redelivered && this.guard)
-        this.guard.admit(queue, request, acks, () => this.listener.receive(request, acks));
-      else this.listener.receive(request, acks);
+    this.#stopConsumer = await acks.channel.consume(queue, { prefetch: this.prefetch }, (delivery) => {
+      const requests = unpackRequests(delivery);
+      acks.delivered(delivery.tag, requests?.length);
+      if (!requests) this.#receive(delivery, acks);
+      else for (const request of requests) this.#receive(request, acks);
     });
+  }
+
+  #receive(request: Delivery, acks: Acks): void {
+    if (request.redelivered && this.guard)
+      this.guard.admit(this.topology.queue, request, acks, () => this.listener.receive(request, acks));
+    else this.listener.receive(request, acks);
   }
 
   #lost(error: Error | undefined): void {

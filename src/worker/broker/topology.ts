@@ -15,6 +15,8 @@ import type { Binding, HandlerOptions } from '../options.js';
 export interface Topology {
   queue: string;
   declare: boolean;
+  /** Only stashbridge consumes the queue, so bridges may send it packs. */
+  pack: boolean;
   arguments: Record<string, unknown>;
   bindings: Binding[];
   /** The warnings that have been logged. A queue is declared again after each reconnect. */
@@ -34,6 +36,7 @@ export function topologyOf({ exchange, routingKey }: Route, options: HandlerOpti
   return {
     queue,
     declare: options.declare ?? true,
+    pack: options.pack ?? false,
     arguments: {
       ...(options.queueType && { 'x-queue-type': options.queueType }),
       ...(options.maxLength != null && { 'x-max-length': options.maxLength, 'x-overflow': 'reject-publish' }),

@@ -1,0 +1,105 @@
+import { ExpiringMap } from '../../stash/expiring-map.js';
+import { decodePack, encodePack, MAX_PACK_ITEMS } from '../../transport/packs/format.js';
+import { Packer, type PackRules } from '../../transport/packs/packer.js';
+import type { Channel, Delivery } from '../../transport/transport.js';
+import { type Message, REPLY, REQUEST } from '../../wire/message.js';
+import { OUTCOME_UNKNOWN } from '../../wire/reply.js';
+
+/** A worker's offer to take packs holds for this many milliseconds. */
+const OFFER_LASTS = 10_000;
+/** The worker that wants the smallest packs decides, until it has not said so for this long. */
+const SMALLEST_WINS_FOR = 1000;
+/** After a worker has refused a pack, its queue gets none for this long. */
+const REFUSAL_LASTS = 30_000;
+/** With few calls under way, one large pack would leave the caller and the worker waiting for each other. */
+const SHARE_OF_PENDING = 1 / 2;
+const SMALL_PACK = 8;
+const MAX_OFFERS = 1000;
+const MAX_UNANSWERED = 4096;
+const PACK_SUFFIX = '.pack';
+
+/** What the packing layer needs of the bridge. */
+export interface PackingOwner {
+  pending(): number;
+  receive(reply: Delivery): void;
+  /** Sends a request again by itself, unless its call has ended. */
+  resend(request: Message): void;
+}
+
+/** Packs the requests for queues whose workers have offered to take packs, and unpacks replies. */
+export class Packing implements PackRules {
+  readonly #offers = new Map<string, { size: number; firmUntil: number; until: number }>();
+  /** The packs that no worker has accepted yet, by their first request's id. They are kept in case one refuses. */
+  readonly #unanswered = new ExpiringMap<{ queue: string; requests: Message[] }>(undefined, { unref: true });
+
+  constructor(private readonly owner: PackingOwner) {}
+
+  over(channel: Channel): Packer {
+    return new Packer(channel, this);
+  }
+
+  limitFor(queue: string): number {
+    const offer = this.#offers.get(queue);
+    if (!offer || this.#unanswered.size >= MAX_UNANSWERED) return 0;
+    if (performance.now() < offer.until)
+      return Math.min(offer.size, Math.max(SMALL_PACK, this.owner.pending() * SHARE_OF_PENDING));
+    this.#offers.delete(queue);
+    return 0;
+  }
+
+  toPack(requests: Message[], queue: string): Message {
+    const { correlationId: id = '', replyTo } = requests[0] as Message;
+    const ttl = requests.reduce((longest, { expiration }) => Math.max(longest, Number(expiration)), 0);
+    this.#unanswered.take(id);
+    // Whole seconds, so that many share a timer.
+    this.#unanswered.add(id, { queue, requests }, Math.ceil(ttl / 1000) * 1000);
+    const pack = encodePack(requests, REQUEST.pack);
+    pack.correlationId = id + PACK_SUFFIX;
+    pack.replyTo = replyTo;
+    pack.expiration = String(ttl);
+    return pack;
+  }
+
+  /** A malformed pack is passed on whole, and is dropped as a reply that nobody waits for. */
+  receive(delivery: Delivery): void {
+    const replies = decodePack(delivery, REPLY.pack);
+    if (!replies) this.#receiveOne(delivery);
+    else for (const reply of replies) this.#receiveOne(reply);
+  }
+
+  #receiveOne(reply: Delivery): void {
+    const offer = reply.headers?.[REPLY.takesPacks];
+    if (typeof offer === 'string') this.#noteOffer(offer);
+    const id = reply.correlationId;
+    if (this.#unanswered.size > 0 && id !== undefined) {
+      const refused = id.endsWith(PACK_SUFFIX) && this.#unanswered.take(id.slice(0, -PACK_SUFFIX.length));
+      if (refused) return void this.#refused(refused.queue, refused.requests, reply);
+      this.#unanswered.take(id);
+    }
+    this.owner.receive(reply);
+  }
+
+  #noteOffer(offer: string): void {
+    const space = offer.indexOf(' ');
+    const [size, queue] = [Math.min(Number(offer.slice(0, space)), MAX_PACK_ITEMS), offer.slice(space + 1)];
+    const known = this.#offers.get(queue);
+    const now = performance.now();
+    if (space === -1 || !(size >= 1) || (known && size > known.size && now < known.firmUntil)) return;
+    if (!known && this.#offers.size >= MAX_OFFERS) this.#offers.clear();
+    const firmUntil = Math.max(now + SMALLEST_WINS_FOR, known?.firmUntil ?? 0);
+    this.#offers.set(queue, { size, firmUntil, until: Math.max(now + OFFER_LASTS, firmUntil) });
+  }
+
+  /** Only a worker that cannot read a pack replies to the pack itself. */
+  #refused(queue: string, requests: Message[], reply: Delivery): void {
+    const until = performance.now() + REFUSAL_LASTS;
+    this.#offers.set(queue, { size: 1, firmUntil: until, until });
+    // A worker with `runRedelivered: false` refuses a redelivered pack unread, and its requests must not run again.
+    const mayHaveRun =
+      reply.headers?.[REPLY.status] === OUTCOME_UNKNOWN.status && reply.body.includes(OUTCOME_UNKNOWN.code);
+    for (const request of requests) {
+      if (mayHaveRun) this.owner.receive({ ...reply, correlationId: request.correlationId });
+      else this.owner.resend(request);
+    }
+  }
+}
