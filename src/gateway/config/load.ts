@@ -61,7 +61,15 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
     const [ca, cert, key] = (['ca', 'cert', 'key'] as const).map((part) =>
       at([...path, part], () => pem(section[part])),
     );
-    at(path, () => createSecureContext({ ca, cert, key, passphrase: section.passphrase }));
+    at(path, () => {
+      try {
+        createSecureContext({ ca, cert, key, passphrase: section.passphrase });
+      } catch (error) {
+        throw new Error(
+          `expected a certificate in cert, and its private key in key with any passphrase (${messageOf(error)})`,
+        );
+      }
+    });
     return { ...section, ca, cert, key };
   }
 
