@@ -12,6 +12,7 @@ const programs = [];
 
 export const STACKS = {
   stashbridge: { file: 'stashbridge' },
+  'stashbridge, pack': { file: 'stashbridge', pack: true },
   '@nestjs/microservices': { file: 'nest' },
   'rabbitmq-client': { file: 'rabbitmq-client' },
   'rabbitmq-client, no acks': { file: 'rabbitmq-client', noAck: true },
@@ -35,8 +36,8 @@ function child(...nodeFlags) {
 }
 
 /** Starts a worker on a new queue. */
-async function served(url, name, worker = child()) {
-  const setup = { ...STACKS[name], url, queue: `bench.${crypto.randomUUID()}`, prefetch: PREFETCH };
+async function served(url, name, worker = child(), more = {}) {
+  const setup = { ...STACKS[name], ...more, url, queue: `bench.${crypto.randomUUID()}`, prefetch: PREFETCH };
   await worker('serve', setup);
   return setup;
 }
@@ -82,6 +83,30 @@ async function calls({ url, stacks, rounds, seconds }) {
   return { lone: await at(1), calls16: await at(16), calls128: await at(128) };
 }
 
+/** 128 calls in flight, with more settings for the queue or the handler, and with one or more workers. */
+async function variation({ url, rounds, seconds }, stacks, more, workers = 1) {
+  const pairs = {};
+  for (const name of stacks) {
+    const [caller, worker] = [child(), child()];
+    const setup = await served(url, name, worker, more);
+    for (let count = 1; count < workers; count++) await child()('serve', setup);
+    await caller('connect', setup);
+    await caller('load', { inFlight: 64, seconds: WARM_UP_SECONDS });
+    pairs[name] = { caller, worker };
+  }
+  return interleave(pairs, rounds, (pair) => load(pair, 128, seconds));
+}
+
+async function quorum(run) {
+  const stacks = run.stacks.filter((name) => STACKS[name].file !== 'hand-written');
+  return { quorum: await variation(run, stacks, { queueArguments: { 'x-queue-type': 'quorum' } }) };
+}
+
+async function work(run) {
+  const stacks = run.stacks.filter((name) => STACKS[name].file === 'stashbridge');
+  return { work: await variation(run, stacks, { work: 5 }, 2) };
+}
+
 async function wrk(base, seconds) {
   const args = ['-t1', '-c64', `-d${seconds}s`, '-s', 'bench/wrk.lua', `${base}/echo`];
   const env = { BODY: JSON.stringify(echoBody(0)) };
@@ -106,7 +131,10 @@ async function startGateway({ url, queue }) {
 }
 
 async function http({ url, stacks, rounds, seconds }) {
-  const servers = { 'stashbridge gateway': await startGateway(await served(url, 'stashbridge')) };
+  const servers = {
+    'stashbridge gateway': await startGateway(await served(url, 'stashbridge')),
+    'stashbridge gateway, pack': await startGateway(await served(url, 'stashbridge, pack')),
+  };
   for (const name of stacks) servers[name] = await child()('listen', await served(url, name));
   for (const base of Object.values(servers)) await wrk(base, WARM_UP_SECONDS * 2);
   return { http: await interleave(servers, rounds, (base) => wrk(base, 1).then(() => wrk(base, seconds))) };
@@ -139,4 +167,4 @@ async function scaling({ url, rounds }) {
   };
 }
 
-export const MEASURES = { calls, http, stash, scaling };
+export const MEASURES = { calls, quorum, work, http, stash, scaling };

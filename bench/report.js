@@ -36,6 +36,14 @@ const TABLES = {
     ['Worker µs', 'calls128', 'worker'],
     ['Broker µs', 'calls128', 'broker'],
   ],
+  'Quorum queue, 128 in flight': [
+    ['Calls/s', 'quorum', 'rate'],
+    ['p99 ms', 'quorum', 'p99'],
+  ],
+  'A 5 ms handler on two workers, 128 in flight': [
+    ['Calls/s', 'work', 'rate'],
+    ['p99 ms', 'work', 'p99'],
+  ],
   HTTP: [
     ['Requests/s', 'http', 'rate'],
     ['Median ms', 'http', 'p50'],
@@ -57,31 +65,26 @@ export function figures(results) {
   });
 }
 
-/** `[title, measure, figure, ours, theirs, goal]`; of several others, the best counts. */
-const TARGETS = [
-  ['Calls/s, 16 in flight', 'calls16', 'rate', 'stashbridge', PACKAGED, 1.4],
-  ['p99, 16 in flight', 'calls16', 'p99', 'stashbridge', PACKAGED, 1],
-  ['Calls/s, 128 in flight', 'calls128', 'rate', 'stashbridge', PACKAGED, 1.4],
-  ['p99, 128 in flight', 'calls128', 'p99', 'stashbridge', PACKAGED, 1],
-  ['Median of a lone call', 'lone', 'p50', 'stashbridge', ['floor'], 1.25],
-  ['Requests/s, `rpc()` in Express', 'http', 'rate', 'stashbridge', OTHERS, 1.4],
-  ['Requests/s, the gateway', 'http', 'rate', 'stashbridge gateway', OTHERS, 2.2],
-  ['Stash speed', 'stash', 'rate', 'createStash', ['stashback'], 2.5],
-  ['Stash memory', 'stash', 'bytes', 'createStash', ['stashback'], 0.4],
-  ['Cost per call at 100,000 pending', 'pending', 'cost', '100,000 pending', ['10,000 pending'], 1.5],
-  ['Cost per byte at 1 MB, JSON', 'size', 'cost', 'JSON, 1 MB', ['JSON, 100 kB'], 1.5],
-  ['Cost per byte at 1 MB, bytes', 'size', 'cost', 'bytes, 1 MB', ['bytes, 100 kB'], 1.5],
+/** `[title, measure, figure, ours, theirs]`. Of several others, the best counts. */
+const RATIOS = [
+  ['Calls/s, 128 in flight', 'calls128', 'rate', 'stashbridge', PACKAGED],
+  ['Calls/s, 128 in flight', 'calls128', 'rate', 'stashbridge', ['floor']],
+  ['Calls/s, 16 in flight', 'calls16', 'rate', 'stashbridge', PACKAGED],
+  ['p99, 128 in flight', 'calls128', 'p99', 'stashbridge', PACKAGED],
+  ['Median of a lone call', 'lone', 'p50', 'stashbridge', ['floor']],
+  ['Calls/s, quorum queue', 'quorum', 'rate', 'stashbridge', PACKAGED],
+  ['Calls/s, 5 ms handler', 'work', 'rate', 'stashbridge', ['stashbridge']],
+  ['Requests/s, `rpc()` in Express', 'http', 'rate', 'stashbridge', OTHERS],
+  ['Requests/s, the gateway', 'http', 'rate', 'stashbridge gateway', OTHERS],
 ];
 
 export function ratios(results) {
-  const rows = TARGETS.flatMap(([title, measure, figure, ours, theirs, goal]) => {
+  const rows = RATIOS.flatMap(([title, measure, figure, ours, theirs]) => {
     const sign = figure === 'rate' ? 1 : -1;
     const of = (name) => median(results[measure][name], figure);
     const [best] = theirs.filter((name) => results[measure]?.[name]).sort((a, b) => sign * (of(b) - of(a)));
-    if (!best || !results[measure][ours]) return [];
-    const ratio = of(ours) / of(best);
-    const verdict = sign * (ratio - goal) >= 0 ? 'met' : '**missed**';
-    return [[title, best, `${ratio.toFixed(2)}×`, `${sign > 0 ? '≥' : '≤'} ${goal}×`, verdict]];
+    const ratio = (name) => (results[measure][name] ? `${(of(name) / of(best)).toFixed(2)}×` : '');
+    return best ? [[title, best, ratio(ours), ratio(`${ours}, pack`)]] : [];
   });
-  return table(['Measure', 'Against', 'Ratio', 'Goal', ''], rows);
+  return table(['Measure', 'Against', 'Defaults', '`pack: true`'], rows);
 }

@@ -1,4 +1,4 @@
-// npm run bench -- [calls] [http] [stash] [scaling] [--rounds 7] [--seconds 2] [--stack name]… [--chart file.svg]
+// npm run bench -- [calls] [quorum] [work] [http] [stash] [scaling] [--rounds 7] [--seconds 2] [--stack name]… [--chart file.svg]
 import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';

@@ -17,9 +17,9 @@ async function open(url) {
   return model.createChannel();
 }
 
-export async function serve({ url, queue }) {
+export async function serve({ url, queue, queueArguments }) {
   const channel = await open(url);
-  await channel.assertQueue(queue);
+  await channel.assertQueue(queue, { arguments: queueArguments });
   const answer = ({ content, properties: { replyTo, correlationId } }) =>
     channel.sendToQueue(replyTo, Buffer.from(JSON.stringify(JSON.parse(content))), { correlationId });
   await channel.consume(queue, answer, { noAck: true });

@@ -14,8 +14,13 @@ async function open({ url, prefetch }) {
 }
 
 export async function serve(setup) {
-  const { queue } = setup;
-  await (await open(setup)).createRpc((body) => body, { exchange: 'amq.direct', routingKey: queue, queue });
+  const { queue, queueArguments } = setup;
+  await (await open(setup)).createRpc((body) => body, {
+    exchange: 'amq.direct',
+    routingKey: queue,
+    queue,
+    queueOptions: { arguments: queueArguments },
+  });
 }
 
 export async function connect(setup) {

@@ -3,9 +3,10 @@ import { ClientRMQ } from '@nestjs/microservices';
 import { firstValueFrom } from 'rxjs';
 import { startNestService } from '../../test/support/nest.js';
 
-const optionsFrom = ({ url, queue, prefetch }) => ({
+const optionsFrom = ({ url, queue, prefetch, queueArguments }) => ({
   urls: [url],
   queue,
+  queueOptions: { durable: true, arguments: queueArguments },
   prefetchCount: prefetch,
   socketOptions: { connectionOptions: { noDelay: true } },
 });

@@ -4,8 +4,13 @@ import { Connection } from 'rabbitmq-client';
 
 const open = (url) => new Connection({ url: url.replace('//', '//guest:guest@'), noDelay: true });
 
-export function serve({ url, queue, prefetch, noAck }) {
-  const options = { queue, queueOptions: { durable: true }, qos: { prefetchCount: prefetch }, noAck };
+export function serve({ url, queue, prefetch, noAck, queueArguments }) {
+  const options = {
+    queue,
+    queueOptions: { durable: true, arguments: queueArguments },
+    qos: { prefetchCount: prefetch },
+    noAck,
+  };
   return once(
     open(url).createConsumer(options, (request, reply) => reply(request.body)),
     'ready',
