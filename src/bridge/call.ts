@@ -1,4 +1,5 @@
-import { randomUUID as uuid } from 'node:crypto';
+
+import { nextId } from '../base/ids.js';
 import { messageOf } from '../base/log.js';
 import { EMPTY } from '../wire/body.js';
 import { BridgeError, type Delivered, Failure } from '../wire/errors.js';
@@ -105,7 +106,7 @@ export class Call {
   ) {
     this.settings = owner.settings;
     this.receiver = handler;
-    this.id = this.request.correlationId = handler.id ?? uuid();
+    this.id = this.request.correlationId = handler.id ?? nextId();
   }
 
   /** Ends the call: with a Failure if one is given, and as a success if not. Does nothing to a call that has ended. */

@@ -62,7 +62,7 @@ export function tryParseJson(json: Buffer | string): unknown {
 }
 
 /** How `JSON.stringify` writes a Blob, a FormData or a web stream, and how it writes a Node stream. */
-const MAY_HOLD_CONTENT = /\{\}|"_readableState"/;
+const mayHoldContent = (json: string): boolean => json.includes('{}') || json.includes('_readableState"');
 
 /** What JSON would write as `{}`, or as its inner state. */
 const OPAQUE = /^(ArrayBuffer|Blob|File|FormData|Headers|Request|Response|URLSearchParams)$/;
@@ -102,7 +102,7 @@ export function toJson(value: unknown): string {
     if (isOpaque(value)) refuse('is', [value]);
     const json = JSON.stringify(value);
     if (json === undefined) throw new TypeError(`it is a ${typeof value}`);
-    if (MAY_HOLD_CONTENT.test(json)) refuse('holds', opaqueMembers(value, []));
+    if (mayHoldContent(json)) refuse('holds', opaqueMembers(value, []));
     return json;
   } catch (cause) {
     throw new Failure('INVALID_REQUEST', `the body cannot be written as JSON: ${messageOf(cause)}`, { cause });

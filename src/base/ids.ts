@@ -1,0 +1,17 @@
+import { randomUUID } from 'node:crypto';
+
+const HEX = Array.from({ length: 4096 }, (_, n) => n.toString(16).padStart(3, '0'));
+let prefix = '';
+let count = HEX.length;
+
+/**
+ * A UUID that is unique but not secret: runs of 4,096 share all but their last three digits. `randomUUID` joins twenty
+ * pieces, which is a twentieth of the cost of a packed call.
+ */
+export function nextId(): string {
+  if (count === HEX.length) {
+    prefix = randomUUID().slice(0, -3);
+    count = 0;
+  }
+  return prefix + HEX[count++];
+}
