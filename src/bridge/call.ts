@@ -1,4 +1,3 @@
-
 import { nextId } from '../base/ids.js';
 import { messageOf } from '../base/log.js';
 import { EMPTY } from '../wire/body.js';
