@@ -25,6 +25,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   listener!: OutboxListener;
   readonly packing = new Packing({
     pending: () => this.listener.pending,
+    isPending: ({ correlationId = '' }) => this.listener.find(correlationId) !== undefined,
     receive: (reply) => this.listener.receive(reply),
     resend: (request) => this.#resend(request),
   });

@@ -21,16 +21,25 @@ const PACK_SUFFIX = '.pack';
 /** What the packing layer needs of the bridge. */
 export interface PackingOwner {
   pending(): number;
+  isPending(request: Message): boolean;
   receive(reply: Delivery): void;
   /** Sends a request again by itself, unless its call has ended. */
   resend(request: Message): void;
 }
 
+interface SentPack {
+  /** The first request's id. */
+  readonly id: string;
+  readonly queue: string;
+  readonly requests: Message[];
+}
+
 /** Packs the requests for queues whose workers have offered to take packs, and unpacks replies. */
 export class Packing implements PackRules {
   readonly #offers = new Map<string, { size: number; firmUntil: number; until: number }>();
-  /** The packs that no worker has accepted yet, by their first request's id. They are kept in case one refuses. */
-  readonly #unanswered = new ExpiringMap<{ queue: string; requests: Message[] }>(undefined, { unref: true });
+  /** A pack is kept until all its calls have ended: one that is partly answered can still be redelivered and refused. */
+  readonly #unanswered = new ExpiringMap<SentPack>(undefined, { unref: true });
+  #deliveriesSinceSweep = 0;
 
   constructor(private readonly owner: PackingOwner) {}
 
@@ -52,7 +61,7 @@ export class Packing implements PackRules {
     const ttl = requests.reduce((longest, { expiration }) => Math.max(longest, Number(expiration)), 0);
     this.#unanswered.take(id);
     // Whole seconds, so that many share a timer.
-    this.#unanswered.add(id, { queue, requests }, Math.ceil(ttl / 1000) * 1000);
+    this.#unanswered.add(id, { id, queue, requests }, Math.ceil(ttl / 1000) * 1000);
     const pack = encodePack(requests, REQUEST.pack);
     pack.correlationId = id + PACK_SUFFIX;
     pack.replyTo = replyTo;
@@ -65,16 +74,26 @@ export class Packing implements PackRules {
     const replies = decodePack(delivery, REPLY.pack);
     if (!replies) this.#receiveOne(delivery);
     else for (const reply of replies) this.#receiveOne(reply);
+    // The more packs there are, the rarer the sweep, so its cost for each delivery is constant.
+    if (this.#unanswered.size > 0 && ++this.#deliveriesSinceSweep >= this.#unanswered.size) this.#sweep();
+  }
+
+  /** Forgets the packs whose calls have all ended. */
+  #sweep(): void {
+    this.#deliveriesSinceSweep = 0;
+    for (const { id, requests } of this.#unanswered.values()) {
+      while (requests.length > 0 && !this.owner.isPending(requests.at(-1) as Message)) requests.pop();
+      if (requests.length === 0) this.#unanswered.take(id);
+    }
   }
 
   #receiveOne(reply: Delivery): void {
     const offer = reply.headers?.[REPLY.takesPacks];
     if (typeof offer === 'string') this.#noteOffer(offer);
     const id = reply.correlationId;
-    if (this.#unanswered.size > 0 && id !== undefined) {
-      const refused = id.endsWith(PACK_SUFFIX) && this.#unanswered.take(id.slice(0, -PACK_SUFFIX.length));
+    if (this.#unanswered.size > 0 && id?.endsWith(PACK_SUFFIX)) {
+      const refused = this.#unanswered.take(id.slice(0, -PACK_SUFFIX.length));
       if (refused) return void this.#refused(refused.queue, refused.requests, reply);
-      this.#unanswered.take(id);
     }
     this.owner.receive(reply);
   }
@@ -98,6 +117,7 @@ export class Packing implements PackRules {
     const mayHaveRun =
       reply.headers?.[REPLY.status] === OUTCOME_UNKNOWN.status && reply.body.includes(OUTCOME_UNKNOWN.code);
     for (const request of requests) {
+      if (!this.owner.isPending(request)) continue;
       if (mayHaveRun) this.owner.receive({ ...reply, correlationId: request.correlationId });
       else this.owner.resend(request);
     }

@@ -127,6 +127,30 @@ onRabbit('packs', () => {
     expect([packs, bridge.stats()]).toMatchObject([1, { unsentBytes: 0, lateReplies: 0 }]);
   });
 
+  test('that a closing worker has partly answered have the rest sent again when the next consumer refuses them', async () => {
+    const { bridge, worker, queue } = await packing(amqpUrl, (n) => (n === 0 ? n : new Promise(() => {})));
+    const [first, ...rest] = numbers(3).map((n) => bridge.call(queue, n, { timeout: 4000 }).catch(({ code }) => code));
+    await first;
+    await worker.close({ grace: 0 });
+    const channel = await rawChannel();
+    const seen = [];
+    await channel.consume(
+      queue,
+      ({ content, properties: { headers, replyTo, correlationId } }) => {
+        const isPack = 'x-sb-pack' in headers;
+        seen.push(isPack ? 'pack' : String(content));
+        channel.sendToQueue(replyTo, isPack ? Buffer.from('0') : content, {
+          correlationId,
+          contentType: 'application/json',
+          headers: { 'x-sb-reply-status': isPack ? 400 : 200 },
+        });
+      },
+      { noAck: true },
+    );
+    expect(await Promise.all(rest)).toEqual([1, 2]);
+    expect([seen, bridge.stats()]).toMatchObject([['pack', '1', '2'], { unsentBytes: 0, lateReplies: 0 }]);
+  });
+
   test('that are malformed get a 400, run nothing and are acked; other callers get no packs', async () => {
     const { queue, worker } = await pair(amqpUrl, (n) => n, { handle: { pack: true } });
     const [channel, replyTo, replies] = [await rawChannel(), unique(), []];
