@@ -84,7 +84,6 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     }
   }
 
-  /** Ends the call, as a success unless `failure` is given. Does nothing if the call has already ended. */
   find(id: string): Call | undefined {
     return this.#stash.get(id);
   }
@@ -93,6 +92,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     this.policies.firstReply(call);
   }
 
+  /** Ends the call, as a success unless `failure` is given. Does nothing if the call has already ended. */
   settle(call: Call, failure?: unknown): void {
     if (!call.markEnded()) return;
     const error = failure === undefined ? undefined : call.toError(failure);

@@ -24,6 +24,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   /** Set by the dispatcher, before the link starts. */
   listener!: OutboxListener;
   readonly packing = new Packing({
+    maxMessageBytes: () => this.link.maxMessageBytes,
     pending: () => this.listener.pending,
     isPending: ({ correlationId = '' }) => this.listener.find(correlationId) !== undefined,
     receive: (reply) => this.listener.receive(reply),

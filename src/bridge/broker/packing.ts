@@ -1,5 +1,5 @@
 import { ExpiringMap } from '../../stash/expiring-map.js';
-import { decodePack, encodePack, MAX_PACK_ITEMS } from '../../transport/packs/format.js';
+import { decodePack, encodePack, LARGEST_PACK, MAX_PACK_ITEMS } from '../../transport/packs/format.js';
 import { Packer, type PackRules } from '../../transport/packs/packer.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
 import { type Message, REPLY, REQUEST } from '../../wire/message.js';
@@ -20,6 +20,7 @@ const PACK_SUFFIX = '.pack';
 
 /** What the packing layer needs of the bridge. */
 export interface PackingOwner {
+  maxMessageBytes(): number;
   pending(): number;
   isPending(request: Message): boolean;
   receive(reply: Delivery): void;
@@ -49,7 +50,7 @@ export class Packing implements PackRules {
 
   limitFor(queue: string): number {
     const offer = this.#offers.get(queue);
-    if (!offer || this.#unanswered.size >= MAX_UNANSWERED) return 0;
+    if (!offer || this.#unanswered.size >= MAX_UNANSWERED || this.owner.maxMessageBytes() < LARGEST_PACK) return 0;
     if (performance.now() < offer.until)
       return Math.min(offer.size, Math.max(SMALL_PACK, this.owner.pending() * SHARE_OF_PENDING));
     this.#offers.delete(queue);

@@ -11,6 +11,8 @@ import type { Delivery } from '../transport.js';
 export const PACK_VERSION = 1;
 export const MAX_PACK_ITEMS = 64;
 export const MAX_PACK_BYTES = 64 * 1024;
+/** No pack is larger than this, whatever its headers hold. A broker whose limit is known to be lower gets no packs. */
+export const LARGEST_PACK = 8 * MAX_PACK_BYTES;
 const MAX_ITEM_BODY = 4096;
 /** Headers of this many characters fit any frame, so packing never hides a refusal. */
 const MAX_ITEM_HEADERS = 1000;
@@ -107,8 +109,7 @@ export function decodePack(pack: Delivery, mark: string): Delivery[] | undefined
   if (pack.headers?.[mark] !== PACK_VERSION || body.length < HEAD || body.toString('latin1', 0, MAGIC.length) !== MAGIC)
     return undefined;
   let at = HEAD + body.readUInt32BE(MAGIC.length);
-  const values =
-    at <= body.length && body.length <= 8 * MAX_PACK_BYTES ? tryParseJson(body.subarray(HEAD, at)) : undefined;
+  const values = at <= body.length && body.length <= LARGEST_PACK ? tryParseJson(body.subarray(HEAD, at)) : undefined;
   if (!Array.isArray(values) || values.length === 0 || values.length > MAX_PACK_ITEMS * ROW_LENGTH) return undefined;
   // What the broker has added, such as `x-death`, holds for every item.
   const added = Object.keys(pack.headers).filter((name) => name !== mark);

@@ -1,8 +1,10 @@
-import { decodePack, encodePack, MAX_PACK_ITEMS, readsPacks } from '../../transport/packs/format.js';
-import { Packer, type PackRules } from '../../transport/packs/packer.js';
+import type { Link } from '../../transport/link.js';
+import { decodePack, encodePack, LARGEST_PACK, MAX_PACK_ITEMS, readsPacks } from '../../transport/packs/format.js';
+import { Packer } from '../../transport/packs/packer.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
 import { type Message, REPLY, REQUEST } from '../../wire/message.js';
 import type { Job } from '../job.js';
+import { mayKeepLedger } from '../redelivery/ledger.js';
 
 /** A pack may take at most this share of the concurrency, so that several workers can share a burst. */
 const SHARE_OF_CONCURRENCY = 1 / 4;
@@ -11,16 +13,25 @@ const WORK_PER_PACK = 100;
 /** Each bridge is told the size again after this many milliseconds. */
 const TELL_EVERY = 100;
 
-const REPLY_RULES: PackRules = {
-  limitFor: (replyTo) => (readsPacks(replyTo) ? MAX_PACK_ITEMS : 0),
-  toPack: (replies) => encodePack(replies, REPLY.pack),
-};
-
 /** Packs the replies to bridges that can read packs. */
-export const replyPacker = (channel: Channel): Packer => new Packer(channel, REPLY_RULES);
+export function replyPacker(link: Link, channel: Channel): Packer {
+  return new Packer(channel, {
+    limitFor: (replyTo) => (readsPacks(replyTo) && link.maxMessageBytes >= LARGEST_PACK ? MAX_PACK_ITEMS : 0),
+    toPack: (replies) => encodePack(replies, REPLY.pack),
+  });
+}
 
-/** A malformed pack is left whole. Its body is not the JSON that it claims to be, so it gets a 400 and runs nothing. */
-export const unpackRequests = (delivery: Delivery): Delivery[] | undefined => decodePack(delivery, REQUEST.pack);
+/**
+ * Returns `undefined` for a delivery that is to be taken whole. A pack that is taken whole gets a 400 and runs nothing,
+ * since its body is not the JSON that it claims to be, and its bridge then sends the requests again singly.
+ */
+export function unpackRequests(delivery: Delivery, concurrency: number): Delivery[] | undefined {
+  const requests = decodePack(delivery, REQUEST.pack);
+  if (!requests || requests.length <= concurrency) return requests;
+  // The pack was made for a worker with more room, and its requests would wait here while that worker is idle. It is
+  // kept all the same if sending it again would upset the order, hide a redelivery or undo a dead-lettering.
+  return concurrency === 1 || delivery.redelivered || delivery.expiration === undefined ? requests : undefined;
+}
 
 /** For a handler with `pack: true`: tells bridges, on its replies, how many requests a pack may hold. */
 export class PackOffer {
@@ -28,14 +39,28 @@ export class PackOffer {
   #latency: number | undefined;
   readonly #told = new Set<string>();
   #toldAt = 0;
+  #allowed = true;
 
   constructor(
     private readonly queue: string,
     private readonly concurrency: number,
   ) {}
 
+  /** Without a ledger, `maxDeliveries` counts by acking a request and publishing a copy, which a pack does not allow. */
+  async checkPermission(link: Link): Promise<void> {
+    const { queue } = this;
+    const allowed = await mayKeepLedger(link, queue);
+    if (this.#allowed && !allowed) {
+      link.logger.warn(
+        { queue },
+        `pack: true has no effect on ${JSON.stringify(queue)}; allow the user to use queues named stashbridge.*`,
+      );
+    }
+    this.#allowed = allowed;
+  }
+
   addTo(reply: Message, job: Job, replyTo: string): void {
-    if (!job.finished || !readsPacks(replyTo)) return;
+    if (!this.#allowed || !job.finished || !readsPacks(replyTo)) return;
     const now = performance.now();
     const latency = now - job.arrivedAt;
     this.#latency = this.#latency === undefined ? latency : this.#latency + (latency - this.#latency) / 32;

@@ -105,7 +105,7 @@ export class Subscription {
   async #attach(channel: Channel): Promise<void> {
     // Replies go before any new request is taken, since its handler may block the event loop.
     this.#channel = channel;
-    const packer = replyPacker(channel);
+    const packer = replyPacker(this.link, channel);
     this.#packer = packer;
     this.#kept.sendAgain(channel);
     // Tests the permission to publish. Without it, each reply would close the channel and its request would run again
@@ -113,6 +113,7 @@ export class Subscription {
     channel.publish('', '', { body: EMPTY });
     await channel.sync();
     await declare(this.link, channel, this.topology);
+    await this.#packOffer?.checkPermission(this.link);
     await this.listener.prepared();
     this.#acks = new Acks(channel, this.prefetch, ACK_DELAY, packer.flush);
     this.#stopConsumer = undefined;
@@ -129,7 +130,7 @@ export class Subscription {
   async #consume(acks: Acks): Promise<void> {
     const { queue } = this.topology;
     this.#stopConsumer = await acks.channel.consume(queue, { prefetch: this.prefetch }, (delivery) => {
-      const requests = unpackRequests(delivery);
+      const requests = unpackRequests(delivery, this.prefetch);
       acks.delivered(delivery.tag, requests?.length);
       if (!requests) this.#receive(delivery, acks);
       else for (const request of requests) this.#receive(request, acks);

@@ -2,6 +2,7 @@ import { randomUUID as uuid } from 'node:crypto';
 import { ignore } from '../../base/time.js';
 import type { Link } from '../../transport/link.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
+import { ACCESS_REFUSED, isBrokerError } from '../../transport/transport.js';
 import { EMPTY, JSON_TYPE } from '../../wire/body.js';
 import { tryParseJson } from '../../wire/json.js';
 import type { Message } from '../../wire/message.js';
@@ -118,4 +119,14 @@ export class Ledger {
     channel.ack(last.tag, true);
     return runs;
   }
+}
+
+/** Resolves to false if the account may not keep a ledger for this queue. */
+export function mayKeepLedger(link: Link, queue: string): Promise<boolean> {
+  return link
+    .withChannel((channel) => channel.declareQueue(attemptsQueueOf(queue), { arguments: ARGUMENTS }))
+    .then(
+      () => true,
+      (error) => !isBrokerError(error, ACCESS_REFUSED),
+    );
 }

@@ -2,13 +2,17 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import {
   amqpUrl,
+  asUser,
+  bridgeOn,
   failure,
   gate,
   onBothTransports,
   onRabbit,
   pair,
   rawChannel,
+  recordingLogger,
   unique,
+  workerOn,
 } from '../../support/fixtures.js';
 
 const numbers = (length) => Array.from({ length }, (_, n) => n);
@@ -92,6 +96,29 @@ onRabbit('packs', () => {
     const parts = await pair(amqpUrl, (n) => sleep(100, n), { handle: { pack: true } });
     await parts.bridge.call(parts.queue);
     expect(await depthOf(parts)).toBe(40);
+  });
+
+  test("that exceed a new worker's concurrency are handed back, so that it cannot hoard them", async () => {
+    const { bridge, worker, queue } = await packing(amqpUrl, (n) => n);
+    const release = gate();
+    await workerOn(amqpUrl)
+      .handle(queue, (n) => release.then(() => n), { concurrency: 2, pack: true })
+      .start();
+    const calls = Promise.all(numbers(200).map((n) => bridge.call(queue, n)));
+    await expect.poll(() => bridge.stats().pending).toBeLessThanOrEqual(4);
+    release.open();
+    expect([await calls, worker.stats().active]).toEqual([numbers(200), 0]);
+  });
+
+  test('are not offered by an account that could not count their crashes', async () => {
+    const [queue, logger] = [unique('open'), recordingLogger()];
+    await (await rawChannel()).assertQueue(queue);
+    const worker = workerOn(asUser('limited'), { logger }).handle(queue, (n) => n, { pack: true });
+    const bridge = bridgeOn(amqpUrl);
+    await worker.start();
+    await bridge.call(queue, 1);
+    expect(await depthOf({ bridge, worker, queue })).toBe(40);
+    expect(logger.lines).toMatchObject([{ message: expect.stringMatching(/pack: true has no effect/) }]);
   });
 
   test('that are refused or returned fail each of their calls as undelivered', async () => {
