@@ -2,13 +2,13 @@ import { messageOf } from '../../base/log.js';
 import { ignore, within } from '../../base/time.js';
 import type { Link } from '../../transport/link.js';
 import { BrokerError } from '../../transport/transport.js';
-import { COUNTED, wasRedelivered } from '../../wire/parking.js';
+import { wasRedelivered } from '../../wire/parking.js';
 import { encodeFailure, OUTCOME_UNKNOWN } from '../../wire/reply.js';
 import type { Parking } from '../broker/parking.js';
 import type { Gate } from '../gate.js';
 import type { Hold, Job } from '../job.js';
 import { hadFatalErrorSince, unwatchFatalErrors, watchFatalErrors } from './fatal-errors.js';
-import { HeaderCounter } from './header-counter.js';
+import { carriesCount, HeaderCounter } from './header-counter.js';
 import { LedgerCounter } from './ledger-counter.js';
 import { schedule } from './schedule.js';
 import { Suspect } from './suspect.js';
@@ -33,6 +33,7 @@ export class DeliveryLimit implements Gate {
   readonly #suspects = new Map<Suspect, () => void>();
   readonly #byLedger: LedgerCounter;
   readonly #byHeader: HeaderCounter;
+  readonly #triedToSeparate = new WeakSet<Suspect>();
   #ledgerRefusedAt = -Infinity;
   #lastProblem: string | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -66,7 +67,7 @@ export class DeliveryLimit implements Gate {
   hold(job: Job): Hold | undefined {
     const { request } = job;
     if (!wasRedelivered(request)) return undefined;
-    const isCopy = request.headers?.[COUNTED.runs] !== undefined;
+    const isCopy = carriesCount(request);
     const suspect = new Suspect(job, this.max, isCopy ? this.#byHeader : this.#byLedger);
     const hasTurn = isCopy && this.#byHeader.hasTurn(suspect);
     request.redelivered = true;
@@ -112,6 +113,7 @@ export class DeliveryLimit implements Gate {
   async #examine(): Promise<void> {
     this.#examining = true;
     this.#hasArrivals = false;
+    this.#separatePacked();
     const suspects = this.#inDoubt();
     const runsBefore = suspects.map(({ runs }) => runs);
     await this.#count(suspects);
@@ -125,6 +127,30 @@ export class DeliveryLimit implements Gate {
       ),
     );
     this.#examining = false;
+    this.#examineSoon();
+  }
+
+  /**
+   * Requests that share a delivery are acked together, so each crash would bring back those that were already parked or
+   * replaced, without their counts. They go back to the queue singly before any of them runs.
+   */
+  #separatePacked(): void {
+    const byDelivery = new Map<number, Suspect[]>();
+    for (const suspect of this.#suspects.keys()) {
+      const { acks, request } = suspect.job;
+      if (acks.channel.open) byDelivery.set(request.tag, [...(byDelivery.get(request.tag) ?? []), suspect]);
+    }
+    for (const suspect of [...byDelivery.values()].filter(({ length }) => length > 1).flat()) {
+      if (suspect.state === 'new' && !this.#triedToSeparate.has(suspect)) void this.#separate(suspect);
+    }
+  }
+
+  async #separate(suspect: Suspect): Promise<void> {
+    this.#triedToSeparate.add(suspect);
+    suspect.state = 'over';
+    if (await this.#byHeader.separate(suspect)) return suspect.decide('gone');
+    if (!this.#suspects.has(suspect)) return;
+    suspect.state = 'new';
     this.#examineSoon();
   }
 

@@ -2,6 +2,7 @@ import { messageOf } from '../../base/log.js';
 import { ignore } from '../../base/time.js';
 import { copyOf, publishConfirmed } from '../../transport/copy.js';
 import type { Link } from '../../transport/link.js';
+import type { Delivery } from '../../transport/transport.js';
 import { numberIn } from '../../wire/headers.js';
 import { COUNTED } from '../../wire/parking.js';
 import { schedule } from './schedule.js';
@@ -76,6 +77,11 @@ export class HeaderCounter implements RunCounter {
     await this.#replace(suspect, undefined);
   }
 
+  /** Puts a request back in its queue as a message of its own. Resolves to whether the broker took it. */
+  separate(suspect: Suspect): Promise<boolean> {
+    return this.#replace(suspect, undefined);
+  }
+
   /** Publishes the copy and acks the original. Resolves to whether the broker took the copy. */
   #replace(suspect: Suspect, turn: number | undefined): Promise<boolean> {
     const { job, runs } = suspect;
@@ -102,6 +108,11 @@ export class HeaderCounter implements RunCounter {
     this.#lastProblem = problem;
     this.link.logger.warn({ queue }, `A run on ${JSON.stringify(queue)} is not counted for maxDeliveries: ${problem}`);
   }
+}
+
+/** Whether this is a copy that has more to tell than the first delivery, which every count assumes. */
+export function carriesCount({ headers }: Delivery): boolean {
+  return numberIn(headers?.[COUNTED.runs]) > 1 || numberIn(headers?.[COUNTED.turn]) > 0;
 }
 
 function runsBefore({ job }: Suspect): number {
