@@ -1,18 +1,24 @@
-// npm run soak [-- calls]: many calls through a private broker, with a fault every few seconds.
-// Fails if the invariant breaks or the heap grows.
+// npm run soak [-- [calls] [--pack]]: many calls through a private broker, with a fault every few seconds.
+// Fails if the invariant breaks or the heap grows. With --pack, the handler has `pack: true`, and most calls must be packed.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs } from 'node:util';
 import { createBridge, createWorker, ReplyError } from 'stashbridge';
+import { packWatcher } from '../test/support/pack-watcher.js';
 import { startProxy } from '../test/support/proxy.js';
 import { startRabbit } from '../test/support/rabbitmq.js';
 
-const CALLS = Number(process.argv[2] ?? 1_000_000);
+const { values: flags, positionals } = parseArgs({ options: { pack: { type: 'boolean' } }, allowPositionals: true });
+const pack = flags.pack ?? false;
+const CALLS = Number(positionals[0] ?? 1_000_000);
 const TIMEOUT = 2000;
 const LATE_AFTER = 500;
 const SAMPLES = 10;
 
 const broker = await startRabbit();
 if (!broker) throw new Error('The soak needs rabbitmq-server or Docker');
-const [bridgeLink, workerLink] = [await startProxy(broker.url), await startProxy(broker.url)];
+const sent = packWatcher();
+const bridgeLink = await startProxy(broker.url, { rewrite: sent.rewrite });
+const workerLink = await startProxy(broker.url);
 const ran = new Uint8Array(CALLS);
 const neverSent = new Uint8Array(CALLS);
 
@@ -24,7 +30,7 @@ async function startWorker() {
     if (n % 5000 === 2) await sleep(60_000, null, { signal: ctx.signal });
     return { n };
   };
-  await worker.handle('soak', handler, { concurrency: 256 }).start();
+  await worker.handle('soak', handler, { concurrency: 256, pack }).start();
   return worker;
 }
 
@@ -76,7 +82,12 @@ async function caller() {
 
 async function saboteur() {
   const names = Object.keys(faults);
-  for (let round = 0; await sleep(4000).then(() => next < CALLS); round++) {
+  // A short or fast run would be over before it had met every fault, so progress brings one on as well.
+  const callsPerFault = CALLS / (names.length + 1);
+  for (let round = 0; ; round++) {
+    const [dueAt, dueAfter] = [performance.now() + 4000, next + callsPerFault];
+    while (performance.now() < dueAt && next < Math.min(dueAfter, CALLS)) await sleep(10);
+    if (next >= CALLS) return;
     console.log(`  fault: ${names[round % names.length]}`);
     await faults[names[round % names.length]]();
   }
@@ -85,9 +96,17 @@ async function saboteur() {
 await Promise.all([saboteur(), ...Array.from({ length: 128 }, caller)]);
 broken.ranThoughNotDelivered = ran.filter((didRun, n) => didRun && neverSent[n]).length;
 broken.unended = CALLS - Object.values(outcomes).reduce((sum, count) => sum + count);
+if (pack) broken.tooFewPacked = sent.items < CALLS / 2;
 const mean = (values) => values.reduce((sum, value) => sum + value) / values.length;
 const growth = mean(heap.slice(-3)) - mean(heap.slice(1, 4));
-console.log({ outcomes, broken, stats: bridge.stats(), heapGrowthMiB: Number(growth.toFixed(2)) });
+console.log({
+  outcomes,
+  broken,
+  packs: sent.packs,
+  packedCalls: sent.items,
+  stats: bridge.stats(),
+  heapGrowthMiB: Number(growth.toFixed(2)),
+});
 
 await Promise.all([bridge.close(), worker.close()]);
 bridgeLink.close();

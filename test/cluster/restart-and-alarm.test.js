@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { bridgeOn, failure, pair, workerOn } from '../support/fixtures.js';
 import { countingHandler, idempotent, startLoad } from '../support/load.js';
+import { watchedBridge } from '../support/packing.js';
 import { hasLocalRabbit, startCluster } from '../support/rabbitmq.js';
 
 const halfIdempotent = (timeout) => (n) => ({ timeout, idempotent: n % 2 === 0 });
@@ -13,12 +14,17 @@ describe.skipIf(!hasLocalRabbit)('under steady load, on a broker of its own', { 
   });
   afterAll(() => node.stop());
 
-  test('the broker is killed and restarted: service is back within 2 s of it', async () => {
+  test('the broker is killed and restarted: service is back within 2 s of it, and packed calls recover too', async () => {
     const runs = new Map();
     const { bridge, queue } = await pair(node.url, countingHandler(runs));
+    const packed = { runs: new Map(), ...(await watchedBridge(node.url)) };
+    await workerOn(node.url).handle('packed', countingHandler(packed.runs), { pack: true }).start();
     await node.sync();
-    const load = startLoad(bridge, queue, (n) => (n % 2 ? { timeout: 500 } : { timeout: 90_000, idempotent: true }));
+    const optionsFor = (n) => (n % 2 ? { timeout: 500 } : { timeout: 90_000, idempotent: true });
+    const load = startLoad(bridge, queue, optionsFor);
+    const packedLoad = startLoad(packed.bridge, 'packed', optionsFor, { loops: 32 });
     await load.succeeds();
+    await packed.packs();
     await node.kill();
     // A bridge and a worker that start while it is down, too.
     const late = { bridge: bridgeOn(node.url), worker: workerOn(node.url).handle('late', () => 'here') };
@@ -30,6 +36,9 @@ describe.skipIf(!hasLocalRabbit)('under steady load, on a broker of its own', { 
     expect(load.records.find(({ reply, endedAt }) => reply && endedAt > backAt).endedAt - backAt).toBeLessThan(2000);
     expect(failed.filter(idempotent)).toEqual([]);
     expect(failed.map(({ error }) => `${error.code} ${error.delivered}`)).toContain('UNAVAILABLE no');
+    await packedLoad.succeeds();
+    await packed.packs();
+    expect((await packedLoad.finish(packed.runs)).filter(idempotent)).toEqual([]);
     await started;
     expect(await late.bridge.call('late')).toBe('here');
   });

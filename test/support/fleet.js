@@ -1,7 +1,7 @@
 import { launch } from './processes.js';
 
 /** Worker processes that are started again when they end, as under a supervisor. See `peers/crashing-worker.js`. */
-export async function startFleet(url, queues, { size = 1, ...options } = {}) {
+export async function startFleet(url, queues, { size = 1, waitForStart = true, ...options } = {}) {
   const args = ['test/support/peers/crashing-worker.js', url, JSON.stringify(queues), JSON.stringify(options)];
   let stopped = false;
   const fleet = {
@@ -24,6 +24,8 @@ export async function startFleet(url, queues, { size = 1, ...options } = {}) {
     });
     return program;
   }
-  await Promise.all(Array.from({ length: size }, () => supervise().printed(/started/)));
+  const first = Array.from({ length: size }, supervise);
+  // A request that is already waiting can kill a worker before it says that it has started.
+  if (waitForStart) await Promise.all(first.map((program) => program.printed(/started/)));
   return fleet;
 }

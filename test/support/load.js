@@ -14,7 +14,7 @@ export function countingHandler(runs, ms = 3) {
 }
 
 /** Steady calls from several loops. `optionsFor` gets each call's number. */
-export function startLoad(bridge, queue, optionsFor, { loops = 16, padding, first = 0 } = {}) {
+export function startLoad(bridge, queue, optionsFor, { loops = 16, padding, ms, first = 0 } = {}) {
   const records = [];
   const endings = new Map();
   let count = 0;
@@ -30,7 +30,7 @@ export function startLoad(bridge, queue, optionsFor, { loops = 16, padding, firs
       const n = first + count++;
       const options = optionsFor(n);
       const startedAt = performance.now();
-      const outcome = await bridge.call(queue, { n, padding }, options).then(
+      const outcome = await bridge.call(queue, { n, padding, ms }, options).then(
         (reply) => ({ reply }),
         (error) => ({ error }),
       );
