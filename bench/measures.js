@@ -108,7 +108,8 @@ async function work(run) {
 }
 
 async function wrk(base, seconds) {
-  const args = ['-t1', '-c64', `-d${seconds}s`, '-s', 'bench/wrk.lua', `${base}/echo`];
+  // On a slow machine, a server that is still cold can take longer than wrk's default of 2 s.
+  const args = ['-t1', '-c64', '-T10s', `-d${seconds}s`, '-s', 'bench/wrk.lua', `${base}/echo`];
   const env = { BODY: JSON.stringify(echoBody(0)) };
   const { stdout, stderr } = await run('wrk', args, { env, timeout: seconds * 1000 + 20_000 });
   const { failed, ...figures } = JSON.parse(/^\{.*\}$/m.exec(stdout)?.[0] ?? '{}');

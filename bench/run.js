@@ -44,6 +44,10 @@ try {
     Object.assign(results, await MEASURES[name]({ url: broker.url, stacks: values.stack, rounds, seconds }));
     await stopPrograms();
   }
+} catch (error) {
+  // What was measured before the failure is still worth printing.
+  console.log(figures(results).join('\n\n'));
+  throw error;
 } finally {
   await stopPrograms();
   await broker.stop();
