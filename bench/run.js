@@ -1,10 +1,11 @@
-// npm run bench -- [calls] [quorum] [work] [http] [stash] [scaling] [--rounds 7] [--seconds 2] [--stack name]… [--chart file.svg]
+// npm run bench -- [calls] [quorum] [work] [http] [stash] [scaling] [faults] [--rounds 7] [--seconds 2] [--stack name]… [--chart file.svg]
 import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { findProgram } from '../test/support/processes.js';
 import { startRabbit } from '../test/support/rabbitmq.js';
 import { chart } from './chart.js';
+import { measureFaults } from './faults/run.js';
 import { MEASURES, STACKS, stopPrograms } from './measures.js';
 import { figures, ratios } from './report.js';
 
@@ -18,7 +19,8 @@ const { values, positionals } = parseArgs({
   },
 });
 const [rounds, seconds] = [Number(values.rounds), Number(values.seconds)];
-let names = positionals.length > 0 ? positionals : Object.keys(MEASURES);
+const all = [...Object.keys(MEASURES), 'faults'];
+let names = positionals.length > 0 ? positionals : all;
 
 function demand(condition, message) {
   if (condition) return;
@@ -26,7 +28,7 @@ function demand(condition, message) {
   process.exit(2);
 }
 
-for (const name of names) demand(name in MEASURES, `The measures are: ${Object.keys(MEASURES).join(', ')}`);
+for (const name of names) demand(all.includes(name), `The measures are: ${all.join(', ')}`);
 for (const name of values.stack) demand(name in STACKS, `The stacks are: ${Object.keys(STACKS).join('; ')}`);
 for (const n of [rounds, seconds]) demand(Number.isInteger(n) && n > 0, '--rounds and --seconds take whole numbers');
 if (names.includes('http') && !findProgram('wrk')) {
@@ -38,10 +40,13 @@ const broker = await startRabbit();
 demand(broker, 'The benchmark needs rabbitmq-server or Docker.');
 
 const results = {};
+const faults = [];
 try {
   for (const name of names) {
     console.error(`Measuring ${name}…`);
-    Object.assign(results, await MEASURES[name]({ url: broker.url, stacks: values.stack, rounds, seconds }));
+    if (name === 'faults')
+      faults.push(broker.kill ? await measureFaults(broker) : 'SKIPPED: faults need rabbitmq-server.');
+    else Object.assign(results, await MEASURES[name]({ url: broker.url, stacks: values.stack, rounds, seconds }));
     await stopPrograms();
   }
 } catch (error) {
@@ -54,5 +59,7 @@ try {
 }
 
 const method = `${cpus().length} × ${cpus()[0].model}, Node ${process.version}; ${rounds} rounds of ${seconds} s`;
-console.log([method, ratios(results), ...figures(results)].join('\n\n'));
+console.log(
+  [method, ...(Object.keys(results).length > 0 ? [ratios(results)] : []), ...figures(results), ...faults].join('\n\n'),
+);
 if (values.chart) writeFileSync(values.chart, chart(results));
