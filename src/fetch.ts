@@ -1,6 +1,6 @@
 export {
+  type FetchContext,
   type FetchHandler,
-  type HandlerContext,
   health,
   metrics,
   problem,

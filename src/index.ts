@@ -35,4 +35,4 @@ export type { BatchHandler, BatchOptions } from './worker/middleware/batch.js';
 export type { Middleware } from './worker/middleware/pipeline.js';
 export type { HandlerOptions } from './worker/options.js';
 export { type ReplyOptions, reply } from './worker/reply.js';
-export type { WorkerEvents, WorkerHealth } from './worker/types.js';
+export type { WorkerEvents, WorkerHealth, WorkerStats } from './worker/types.js';

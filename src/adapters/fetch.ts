@@ -22,7 +22,7 @@ import { checkResultsOwner, setResultsOwner } from './results-owner.js';
 type Values = Record<string, string | string[] | undefined>;
 
 /** What a router can tell a handler about a request. */
-export interface HandlerContext {
+export interface FetchContext {
   params?: Values | Promise<Values | undefined>;
   /** The body, if a middleware has read it already: its bytes, or what it was parsed to. */
   body?: unknown;
@@ -41,7 +41,7 @@ export interface RouteContext {
 }
 
 export interface FetchHandler {
-  (request: Request, context?: HandlerContext): Promise<Response>;
+  (request: Request, context?: FetchContext): Promise<Response>;
   /** Next.js checks the last signature, and Bun and Deno pass a second argument of their own. */
   (request: Request, context?: unknown): Promise<Response>;
 }

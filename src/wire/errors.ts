@@ -46,8 +46,6 @@ export interface ErrorDetails {
   retryAfter?: number;
   issues?: FieldIssue[];
   headers?: Headers;
-  /** The cause lies on the calling side, such as in one of its limits, so the target is not to blame. */
-  local?: boolean;
 }
 
 /**
@@ -146,11 +144,16 @@ export class Failure {
   constructor(
     readonly code: ErrorCode,
     readonly message: string,
-    readonly details: ErrorDetails = {},
+    readonly details: FailureDetails = {},
   ) {}
 }
 
 export function breaksSchema(code: ErrorCode, what: string, issues: FieldIssue[]): Failure {
   const listed = issues.slice(0, 5).map(({ path, message }) => (path ? `${path}: ${message}` : message));
   return new Failure(code, `${what} breaks its schema (${listed.join('; ')})`, { issues });
+}
+
+interface FailureDetails extends ErrorDetails {
+  /** The cause lies on the calling side, such as in one of its limits, so the target is not to blame. */
+  local?: boolean;
 }

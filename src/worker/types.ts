@@ -19,6 +19,12 @@ export interface WorkerEvents extends ConnectionEvents {
   parked: { queue: string; correlationId: string | undefined; reason: string; kept: boolean };
 }
 
+export interface WorkerStats {
+  /** How many handlers are running. */
+  active: number;
+  reconnects: number;
+}
+
 export interface WorkerHealth {
   /** Whether every handler is taking requests. */
   ready: boolean;
@@ -66,7 +72,7 @@ export interface Answerer extends Events<WorkerEvents>, AsyncDisposable {
   pause(): Promise<void>;
   resume(): Promise<void>;
   health(): WorkerHealth;
-  stats(): { active: number; reconnects: number };
+  stats(): WorkerStats;
   /** Stops taking work, gives running handlers `grace` milliseconds (default 10,000), aborts the rest, disconnects. */
   close(options?: { grace?: number }): Promise<void>;
 }
