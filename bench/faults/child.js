@@ -8,6 +8,14 @@ const [role, name, url, queue] = process.argv.slice(2);
 process.on('unhandledRejection', () => {}).on('uncaughtException', () => {});
 const call = await STACKS[name][role](url, queue);
 let running = false;
+// A client may set up its channel on the first call.
+if (role === 'connect') await call({ n: -1 });
+
+/** A client whose timeout starts only once it has published can answer later than its caller allowed. */
+async function succeedsInTime(n) {
+  const start = performance.now();
+  return (await call({ n })).n === n && performance.now() - start <= TIMEOUT;
+}
 
 /** Calls at a steady rate until it is told to stop. A call that is still open after its timeout counts as failed. */
 async function load() {
@@ -16,8 +24,12 @@ async function load() {
   const start = performance.now();
   for (running = true; running && calls.length < 100_000; await sleep(5)) {
     while (calls.length < ((performance.now() - start) * RATE) / 1000) {
-      const n = calls.length;
-      calls.push((async () => (await call({ n })).n === n && succeeded++)().catch(() => {}));
+      calls.push(
+        succeedsInTime(calls.length).then(
+          (ok) => ok && succeeded++,
+          () => {},
+        ),
+      );
     }
   }
   await Promise.race([Promise.all(calls), sleep(TIMEOUT + 500)]);
