@@ -110,7 +110,7 @@ export class Packing implements PackRules {
     this.#offers.set(queue, { size, firmUntil, until: Math.max(now + OFFER_LASTS, firmUntil) });
   }
 
-  /** Only a worker that cannot read a pack replies to the pack itself. */
+  /** A worker replies to the pack itself only if it cannot read it, or has no room for it. */
   #refused(queue: string, requests: Message[], reply: Delivery): void {
     const until = performance.now() + REFUSAL_LASTS;
     this.#offers.set(queue, { size: 1, firmUntil: until, until });
