@@ -1,6 +1,7 @@
 import type { Http2ServerRequest } from 'node:http2';
 import type { Readable } from 'node:stream';
 import type { FastifyError, FastifyInstance, FastifyRequest, RouteOptions } from 'fastify';
+import { MAX_LOOSE_CHUNKS } from '../http/request/upload.js';
 import { isJsonType, mediaType } from '../wire/body.js';
 import { tooLarge } from '../wire/encodings.js';
 import { Failure } from '../wire/errors.js';
@@ -8,8 +9,6 @@ import { tryParseJson } from '../wire/json.js';
 
 /** Only a number that looks like this can change on its way through `JSON.parse`. */
 const LONG_NUMBER = /[\d.]{16}|\d[eE][+-]?\d{3}/;
-/** Each chunk costs some hundred bytes of heap however short it is, so this many are joined into one. */
-const MAX_LOOSE_CHUNKS = 64;
 
 interface Parser {
   fn?: { name: string };

@@ -1,11 +1,10 @@
 import vary from 'vary';
+import { BODILESS } from '../http/response/content.js';
 import type { HttpResponse, MaybeResponse } from '../http/response/response.js';
 import type { FetchRequest } from './fetch-request.js';
 
 /** A handler must return a response even when nobody is left to read it. Logs know this status from nginx. */
 const CLIENT_LEFT = 499;
-/** `new Response` throws if it is given a body with one of these, even an empty one. */
-const BODILESS = [204, 205, 304];
 
 export function headersOf(response: HttpResponse): Headers {
   const headers = new Headers();
@@ -22,6 +21,7 @@ export function toPlainResponse(response: HttpResponse, method: string | undefin
   const { status } = response;
   const headers = headersOf(response);
   const body = response.body as Buffer<ArrayBuffer> | string | undefined;
+  // `new Response` throws if it is given a body with a bodiless status, even an empty one.
   if (!body?.length || BODILESS.includes(status)) return new Response(null, { status, headers });
   if (method !== 'HEAD') return new Response(body, { status, headers });
   headers.set('content-length', String(Buffer.byteLength(body)));

@@ -17,7 +17,7 @@ import { PROBE_PATHS } from './config/paths.js';
 import { withDescription } from './description/mounts.js';
 import { loadClientSteps, loadRateLimits } from './server/clients/load.js';
 import { DEFAULT_REQUEST_TIMEOUT, Listener } from './server/listener.js';
-import { type Mount, route } from './server/router.js';
+import { get, route } from './server/router.js';
 import { mountOf, resultMounts } from './server/routes.js';
 import { inOrder, type Step } from './server/steps.js';
 
@@ -27,8 +27,6 @@ export interface Gateway {
   /** Turns unready, answers the requests that it has accepted, and stops. */
   close(): Promise<void>;
 }
-
-const get = (path: string, step: Step): Mount => ({ method: 'GET', path, steps: [step] });
 
 function openStore({ store = 'memory', results }: Config, logger: Logger): ResultStore {
   const { prefix, tls, maxRecords, maxBytes } = results ?? {};

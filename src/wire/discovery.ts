@@ -1,4 +1,4 @@
-import { isRecord } from '../base/options.js';
+import { isCount, isRecord } from '../base/options.js';
 import { JSON_TYPE } from './body.js';
 import { tryParseJson } from './json.js';
 import type { JsonSchema } from './json-schema.js';
@@ -73,5 +73,3 @@ function decodeHandler(handler: unknown): DiscoveredHandler | undefined {
     return undefined;
   }
 }
-
-const isCount = (value: unknown): value is number => Number.isSafeInteger(value) && (value as number) >= 0;

@@ -7,9 +7,8 @@ import { PROBE_PATHS } from '../../gateway/config/paths.js';
 import type { Address } from '../../gateway/config/values.js';
 import { withDescription } from '../../gateway/description/mounts.js';
 import { Listener } from '../../gateway/server/listener.js';
-import { type Mount, route } from '../../gateway/server/router.js';
+import { get, route } from '../../gateway/server/router.js';
 import { mountOf, resultMounts } from '../../gateway/server/routes.js';
-import type { Step } from '../../gateway/server/steps.js';
 import { serveHealth, serveMetrics } from '../../http/probes.js';
 import { HttpResponse } from '../../http/response/response.js';
 import { createMemoryStore } from '../../results/stores/memory.js';
@@ -24,8 +23,6 @@ interface ServerOptions {
   log: Logger;
   registry: Registry;
 }
-
-const get = (path: string, step: Step): Mount => ({ method: 'GET', path, steps: [step] });
 
 /** Serves the routes as the gateway does, with the tour's page at `/` and the bridge's health at `/health`. */
 export async function startServer(options: ServerOptions): Promise<{ url: string; close(): Promise<void> }> {

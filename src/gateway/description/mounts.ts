@@ -4,7 +4,7 @@ import { HttpResponse } from '../../http/response/response.js';
 import { JSON_TYPE } from '../../wire/body.js';
 import type { Config } from '../config/load.js';
 import { OPENAPI_PATH, toRouterPath } from '../config/paths.js';
-import type { Mount } from '../server/router.js';
+import { get, type Mount } from '../server/router.js';
 import type { Step } from '../server/steps.js';
 import { serveDocs } from './docs-page.js';
 import { describeRoutes } from './openapi.js';
@@ -12,8 +12,6 @@ import { asPlainText } from './plain-text.js';
 import { liveSchemas, type RouteSchemas } from './route-schemas.js';
 
 const DOCS_PATH = '/docs';
-
-const get = (path: string, step: Step): Mount => ({ method: 'GET', path, steps: [step] });
 
 /** The location is relative, because a proxy may have put a prefix before the path. */
 const leadToDocs: Step = () => {

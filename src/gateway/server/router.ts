@@ -15,6 +15,8 @@ export interface Mount {
   steps: Step[];
 }
 
+export const get = (path: string, step: Step): Mount => ({ method: 'GET', path, steps: [step] });
+
 /**
  * The step that runs the first mount that fits a request. Paths match in any case, with or without a last slash.
  * `beforeRefusal` may answer a request that fits none.

@@ -1,12 +1,10 @@
 import { parse as parseForm } from 'node:querystring';
-import { BYTES_TYPE, mediaType } from '../../wire/body.js';
+import { BYTES_TYPE, FORM_TYPE, mediaType } from '../../wire/body.js';
 import { toUtf8 } from '../../wire/encodings.js';
 import { parseJson } from '../../wire/json.js';
 import type { Content } from '../../wire/message.js';
 
 export type Field = [name: string, value: unknown];
-
-const FORM_TYPE = 'application/x-www-form-urlencoded';
 
 /**
  * Every value that a worker could read from a body under one of these names. Parsers differ on which of two values

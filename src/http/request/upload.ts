@@ -7,7 +7,7 @@ import type { Unfinished, UploadBudget } from './upload-budget.js';
 /** So few bytes cost less than their connection does, and are not charged to the budget. */
 const FREE_BYTES = 4096;
 /** Each chunk costs some hundred bytes of heap however short it is, so this many are joined into one. */
-const MAX_LOOSE_CHUNKS = 64;
+export const MAX_LOOSE_CHUNKS = 64;
 
 /** Collects one request's body, within its own limit and the budget that all bodies share. */
 export class Upload implements BodySink, Unfinished {

@@ -4,7 +4,7 @@ import type { ReplyHeaders } from './reply-headers.js';
 import type { HttpResponse } from './response.js';
 
 /** HTTP allows these statuses no content. */
-const BODILESS = [204, 205, 304];
+export const BODILESS = [204, 205, 304];
 
 /** Gives a response a reply's bytes as they came. An empty 200 becomes a 204. */
 export function setContent(

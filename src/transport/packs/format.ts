@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { isRecord } from '../../base/options.js';
+import { isCount, isRecord } from '../../base/options.js';
 import { JSON_TYPE } from '../../wire/body.js';
 import { tryParseJson } from '../../wire/json.js';
 import { type Headers, type Message, REPLY, REQUEST } from '../../wire/message.js';
@@ -139,8 +139,6 @@ export function decodePack(pack: Delivery, mark: string): Delivery[] | undefined
   }
   return at === body.length ? items : undefined;
 }
-
-const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0;
 
 function isRow(row: unknown[]): row is Row {
   const [id, size, type, expiration, deadline, headers] = row;
