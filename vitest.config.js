@@ -12,6 +12,7 @@ const SERIAL = 'test/broker/**/*.serial.test.js';
 const projects = [
   // Unit files share loaded modules, because loading them for each file takes as long as the tests do.
   { name: 'unit', include: ['test/unit/**/*.test.js'], maxWorkers: availableParallelism(), isolate: false },
+  { name: 'simulation', include: ['test/simulation/**/*.test.js'], maxWorkers: 1 },
   { name: 'package', include: ['test/package/**/*.test.js'], maxWorkers: 2 },
   { name: 'browser', include: ['test/browser/**/*.test.js'], maxWorkers: 1 },
   { name: 'redis', include: ['test/redis/**/*.test.js'], maxWorkers: 2 },

@@ -1,0 +1,144 @@
+import { afterEach, describe, expect, test } from 'vitest';
+import { durationOf } from './checks.js';
+import { loadCode } from './world/bundle.js';
+import { finishedRuns, LEDGERS, World } from './world/world.js';
+
+const code = await loadCode();
+const worlds = [];
+
+const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
+const outcomesOf = (requests) => requests.map(({ outcome }) => outcome);
+const parkedIn = (world) => [...world.requests.values()].filter(({ parked }) => parked.length > 0).map(({ id }) => id);
+
+/** A world whose workers and bridge have connected, one second in. */
+async function started({ workers: count = 1, handler = {}, ...options } = {}) {
+  const world = new World(code, options);
+  const workers = times(count, () => world.addWorker({ queues: { work: handler } }));
+  const bridge = world.addBridge({ timeout: 70_000 });
+  worlds.push(world);
+  await world.runUntil(1000);
+  return { world, workers, bridge };
+}
+
+afterEach(() => expect(worlds.splice(0).flatMap(({ errors }) => errors)).toEqual([]));
+
+describe('a restart harms no healthy request', () => {
+  test('calls that meet three plain signals run together again, and new calls do not wait for them', async () => {
+    const { world, workers, bridge } = await started();
+    const calls = times(20, () => bridge.call({ ms: 6000 }));
+    for (const time of [3000, 6000, 9000]) world.at(time, () => workers[0].signal());
+    world.at(10_000, () => calls.push(bridge.call({ ms: 6000, timeout: 7000 })));
+    await world.run();
+
+    expect(outcomesOf(calls)).toEqual(Array(21).fill('ok'));
+    expect(durationOf(world)).toBeLessThan(17_000);
+  });
+
+  test.each([
+    ['plain signals', (worker) => worker.signal()],
+    ['close()', (worker) => worker.close(1000)],
+  ])('a rolling deploy by %s neither parks nor slows long messages', async (_name, stop) => {
+    async function deploy(maxDeliveries) {
+      const { world, workers, bridge } = await started({ workers: 8, handler: { maxDeliveries } });
+      times(200, () => bridge.send({ ms: 40_000 }));
+      for (const [index, worker] of workers.entries()) world.at(3000 + index * 3000, () => stop(worker));
+      await world.run();
+      return world;
+    }
+    const [limited, unlimited] = [await deploy(4), await deploy(Infinity)];
+
+    expect(parkedIn(limited)).toEqual([]);
+    expect(durationOf(limited)).toBeLessThan(durationOf(unlimited) * 1.1);
+  });
+
+  test.each([1, 100])(
+    'a backlog that a broker restart marked as redelivered drains at a third of full speed, at concurrency %i',
+    async (concurrency) => {
+      async function drainTime(maxDeliveries) {
+        const { world, bridge } = await started({ workers: 0 });
+        world.addQueue('work');
+        const messages = times(3000, () => bridge.send());
+        world.at(2000, () => world.broker.restart(1000));
+        world.at(4000, () => world.addWorker({ queues: { work: { concurrency, maxDeliveries } } }));
+        await world.run();
+        const ends = messages.map((message) => finishedRuns(message)[0].endedAt);
+        return Math.max(...ends) - 4000;
+      }
+
+      expect(await drainTime(4)).toBeLessThan((await drainTime(Infinity)) * 3);
+    },
+  );
+
+  test('equal requests of a foreign caller all run, though a worker stalls', async () => {
+    const { world, workers } = await started({ workers: 2, handler: { concurrency: 1 } });
+    const request = world.addForeignCaller().call({ copies: 5, ms: 1000 });
+    world.at(1500, () => workers[0].stall(20_000));
+    await world.run();
+
+    expect(finishedRuns(request).length).toBeGreaterThanOrEqual(5);
+    expect(request.replies.length).toBeGreaterThanOrEqual(5);
+  });
+
+  test("a policy for the whole vhost puts nothing of ours in the user's dead-letter queue", async () => {
+    const { world, workers, bridge } = await started({ policyTtl: 30_000 });
+    const calls = times(4, () => bridge.call({ ms: 2000 }));
+    world.at(2000, () => workers[0].kill());
+    await world.runUntil(120_000);
+
+    expect(outcomesOf(calls)).toEqual(Array(4).fill('ok'));
+    expect(world.broker.deadLetters.length).toBe(0);
+  });
+
+  test('a close without grace costs no call, even with maxDeliveries: 2', async () => {
+    const { world, workers, bridge } = await started({ handler: { maxDeliveries: 2 } });
+    const calls = times(100, () => bridge.call({ ms: 300, timeout: 5000 }));
+    world.at(1100, () => workers[0].close(0));
+    await world.run();
+
+    expect(outcomesOf(calls)).toEqual(Array(100).fill('ok'));
+    expect(bridge.bridge.health().breakers).toEqual({});
+  });
+});
+
+describe('a handler that blocks past the heartbeat', () => {
+  test('runs at most twice for a one-way message, which is not parked', async () => {
+    const { world, bridge } = await started({ workers: 5 });
+    const message = bridge.send({ blocks: 20_000 });
+    await world.run();
+
+    expect(message.runs.length).toBeLessThanOrEqual(2);
+    expect(parkedIn(world)).toEqual([]);
+  });
+
+  test('runs at most twice for a request in a pack', async () => {
+    const { world, workers, bridge } = await started({ workers: 3, handler: { pack: true } });
+    // The reply to this call offers packs.
+    bridge.call();
+    await world.runUntil(1100);
+    const calls = times(8, (index) => bridge.call(index === 3 ? { blocks: 40_000 } : { ms: 10 }));
+    await world.run();
+
+    expect(new Set(calls.map(({ runs }) => runs[0].process)).size).toBeLessThan(workers.length);
+    expect(outcomesOf(calls)).toEqual(Array(8).fill('ok'));
+    expect(calls[3].runs.length).toBeLessThanOrEqual(2);
+  });
+
+  test('does not make a single worker repeat the request that ended just before it', async () => {
+    const { world, bridge } = await started();
+    const calls = [bridge.call({ ms: 100 }), bridge.call({ ms: 100, blocks: 20_000 })];
+    await world.run();
+
+    expect(outcomesOf(calls)).toEqual(['ok', 'ok']);
+    expect(calls.map(({ runs }) => runs.length)).toEqual([1, 1]);
+  });
+});
+
+test('a poison request costs at most maxDeliveries processes while the ledger does not answer', async () => {
+  const { world, bridge } = await started({ workers: 2 });
+  world.broker.stopAnswering(...LEDGERS);
+  const call = bridge.call({ poison: 'throw' });
+  await world.run();
+
+  expect(call.deaths).toBeLessThanOrEqual(4);
+  expect(parkedIn(world)).toEqual([call.id]);
+});
