@@ -1,16 +1,21 @@
 // A worker that some requests kill: node crashing-worker.js <url> <queues as JSON> <handler options as JSON>
+// With `closeOnSigterm: false` among the options, the program listens for no signal.
 import { writeSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createWorker } from 'stashbridge';
 
 const [url, queues, options] = process.argv.slice(2);
 const worker = createWorker({ url });
+const released = new Promise((resolve) => process.once('message', resolve));
+process.channel?.unref();
 const throwUncaught = () =>
   process.nextTick(() => {
     throw new Error('poison');
   });
 const crashes = {
   exit: () => process.exit(1),
+  exitZero: () => process.exit(0),
+  reject: () => void Promise.reject(new Error('poison')),
   kill: () => process.kill(process.pid, 'SIGKILL'),
   throw: throwUncaught,
   // The program catches the error, and shuts down in good order.
@@ -20,16 +25,22 @@ const crashes = {
   },
 };
 
-async function handler({ n, ms = 0, crash }, { redelivered }) {
+async function handler({ n, ms = 0, held, crash }, { redelivered }) {
   writeSync(1, `ran ${n}\n`);
   if (ms > 0) await sleep(ms);
-  if (!crash) return { n, redelivered };
-  crashes[crash]();
-  await new Promise(() => {});
+  if (held) await released;
+  if (crash) {
+    crashes[crash]();
+    await new Promise(() => {});
+  }
+  writeSync(1, `ended ${n}\n`);
+  return { n, redelivered };
 }
 
-const settings = JSON.parse(options, (_name, value) => (value === 'Infinity' ? Infinity : value));
+const { closeOnSigterm = true, ...settings } = JSON.parse(options, (_name, value) =>
+  value === 'Infinity' ? Infinity : value,
+);
 for (const queue of JSON.parse(queues)) worker.handle(queue, handler, settings);
-process.once('SIGTERM', () => worker.close({ grace: 0 }).then(() => process.exit(0)));
+if (closeOnSigterm) process.once('SIGTERM', () => worker.close({ grace: 0 }).then(() => process.exit(0)));
 await worker.start();
 writeSync(1, 'started\n');
