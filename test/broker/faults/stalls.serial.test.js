@@ -20,9 +20,11 @@ import {
 } from '../../support/fixtures.js';
 import { postJson } from '../../support/gateway.js';
 import { ASYNC, WAIT } from '../../support/long-calls.js';
+import { numbers, watchedBridge } from '../../support/packing.js';
 
 /** With a heartbeat of 1 s, the broker drops a connection within 3 s. */
 const BLOCK = 3600;
+const SLOW = { timeout: 60_000 };
 
 const peer = (name, url, queue, options) =>
   launchNode([`test/support/peers/${name}.js`, url, queue, JSON.stringify({ heartbeat: 1, ...options })]);
@@ -74,6 +76,37 @@ onRabbit('a handler that blocks the event loop until the broker drops its connec
     expect(runs(1)).toBe(2);
   });
 
+  test('runs at most twice among five workers and is not parked, when it was sent', SLOW, async () => {
+    const { queue, workers, bridge, caughtUp, runs } = await fleet(5);
+    await bridge.send(queue, { n: 1, block: BLOCK });
+    const ends = () => workers.flatMap(({ stdout }) => stdout.match(/^ended 1$/gm) ?? []).length;
+    await expect.poll(() => ends() === runs(1), { timeout: 30_000 }).toBe(true);
+    await caughtUp();
+    expect(runs(1)).toBeLessThanOrEqual(2);
+    await expect((await rawChannel()).checkQueue(`stashbridge.parked.${queue}`)).rejects.toThrow('NOT_FOUND');
+  });
+
+  test('runs at most twice among three workers, when it came in a pack', SLOW, async () => {
+    const { queue, caughtUp, runs } = await fleet(3, { pack: true });
+    const { bridge, sent, warmUp } = await watchedBridge(amqpUrl, { timeout: 40_000 });
+    await warmUp(queue);
+    const packed = sent.items;
+    const calls = numbers(4).map((n) => bridge.call(queue, { n, block: n === 1 ? 2 * BLOCK : 0 }));
+    expect(await Promise.all(calls)).toEqual(numbers(4));
+    expect(sent.items - packed).toBe(4);
+    await caughtUp();
+    expect(runs(1)).toBeLessThanOrEqual(2);
+  });
+
+  test.each(['call', 'send'])('does not cost a %s that ended just before it a second run', async (method) => {
+    const { queue, workers, bridge, caughtUp, runs } = await fleet(1);
+    const first = bridge[method](queue, { n: 1, endsWithNext: true });
+    await workers[0].printed(/ran 1/);
+    await Promise.all([first, bridge.call(queue, { n: 2, block: BLOCK })]);
+    await caughtUp();
+    expect([1, 2].map(runs)).toEqual([1, 1]);
+  });
+
   test('is taken over by a third worker when its second run is killed', async () => {
     const { queue, workers, bridge, runs } = await fleet(3);
     bridge.call(queue, { n: 1, block: 25_000 }).catch(() => {});
@@ -110,6 +143,34 @@ onRabbit('a handler that blocks the event loop until the broker drops its connec
     await workers[0].printed(/ran 1/);
     await caughtUp();
     expect(runs(1)).toBe(2);
+  });
+
+  test('runs and answers each of five equal requests from a caller that repeats its id', async () => {
+    const { queue, workers, caughtUp, runs } = await fleet(1);
+    const channel = await rawChannel();
+    const { queue: replyTo } = await channel.assertQueue('', { exclusive: true });
+    const replies = [];
+    await channel.consume(replyTo, ({ properties }) => replies.push(properties.correlationId), { noAck: true });
+    const body = Buffer.from(JSON.stringify({ n: 1, block: BLOCK, blockOnce: true }));
+    const properties = { contentType: 'application/json', correlationId: '1', replyTo };
+    for (const _ of numbers(5)) channel.sendToQueue(queue, body, properties);
+    await workers[0].printed(/ran 1/);
+    // A second worker is given all five, and is still busy when the first has answered one and come back.
+    const firstIsBack = gate();
+    let takenOver = 0;
+    const second = workerOn(amqpUrl, { heartbeat: 1 }).handle(queue, ({ n }) => {
+      if (n !== 1) return n;
+      takenOver++;
+      return firstIsBack.then(() => n);
+    });
+    await second.start();
+    await expect.poll(() => takenOver).toBeGreaterThan(0);
+    await workers[0].printed(/ended 1/);
+    await caughtUp();
+    firstIsBack.open();
+    await expect.poll(() => runs(1) + takenOver).toBeGreaterThanOrEqual(5);
+    await expect.poll(() => replies.length).toBeGreaterThanOrEqual(5);
+    expect(new Set(replies)).toEqual(new Set(['1']));
   });
 
   test('answers on an account that may not declare marks', async () => {
