@@ -71,9 +71,11 @@ export function traceCalls(dispatcher: Dispatcher): void {
 
 /** One consumer span per request, active while its handler runs. */
 export function traceRequests(worker: WorkerCore): void {
-  worker.wrapRun = ({ queue, request }, run) => {
+  const inner = worker.wrapRun;
+  worker.wrapRun = (job, run) => {
     const tracer = activeTracer();
-    if (!tracer) return run();
+    if (!tracer) return inner(job, run);
+    const { queue, request } = job;
     const carrier = Object.entries(request.headers ?? {}).filter(([, value]) => typeof value === 'string');
     const parent = propagation.extract(ROOT_CONTEXT, Object.fromEntries(carrier));
     const attributes = {
@@ -81,7 +83,7 @@ export function traceRequests(worker: WorkerCore): void {
       'messaging.rabbitmq.message.delivery_tag': request.tag,
     };
     return tracer.startActiveSpan(`process ${queue}`, { kind: SpanKind.CONSUMER, attributes }, parent, async (span) => {
-      const reply = await run();
+      const reply = await inner(job, run);
       const status = reply ? statusOf(reply) : 0;
       end(span, status >= 500 ? String(status) : undefined);
       return reply;

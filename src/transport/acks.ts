@@ -18,8 +18,8 @@ export class Acks {
     readonly channel: Channel,
     private readonly window: number,
     private readonly delay: number,
-    /** Publishes whatever must reach the broker before the acks do. */
-    private readonly beforeAck?: () => void,
+    /** Publishes whatever must reach the broker before the acks do. If it returns false, they wait for the next flush. */
+    private readonly beforeAck?: () => boolean,
   ) {}
 
   delivered(tag: number, requests = 1): void {
@@ -38,11 +38,20 @@ export class Acks {
     } else this.#timer ??= setTimeout(this.flush, this.delay).unref();
   }
 
+  /** Whether a request of this delivery has yet to finish. */
+  isUnfinished(tag: number): boolean {
+    return this.#unfinished.has(tag);
+  }
+
+  isSent(tag: number): boolean {
+    return !this.#unfinished.has(tag) && !this.#finished.includes(tag);
+  }
+
   readonly flush = (): void => {
     clearTimeout(this.#timer);
     this.#timer = undefined;
     this.#flushScheduled = false;
-    this.beforeAck?.();
+    if (this.beforeAck?.() === false) return;
     // A `multiple` ack covers every earlier tag, finished or not, so it stops short of the oldest unfinished one.
     const [oldestUnfinished = Infinity] = this.#unfinished.keys();
     let prefixEnd = 0;

@@ -1,12 +1,11 @@
-import { within } from '../base/time.js';
 import { encodeHeaders } from '../wire/headers.js';
 import type { Headers } from '../wire/message.js';
+import { ConfirmChannel } from './confirm-channel.js';
 import type { Link } from './link.js';
-import type { Confirmation, Delivery, Outgoing } from './transport.js';
+import type { Delivery, Outgoing } from './transport.js';
 
 /** `CC` and `BCC` would route a copy to other queues again, and a quorum queue keeps its own count. */
 const NOT_COPIED = ['CC', 'BCC', 'x-delivery-count', '__proto__', '!'];
-const CONFIRM_TIMEOUT = 5000;
 
 /**
  * A delivery as a message that can be published again, with some headers set, or removed by giving `undefined`. It has
@@ -42,30 +41,8 @@ function toSendable(value: unknown): unknown {
 
 /** Publishes to a queue on a channel of its own. Resolves once the queue has the message, and otherwise says why not. */
 export async function publishConfirmed(link: Link, queue: string, message: Outgoing): Promise<void> {
-  const { connection } = link;
-  if (!connection) throw new Error(link.problem);
-  let problem: string | undefined = `the broker did not confirm it within ${CONFIRM_TIMEOUT} ms`;
-  const problems: Record<Confirmation, string | undefined> = {
-    routed: undefined,
-    unroutable: `there is no queue ${JSON.stringify(queue)}`,
-    rejected: `queue ${JSON.stringify(queue)} refused it`,
-  };
-  const answered = new Promise<string | undefined>((resolve) => {
-    const onClose = (error?: Error): void => resolve(error?.message ?? 'the connection was lost');
-    connection
-      .openChannel({ confirms: true, temporary: true, onClose })
-      .then((channel) => {
-        void ended.then(() => channel.close());
-        channel.publish('', queue, message, (result) => resolve(problems[result]));
-      })
-      .catch(onClose);
-  });
-  const ended = within(
-    CONFIRM_TIMEOUT,
-    answered.then((answer) => {
-      problem = answer;
-    }),
-  );
-  await ended;
+  const channel = new ConfirmChannel(link, true);
+  const problem = await channel.publish(queue, message);
+  channel.close();
   if (problem) throw new Error(problem);
 }

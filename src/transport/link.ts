@@ -179,6 +179,7 @@ export class Link extends Emitter<LinkEvents> {
     const url = new URL(this.#url);
     url.searchParams.delete('heartbeat');
     const all = { ...options, name: this.options.name ?? 'stashbridge', tls: this.options.tls };
+    if (url.protocol === 'memory:') return connectMemory(url, all);
     if (!this.#login) return connectAmqp(url, all);
     return this.#login.connect(url, all, await this.#login.ask(options.signal), options.onClose);
   }

@@ -20,6 +20,8 @@ export interface Control {
   credit?: { id: string; upTo: number };
   /** Asks the worker to send its description to the message's reply address. */
   discover?: boolean;
+  /** A record of a ledger, from one worker to those that follow it. */
+  ledger?: Record<string, unknown>;
 }
 
 export function encodeControl(control: Control): Message {
@@ -30,12 +32,13 @@ export function encodeControl(control: Control): Message {
 export function decodeControl(message: Message): Control {
   const control = tryParseJson(message.body);
   if (!isRecord(control)) return {};
-  const { cancel, clock, credit, discover } = control;
+  const { cancel, clock, credit, discover, ledger } = control;
   return {
     cancel: isRecord(cancel) ? Object.fromEntries(Object.entries(cancel).filter(hasNumber)) : undefined,
     clock: hasFields(clock, 'question', 'now') ? (clock as Control['clock']) : undefined,
     credit: hasFields(credit, 'id', 'upTo') ? (credit as Control['credit']) : undefined,
     discover: discover === true || undefined,
+    ledger: isRecord(ledger) ? ledger : undefined,
   };
 }
 

@@ -20,7 +20,17 @@ export const wasRedelivered = (request: Message & { redelivered: boolean }): boo
   request.redelivered || request.headers?.[COUNTED.runs] !== undefined;
 
 export const parkedQueueOf = (queue: string): string => besideQueue('stashbridge.parked.', queue);
-export const attemptsQueueOf = (queue: string): string => besideQueue('stashbridge.attempts.', queue);
+export const ledgerQueueOf = (queue: string): string => besideQueue('stashbridge.runs.', queue);
+
+/**
+ * For the queues that hold our own records. A vhost can default to quorum queues, and a policy can give every queue the
+ * user's dead-letter exchange. An argument overrides the policy, and no queue has this name.
+ */
+export const OWN_QUEUE_ARGUMENTS = {
+  'x-queue-type': 'classic',
+  'x-dead-letter-exchange': '',
+  'x-dead-letter-routing-key': 'stashbridge.nobody',
+};
 
 /** A name that would exceed 255 bytes is cut short, and ends in a hash of the whole. */
 function besideQueue(prefix: string, queue: string): string {

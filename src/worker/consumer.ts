@@ -8,11 +8,17 @@ import { Subscription } from './broker/subscription.js';
 import type { Topology } from './broker/topology.js';
 import type { Registration } from './control/registration.js';
 import type { Gate } from './gate.js';
-import { Job, type JobSource, type RequestOutcome, type Responder, type Verdict } from './job.js';
+import { Job, type JobSource, type RequestOutcome, type Responder } from './job.js';
 import { RunningJobs } from './running-jobs.js';
 
 /** Runs around each request, as tracing does. Must not throw or reject. */
 export type RunWrapper = (job: Job, run: () => Promise<Message | undefined>) => Promise<Message | undefined>;
+
+/**
+ * What becomes of a redelivered request. A message is sent as its reply. With `leave` the consumer forgets it, because
+ * it has been acked, or will come back through `putBack`.
+ */
+export type Admission = 'run' | 'leave' | Message;
 
 /** The settings for consuming one queue. */
 export interface QueuePlan {
@@ -20,6 +26,7 @@ export interface QueuePlan {
   handler: Handler;
   dialect: Dialect | undefined;
   concurrency: number;
+  maxDeliveries: number;
   /** The queue's one handler or, in a dialect, one for each pattern added so far. */
   registrations: readonly Registration[];
   /** These come after the gates that the whole worker shares. */
@@ -39,6 +46,8 @@ export interface ConsumerOwner {
   prepared(): Promise<unknown>;
   /** A subscription came or went, or a consumer became idle. */
   changed(): void;
+  /** Returns `undefined` for a first delivery, which runs at once. The promise never rejects. */
+  admit(job: Job): Promise<Admission> | undefined;
   ended(job: Job, outcome: RequestOutcome, duration: number): void;
 }
 
@@ -56,8 +65,10 @@ export class QueueConsumer implements JobSource {
    * after a new channel or a resume.
    */
   #waiting: Job[] = [];
-  /** Jobs that a gate has taken out of line. They count towards the concurrency. */
+  /** Jobs that are being admitted. They count towards the concurrency. */
   readonly #held = new Set<Job>();
+  /** Jobs that have been admitted. They go before those that wait. */
+  #admitted: Job[] = [];
   readonly #gates: Gate[];
 
   constructor(
@@ -73,31 +84,38 @@ export class QueueConsumer implements JobSource {
         this.#waiting.push(new Job(this, request, acks, owner.chooseResponder));
         this.advance();
       },
-      changed: () => {
-        // The broker requeues the unacked deliveries of a closed channel, so they must not run here.
-        this.#waiting = this.#waiting.filter((job) => job.acks.channel.open);
-        // A job that is waiting to send more items has to check whether its channel is still open.
-        for (const job of this.running.values()) job.wake();
-        for (const job of [...this.#held, ...this.running.values()]) if (!job.acks.channel.open) job.hold?.lost();
-        owner.changed();
-      },
+    });
+    this.subscription.on('change', () => {
+      // The broker requeues the unacked deliveries of a closed channel, so they must not run here.
+      this.#keepOnly((job) => job.acks.channel.open);
+      // A job that is waiting to send more items has to check whether its channel is still open.
+      for (const job of this.running.values()) job.wake();
+      owner.changed();
     });
   }
 
   get idle(): boolean {
-    return this.running.size === 0 && this.#held.size === 0 && this.#waiting.length === 0;
+    return this.running.size + this.#held.size + this.#admitted.length + this.#waiting.length === 0;
   }
 
   /** Starts as many of the waiting jobs as there is room for. */
   advance(): void {
     while (this.running.size + this.#held.size < this.plan.concurrency) {
-      const job = this.#waiting[0];
+      const line = this.#admitted.length > 0 ? this.#admitted : this.#waiting;
+      const job = line[0];
       if (!job || this.#gates.some((gate) => gate.isReady?.(job) === false)) break;
-      this.#waiting.shift();
-      const refusal = this.#checkGates(job);
-      if (refusal || job.stopped || !this.#offerToHold(job)) this.#start(job, refusal);
+      line.shift();
+      const admission = line === this.#waiting && job.wanted() ? this.owner.admit(job) : undefined;
+      if (admission) void this.#hold(job, admission);
+      else this.#start(job, this.#checkGates(job));
     }
     if (this.idle) this.owner.changed();
+  }
+
+  /** Puts jobs that have left at the front of the line, to be admitted afresh. */
+  putBack(jobs: Job[]): void {
+    this.#waiting = [...jobs, ...this.#waiting];
+    this.advance();
   }
 
   publish(job: Job, replyTo: string, reply: Message): void {
@@ -106,9 +124,14 @@ export class QueueConsumer implements JobSource {
 
   /** Aborts what is running and leaves it unacked, so that another worker gets it. */
   abandon(): void {
-    this.#waiting = [];
-    this.#held.clear();
+    this.#keepOnly(() => false);
     for (const job of this.running.values()) job.stop('closed');
+  }
+
+  #keepOnly(keep: (job: Job) => boolean): void {
+    this.#waiting = this.#waiting.filter(keep);
+    this.#admitted = this.#admitted.filter(keep);
+    for (const job of this.#held) if (!keep(job)) this.#held.delete(job);
   }
 
   /** Returns the reply that a gate sends in place of running the handler, if any. A gate may stop the job instead. */
@@ -121,20 +144,12 @@ export class QueueConsumer implements JobSource {
     return undefined;
   }
 
-  /** Returns whether a gate has taken the job. */
-  #offerToHold(job: Job): boolean {
-    for (const gate of this.#gates) job.hold ??= gate.hold?.(job);
-    if (!job.hold) return false;
+  async #hold(job: Job, admitting: Promise<Admission>): Promise<void> {
     this.#held.add(job);
-    void job.hold.verdict.then((verdict) => this.#release(job, verdict));
-    return true;
-  }
-
-  #release(job: Job, verdict: Verdict): void {
+    const admission = await admitting;
     if (!this.#held.delete(job)) return;
-    if (!job.acks.channel.open) job.hold?.lost();
-    else if (verdict === 'gone') for (const gate of this.#gates) gate.replaced?.(job);
-    else this.#start(job, verdict === 'run' ? this.#checkGates(job) : verdict);
+    if (admission === 'run') this.#admitted.push(job);
+    else if (admission !== 'leave') this.#start(job, admission);
     this.advance();
   }
 
@@ -172,9 +187,9 @@ export class QueueConsumer implements JobSource {
 
   #ack(job: Job, outcome: RequestOutcome, duration: number): void {
     this.running.remove(job);
+    job.outcome = outcome;
     if (job.registration) job.registration.finished++;
     if (outcome !== 'closed') job.acks.finished(job.request.tag);
-    job.hold?.ended();
     this.owner.ended(job, outcome, duration);
   }
 }

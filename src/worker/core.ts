@@ -7,9 +7,8 @@ import { type ConnectionOptions, limitsFrom } from '../transport/settings.js';
 import type { Delivery } from '../transport/transport.js';
 import type { Control } from '../wire/control.js';
 import type { Limits } from '../wire/message.js';
-import { ConfirmedReplies } from './broker/confirmed-replies.js';
 import { Parking } from './broker/parking.js';
-import { type ConsumerOwner, QueueConsumer, type QueuePlan, type RunWrapper } from './consumer.js';
+import { type Admission, type ConsumerOwner, QueueConsumer, type QueuePlan, type RunWrapper } from './consumer.js';
 import { Cancellations } from './control/cancellations.js';
 import { ClockSkew } from './control/clock-skew.js';
 import { DiscoveryAnswers } from './control/discovery.js';
@@ -17,12 +16,13 @@ import { ControlListener } from './control/listener.js';
 import { TurnLimit } from './control/turn-limit.js';
 import type { Gate } from './gate.js';
 import type { Job, RequestOutcome, Responder } from './job.js';
+import { inJobContext } from './recovery/endings.js';
+import { Recovery } from './recovery/recovery.js';
 import { DurableResponder } from './replies/durable.js';
 import { GatherResponder } from './replies/gather.js';
 import { OneReplyResponder } from './replies/one-reply.js';
 import { OneWayResponder } from './replies/one-way.js';
 import { duplicateStreamGate, StreamResponder } from './replies/stream.js';
-import { Reruns } from './stalls/reruns.js';
 import type { WorkerEvents } from './types.js';
 
 /** Requests matter more than their cancellations, so they wait no longer than this for the control queue. */
@@ -38,16 +38,15 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly limits: Limits;
   readonly consumers: QueueConsumer[] = [];
   readonly parking: Parking;
+  readonly recovery: Recovery;
   readonly gates: Gate[];
   readonly chooseResponder: (job: Job) => Responder;
-  wrapRun: RunWrapper = (_job, run) => run();
+  wrapRun: RunWrapper = inJobContext;
   inContext: InContext = inNeutralContext;
   readonly #control: ControlListener;
   readonly #clockSkew: ClockSkew;
   readonly #cancellations = new Cancellations();
-  readonly #confirmedReplies: ConfirmedReplies;
   readonly #discovery: DiscoveryAnswers;
-  readonly #reruns: Reruns;
   #turns = 0;
   /** What `until` is waiting for. Each condition is tested again after every change. */
   readonly #conditions = new Map<() => boolean, () => void>();
@@ -62,13 +61,12 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
       this.changed,
     );
     this.#discovery = new DiscoveryAnswers(this.link, options.name ?? 'stashbridge', this.consumers);
-    this.#confirmedReplies = new ConfirmedReplies(this.link);
     this.parking = new Parking(this.link, (event) => this.emit('parked', event));
     const advance = (): void => {
       for (const consumer of this.consumers) consumer.advance();
     };
     this.#clockSkew = new ClockSkew(this.#control, advance);
-    this.#reruns = new Reruns(this.link, () => this.consumers.flatMap((consumer) => consumer.running.values()));
+    this.recovery = new Recovery(this.link, this.#control, this.parking);
     this.link.on('connect', this.changed).on('connectFailed', this.changed).on('survived', advance);
 
     const turnLimit = new TurnLimit(() => {
@@ -76,10 +74,12 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
       this.consumers[this.#turns++ % this.consumers.length]?.advance();
       advance();
     });
-    this.gates = [this.#reruns, this.#clockSkew, this.#cancellations, duplicateStreamGate, turnLimit];
+    // After a stall, a waiting request may be with another worker already, and its run would hold up the replies.
+    const verifiedLink: Gate = { isReady: () => !this.link.inDoubt() };
+    this.gates = [verifiedLink, this.#clockSkew, this.#cancellations, duplicateStreamGate, turnLimit];
     const responders = [
       new OneWayResponder(this.parking),
-      new DurableResponder(logger, this.#confirmedReplies),
+      new DurableResponder(logger, this.recovery.replies),
       new StreamResponder(logger, this.#control),
       new GatherResponder(logger),
     ];
@@ -89,7 +89,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
 
   addConsumer(plan: QueuePlan): QueueConsumer {
     const consumer = new QueueConsumer(this, plan);
-    consumer.subscription.guard = this.#reruns;
+    this.recovery.add(consumer);
     this.consumers.push(consumer);
     void this.#control.listenFor(consumer.queue);
     return consumer;
@@ -102,9 +102,13 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     );
   }
 
+  admit(job: Job): Promise<Admission> | undefined {
+    return this.recovery.admit(job);
+  }
+
   ended(job: Job, outcome: RequestOutcome, duration: number): void {
     const { queue, request } = job;
-    this.#reruns.ended(job, outcome);
+    this.recovery.ended(job);
     this.emit('request', { queue, correlationId: request.correlationId, outcome, duration });
   }
 
@@ -124,21 +128,21 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     for (const consumer of this.consumers) consumer.abandon();
     const ends = performance.now() + timeout;
     // Replies that a stall has held up may need a new connection.
-    const draining = this.#reruns.drain();
-    if (draining) await within(Math.max(timeout, 0), draining);
+    await within(Math.max(timeout, 0), this.recovery.drain());
     this.#control.close();
-    this.#confirmedReplies.close();
+    const recovered = this.recovery.close();
     const flushed = Promise.all(this.consumers.map((consumer) => consumer.subscription.close()));
-    await Promise.all([this.link.close(flushed, ends - performance.now()), this.#reruns.close()]);
+    await Promise.all([this.link.close(flushed, ends - performance.now()), recovered]);
     this.#cancellations.clear();
     this.emit('closed', undefined);
   }
 
-  #receiveControl({ cancel, clock, credit, discover }: Control, message: Delivery): void {
+  #receiveControl({ cancel, clock, credit, discover, ledger }: Control, message: Delivery): void {
     const withId = (id: string): Job[] => this.consumers.flatMap((consumer) => consumer.running.withId(id));
     if (cancel) this.#cancellations.add(cancel, withId);
     if (credit) for (const job of withId(credit.id)) job.addCredit(credit.upTo);
     if (clock) this.#clockSkew.receiveAnswer(clock);
     if (discover) this.#discovery.receive(message);
+    if (ledger) this.recovery.receive(ledger);
   }
 }

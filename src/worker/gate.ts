@@ -1,7 +1,7 @@
 import type { Message } from '../wire/message.js';
 import { wasRedelivered } from '../wire/parking.js';
 import { encodeFailure, OUTCOME_UNKNOWN } from '../wire/reply.js';
-import type { Hold, Job } from './job.js';
+import type { Job } from './job.js';
 import type { RunningJobs } from './running-jobs.js';
 
 /** A check that a request passes before its handler runs. */
@@ -12,13 +12,6 @@ export interface Gate {
   isReady?(job: Job): boolean;
   /** Keeps the handler from running, either by stopping the job or by returning the reply to send instead. */
   screen?(job: Job, running: RunningJobs): Message | undefined;
-  /**
-   * Takes a job that has passed every `screen` out of line. It keeps its share of the concurrency, and the jobs behind
-   * it go ahead. Only the first gate that returns a hold gets the job.
-   */
-  hold?(job: Job): Hold | undefined;
-  /** A hold has put the job's request back in its queue, so this delivery will neither run nor end. */
-  replaced?(job: Job): void;
 }
 
 /** For a handler with `runRedelivered: false`. */

@@ -5,7 +5,7 @@ import { checkTarget } from '../wire/route.js';
 import type { Handler } from './answer.js';
 import { topologyOf } from './broker/topology.js';
 import type { QueuePlan } from './consumer.js';
-import { type Gate, refuseRedelivered } from './gate.js';
+import { refuseRedelivered } from './gate.js';
 import { type BatchHandler, type BatchOptions, batched, batchRules } from './middleware/batch.js';
 import { PatternRouter } from './middleware/patterns.js';
 import { type Middleware, pipeline } from './middleware/pipeline.js';
@@ -16,10 +16,7 @@ export class Handlers {
   readonly #middleware: Middleware[] = [];
   readonly #queues = new Map<string, { options: HandlerOptions; patterns: PatternRouter | undefined }>();
 
-  constructor(
-    private readonly logger: Logger,
-    private readonly limitDeliveries: (queue: string, max: number) => Gate,
-  ) {}
+  constructor(private readonly logger: Logger) {}
 
   use(middleware: Middleware): void {
     if (typeof middleware !== 'function') throw new TypeError('use: the middleware must be a function');
@@ -51,13 +48,15 @@ export class Handlers {
     const patterns = route.dialect && new PatternRouter(route.dialect);
     patterns?.add(route, run);
     this.#queues.set(topology.queue, { options, patterns });
+    const runsAgain = options.runRedelivered !== false;
     return {
       topology,
       handler: patterns?.dispatch ?? run,
       dialect: route.dialect,
       registrations: patterns?.registrations ?? [{ route, finished: 0 }],
       concurrency: options.concurrency ?? DEFAULT_CONCURRENCY,
-      gates: this.#gatesFor(topology.queue, options),
+      maxDeliveries: runsAgain ? (options.maxDeliveries ?? DEFAULT_MAX_DELIVERIES) : Infinity,
+      gates: runsAgain ? [] : [refuseRedelivered],
     };
   }
 
@@ -73,10 +72,5 @@ export class Handlers {
       throw new TypeError('handleBatch: option "concurrency" counts requests, and must be at least "size"');
     }
     return this.add(target, batched(handler, size, wait ?? 10), { ...options, concurrency });
-  }
-
-  #gatesFor(queue: string, { runRedelivered, maxDeliveries }: HandlerOptions): Gate[] {
-    if (runRedelivered === false) return [refuseRedelivered];
-    return maxDeliveries === Infinity ? [] : [this.limitDeliveries(queue, maxDeliveries ?? DEFAULT_MAX_DELIVERIES)];
   }
 }

@@ -35,8 +35,6 @@ export interface JobSource {
   /** The other library's message format that this queue uses, if any. */
   readonly dialect: Dialect | undefined;
   publish(job: Job, replyTo: string, reply: Message): void;
-  /** Starts the waiting jobs that the gates now let through. */
-  advance(): void;
 }
 
 /** Sends one kind of reply that a caller can ask for, such as a single reply or a stream. */
@@ -50,23 +48,7 @@ export interface Responder {
    */
   sendItems?(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined>;
   /** Sends the last reply, if there is one. If it returns a promise, the request is acked only once that resolves. */
-  finish(job: Job, reply: Message | undefined): Promise<void> | undefined;
-}
-
-/**
- * What becomes of a job that a gate has held. With `run` it is screened again and started, and a message is sent as its
- * reply. With `gone` it is forgotten without an ack, because the request is back in a queue.
- */
-export type Verdict = 'run' | 'gone' | Message;
-
-/** Lets a gate delay a job, and follow it to its end. */
-export interface Hold {
-  /** Never rejects. */
-  readonly verdict: Promise<Verdict>;
-  /** The job's channel has closed, so the broker has taken the request back. May be called more than once. */
-  lost(): void;
-  /** The job is over, and its ack, if it gets one, has been handed to `job.acks`. */
-  ended(): void;
+  finish(job: Job, reply: Message | undefined): Promise<unknown> | undefined;
 }
 
 /** One delivery of one request. */
@@ -79,6 +61,8 @@ export class Job {
   readonly responder: Responder;
   stopped: StopReason | undefined;
   finished = false;
+  /** Set when its ack, if it gets one, has been handed to `acks`. */
+  outcome: RequestOutcome | undefined;
   /** The handler has read `ctx.signal`, or has been told that no time is left, so it may have stopped early. */
   #handlerMaySeeAbort = false;
   /** The handler has given its whole result, and only middleware is still running. */
@@ -89,7 +73,8 @@ export class Job {
   credit = 0;
   /** Its entry in the list of running jobs. */
   node: ListNode<Job> | undefined;
-  hold: Hold | undefined;
+  /** Its last reply, as it was published on the request's channel. */
+  reply: Message | undefined;
   /** A copy of the request is in the queue of parked requests. */
   parked = false;
   /** What the handler threw, if the reply hides it. Only the reason for parking a message may show it. */

@@ -13,7 +13,6 @@ import { Handlers } from './handlers.js';
 import type { BatchHandler, BatchOptions } from './middleware/batch.js';
 import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
-import { DeliveryLimit } from './redelivery/delivery-limit.js';
 import type { Answerer, WorkerEvents, WorkerHealth } from './types.js';
 
 /** A dead or blocked link never confirms that deliveries have stopped, and delivers nothing more either. */
@@ -25,7 +24,6 @@ const FLUSH_TIMEOUT = 3000;
 export class Worker extends Emitter<WorkerEvents> implements Answerer {
   readonly #core: WorkerCore;
   readonly #handlers: Handlers;
-  readonly #deliveryLimits: DeliveryLimit[] = [];
   #linkStarted = false;
   #paused = false;
   #closing = false;
@@ -40,13 +38,8 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     super(toLogger(options.logger));
     this.#core = new WorkerCore(options, this.logger).on('request', (event) => this.emit('request', event));
     this.#core.on('parked', (event) => this.emit('parked', event));
-    const { link, parking } = this.#core;
-    link.forwardTo(this);
-    this.#handlers = new Handlers(this.logger, (queue, max) => {
-      const limit = new DeliveryLimit(link, parking, queue, max);
-      this.#deliveryLimits.push(limit);
-      return limit;
-    });
+    this.#core.link.forwardTo(this);
+    this.#handlers = new Handlers(this.logger);
   }
 
   handle(target: unknown, handler: Handler, options: HandlerOptions = {}): this {
@@ -133,10 +126,11 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     const { consumers } = this.#core;
     this.#closing = true;
     this.#core.changed();
+    this.#core.recovery.stop();
     const graceEnds = performance.now() + grace;
     const finished = this.pause().then(() => this.#core.until(() => consumers.every((consumer) => consumer.idle)));
     await within(grace, finished);
-    await within(STOP_TIMEOUT, Promise.all(this.#deliveryLimits.map((limit) => limit.close())));
+    await within(STOP_TIMEOUT, this.#core.recovery.handBack());
     await this.#core.disconnect(Math.min(graceEnds - performance.now(), FLUSH_TIMEOUT));
   }
 }

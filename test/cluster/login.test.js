@@ -5,8 +5,9 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { toLogger } from '../../src/base/log.js';
 import { credentialsFromFile } from '../../src/gateway/password-file.js';
+import { ConfirmChannel } from '../../src/transport/confirm-channel.js';
 import { Link } from '../../src/transport/link.js';
-import { Marks } from '../../src/worker/stalls/marks.js';
+import { Liveness } from '../../src/worker/recovery/liveness.js';
 import { bridgeOn, failure, never, next, pair, recordingLogger, unique } from '../support/fixtures.js';
 import { folderWith, gatewayWith, postJson } from '../support/gateway.js';
 import { findProgram, freePort, isListening, run, until } from '../support/processes.js';
@@ -136,14 +137,15 @@ describe.skipIf(!hasLocalRabbit || !findProgram('openssl'))("logging in over the
       () => token(1),
       () => token(600),
     );
-    const marks = new Marks(await linkWith(credentials));
-    onTestFinished(() => marks.clear());
-    const [early, late] = [unique(), unique()];
-    await marks.add(early);
+    const link = await linkWith(credentials);
+    const liveness = new Liveness(link, new ConfirmChannel(link));
+    onTestFinished(() => liveness.close());
+    const { id } = liveness;
+    await liveness.show(() => {});
     const { expiresAt } = await credentials.mock.results[1].value;
     await until(() => Date.now() > expiresAt + 1000);
-    await marks.add(late);
-    expect([await marks.exists(early), await marks.exists(late)]).toEqual([true, true]);
+    expect(await liveness.exists(id)).toBe(true);
+    expect(credentials).toHaveBeenCalledTimes(3);
   });
 
   test('a token that is rotated in a file reaches the live connection', async () => {

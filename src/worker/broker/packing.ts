@@ -4,7 +4,7 @@ import { Packer } from '../../transport/packs/packer.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
 import { type Message, REPLY, REQUEST } from '../../wire/message.js';
 import type { Job } from '../job.js';
-import { mayKeepLedger } from '../redelivery/ledger.js';
+import { mayKeepLedger } from '../recovery/ledger-queue.js';
 
 /** A pack may take at most this share of the concurrency, so that several workers can share a burst. */
 const SHARE_OF_CONCURRENCY = 1 / 4;
@@ -46,7 +46,7 @@ export class PackOffer {
     private readonly concurrency: number,
   ) {}
 
-  /** Without a ledger, `maxDeliveries` counts by acking a request and publishing a copy, which a pack does not allow. */
+  /** Without a ledger, nothing records which requests of a pack were answered before its worker crashed. */
   async checkPermission(link: Link): Promise<void> {
     const { queue } = this;
     const allowed = await mayKeepLedger(link, queue);

@@ -1,3 +1,4 @@
+import { Emitter } from '../../base/events.js';
 import { ignore } from '../../base/time.js';
 import { Acks } from '../../transport/acks.js';
 import type { Link } from '../../transport/link.js';
@@ -7,7 +8,6 @@ import type { Channel, Delivery } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
 import type { Message } from '../../wire/message.js';
 import type { Job } from '../job.js';
-import { KeptReplies } from './kept-replies.js';
 import { PackOffer, replyPacker, unpackRequests } from './packing.js';
 import { publishReply } from './publish-reply.js';
 import { declare, type Topology } from './topology.js';
@@ -16,39 +16,24 @@ export interface SubscriptionListener {
   /** Resolves when the worker is ready to start consuming. */
   prepared(): Promise<unknown>;
   receive(request: Delivery, acks: Acks): void;
-  changed(): void;
-}
-
-/** Decides whether a redelivered request runs again, and follows the runs whose acks may be lost. */
-export interface RerunGuard {
-  /** Calls `start`, now or later, unless another run answers the request. */
-  admit(queue: string, request: Delivery, acks: Acks, start: () => void): void;
-  /** Whether the job's request may not run again, so that its reply must not be lost. */
-  tracks(job: Job): boolean;
-  /** `arrived` resolves to whether the job's last reply reached the broker. */
-  replying(job: Job, arrived: Promise<boolean>): void;
-  channelLost(): void;
 }
 
 /** A worker that dies within this many milliseconds of a reply may have that request redelivered. */
 const ACK_DELAY = 2;
 
 /** Consumes one queue and sends the replies. It subscribes again whenever its channel is lost. */
-export class Subscription {
+export class Subscription extends Emitter<{ change: undefined }> {
   /** Why the last try to consume failed. */
   error: Error | undefined;
-  /** Set by the worker, before any delivery. */
-  guard: RerunGuard | undefined;
   readonly #recovering: RecoveringChannel;
   #acks: Acks | undefined;
-  #stopConsumer: (() => Promise<void>) | undefined;
+  /** The function that stops each consumer. The first has the prefetch, and any others take one delivery each. */
+  #consumers: (() => Promise<void>)[] = [];
+  #extra = 0;
   #wanted = true;
   #adjusting: Promise<void> = Promise.resolve();
-  /** The newest channel. It takes replies while it is still being set up. */
-  #channel: Channel | undefined;
   #packer: Packer | undefined;
   readonly #packOffer: PackOffer | undefined;
-  readonly #kept: KeptReplies;
 
   constructor(
     private readonly link: Link,
@@ -56,14 +41,15 @@ export class Subscription {
     private readonly prefetch: number,
     private readonly listener: SubscriptionListener,
   ) {
+    super(link.logger);
     if (topology.pack) this.#packOffer = new PackOffer(topology.queue, prefetch);
-    this.#kept = new KeptReplies(link.logger);
+    link.on('survived', () => this.flush());
     this.#recovering = new RecoveringChannel(link, {
       setup: (channel) => this.#attach(channel),
       onUp: () => {
         this.error = undefined;
         void this.want(this.#wanted);
-        listener.changed();
+        this.emit('change', undefined);
       },
       onDown: (error) => this.#lost(error),
     });
@@ -71,6 +57,18 @@ export class Subscription {
 
   get up(): boolean {
     return this.#recovering.channel !== undefined;
+  }
+
+  /** The channel of the latest deliveries, if it is open. They can begin before the subscription is up. */
+  get channel(): Channel | undefined {
+    return this.#acks?.channel.open ? this.#acks.channel : undefined;
+  }
+
+  /** Takes this many deliveries beyond the prefetch. That of a consumer cannot be changed, so each gets a consumer. */
+  allowExtra(deliveries: number): void {
+    if (deliveries === this.#extra) return;
+    this.#extra = deliveries;
+    void this.want(this.#wanted);
   }
 
   /** Starts or stops deliveries. Resolves once the broker has confirmed the change. */
@@ -81,33 +79,30 @@ export class Subscription {
     return this.#adjusting;
   }
 
-  /** Publishes a reply, on the request's own channel if possible, so that the broker sees the reply before the ack. */
+  /** Publishes a reply on the request's own channel, so that the broker sees the reply before the ack. */
   send(job: Job, replyTo: string, reply: Message): void {
-    const newest = this.#channel?.open ? this.#channel : undefined;
-    const channel = job.acks.channel.open ? job.acks.channel : newest;
     this.#packOffer?.addTo(reply, job, replyTo);
-    const outgoing = { job, replyTo, reply };
-    const inDoubt = this.link.inDoubt();
-    if (job.finished && this.guard?.tracks(job)) this.guard.replying(job, this.#kept.send(outgoing, channel));
-    else if (channel && !inDoubt)
-      publishReply(this.#packer?.channel === channel ? this.#packer : channel, outgoing, this.link.logger);
-    // The request will be redelivered, so a reply dropped here is made again.
-    else if (channel || this.#kept.size < this.prefetch) void this.#kept.send(outgoing, channel);
+    if (job.finished) job.reply = reply;
+    // If that channel has been lost, recovery sends the last reply.
+    const channel = job.acks.channel.open || job.finished ? job.acks.channel : this.channel;
+    if (!channel?.open) return;
+    publishReply(this.#packer?.channel === channel ? this.#packer : channel, { job, replyTo, reply }, this.link.logger);
+  }
+
+  /** Hands the channel the replies and acks that wait to be sent together. */
+  flush(): void {
+    this.#acks?.flush();
   }
 
   /** Whatever is still unacked goes back to the queue. */
   async close(): Promise<void> {
-    this.#packer?.flush();
-    this.#acks?.flush();
+    this.flush();
     await this.#recovering.release()?.close();
   }
 
   async #attach(channel: Channel): Promise<void> {
-    // Replies go before any new request is taken, since its handler may block the event loop.
-    this.#channel = channel;
     const packer = replyPacker(this.link, channel);
     this.#packer = packer;
-    this.#kept.sendAgain(channel);
     // Tests the permission to publish. Without it, each reply would close the channel and its request would run again
     // for ever.
     channel.publish('', '', { body: EMPTY });
@@ -115,32 +110,32 @@ export class Subscription {
     await declare(this.link, channel, this.topology);
     await this.#packOffer?.checkPermission(this.link);
     await this.listener.prepared();
-    this.#acks = new Acks(channel, this.prefetch, ACK_DELAY, packer.flush);
-    this.#stopConsumer = undefined;
-    if (this.#wanted) await this.#consume(this.#acks);
+    this.#acks = new Acks(channel, this.prefetch, ACK_DELAY, () => {
+      packer.flush();
+      // Nobody could tell whether an ack reached a connection that the broker was dropping.
+      return !this.link.inDoubt();
+    });
+    this.#consumers = [];
+    if (this.#wanted) await this.#consume(this.#acks, this.#consumers);
   }
 
   async #adjust(): Promise<void> {
-    const stop = this.#stopConsumer;
-    if (!this.up || !this.#acks || this.#wanted === (stop !== undefined)) return;
-    this.#stopConsumer = undefined;
-    await (stop ? stop() : this.#consume(this.#acks));
+    const [acks, consumers] = [this.#acks, this.#consumers];
+    const missing = (): number => (this.#wanted ? 1 + this.#extra : 0) - consumers.length;
+    while (this.up && acks?.channel.open && missing() !== 0) {
+      await (missing() > 0 ? this.#consume(acks, consumers) : consumers.pop()?.());
+    }
   }
 
-  async #consume(acks: Acks): Promise<void> {
-    const { queue } = this.topology;
-    this.#stopConsumer = await acks.channel.consume(queue, { prefetch: this.prefetch }, (delivery) => {
+  async #consume(acks: Acks, consumers: (() => Promise<void>)[]): Promise<void> {
+    const prefetch = consumers.length === 0 ? this.prefetch : 1;
+    const stop = await acks.channel.consume(this.topology.queue, { prefetch }, (delivery) => {
       const requests = unpackRequests(delivery, this.prefetch);
       acks.delivered(delivery.tag, requests?.length);
-      if (!requests) this.#receive(delivery, acks);
-      else for (const request of requests) this.#receive(request, acks);
+      if (!requests) this.listener.receive(delivery, acks);
+      else for (const request of requests) this.listener.receive(request, acks);
     });
-  }
-
-  #receive(request: Delivery, acks: Acks): void {
-    if (request.redelivered && this.guard)
-      this.guard.admit(this.topology.queue, request, acks, () => this.listener.receive(request, acks));
-    else this.listener.receive(request, acks);
+    consumers.push(stop);
   }
 
   #lost(error: Error | undefined): void {
@@ -149,7 +144,6 @@ export class Subscription {
       this.link.logger.warn({ queue }, `Cannot consume ${JSON.stringify(queue)}: ${error.message}`);
     }
     this.error = error;
-    this.guard?.channelLost();
-    this.listener.changed();
+    this.emit('change', undefined);
   }
 }

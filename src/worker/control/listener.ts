@@ -4,6 +4,7 @@ import { ControlChannel } from '../../transport/control-channel.js';
 import type { Link } from '../../transport/link.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
 import { CONTROL_EXCHANGE, type Control, decodeControl, EVERY_WORKER } from '../../wire/control.js';
+import { OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
 
 /** Consumes the worker's control queue, on which bridges send cancellations, credit, their time and questions. */
 export class ControlListener {
@@ -31,7 +32,7 @@ export class ControlListener {
     return (this.open && this.#pendingBinds === 0) || this.#control.allowed === false;
   }
 
-  /** Also receives the control messages about calls to this queue. */
+  /** Also receives the control messages about this queue. */
   async listenFor(queue: string): Promise<void> {
     this.#keys.add(queue);
     this.#pendingBinds++;
@@ -49,7 +50,7 @@ export class ControlListener {
     const queue = `${this.key}.${this.link.reconnects}`;
     await channel.declareQueue(queue, {
       exclusive: true,
-      arguments: { 'x-queue-type': 'classic', 'x-max-length': 10_000 },
+      arguments: { ...OWN_QUEUE_ARGUMENTS, 'x-max-length': 10_000 },
     });
     this.#bound = { channel, queue };
     for (const key of this.#keys) await channel.bind(queue, CONTROL_EXCHANGE, key);

@@ -1,8 +1,8 @@
 import type { Logger } from '../../base/log.js';
 import { EMPTY } from '../../wire/body.js';
 import { type Message, REPLY } from '../../wire/message.js';
-import type { ConfirmedReplies } from '../broker/confirmed-replies.js';
 import type { Job } from '../job.js';
+import type { ConfirmedReplies } from '../recovery/replies.js';
 import { OneReplyResponder } from './one-reply.js';
 
 const REPORT_INTERVAL = 250;
@@ -31,10 +31,10 @@ export class DurableResponder extends OneReplyResponder {
     return job.accepts('durable');
   }
 
-  override finish(job: Job, reply: Message | undefined): Promise<void> | undefined {
+  override finish(job: Job, reply: Message | undefined): Promise<unknown> | undefined {
     const { replyTo } = job.request;
     if (!replyTo || (!reply && job.stopped !== 'expired')) return undefined;
-    return this.confirmed.send(job, replyTo, this.address(job, toStoredReply(job, reply)));
+    return this.confirmed.send(job, replyTo, { ...this.address(job, toStoredReply(job, reply)), persistent: true });
   }
 
   /** Progress reports are throttled, because they share a queue with all outcomes and only the latest is stored. */

@@ -27,7 +27,7 @@ export class OneReplyResponder implements Responder {
     }
   }
 
-  finish(job: Job, reply: Message | undefined): Promise<void> | undefined {
+  finish(job: Job, reply: Message | undefined): Promise<unknown> | undefined {
     if (reply) this.send(job, reply);
     return undefined;
   }

@@ -1,5 +1,6 @@
 import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
+import { ledgerQueueOf, OWN_QUEUE_ARGUMENTS } from '../../../src/wire/parking.js';
 import {
   amqpUrl,
   asUser,
@@ -86,12 +87,12 @@ onRabbit('a redelivered request', () => {
     expect(await bridgeOn(amqpUrl).call(queue)).toBe(6);
   });
 
-  test('still runs while another consumer holds the queue of attempts', async () => {
+  test('still runs while another consumer holds the ledger', async () => {
     const queue = unique();
     const channel = await rawChannel();
-    const args = { 'x-queue-type': 'classic', 'x-expires': 86_400_000, 'x-single-active-consumer': true };
-    await channel.assertQueue(`stashbridge.attempts.${queue}`, { arguments: args });
-    await channel.consume(`stashbridge.attempts.${queue}`, () => {});
+    const args = { ...OWN_QUEUE_ARGUMENTS, 'x-expires': 86_400_000, 'x-single-active-consumer': true };
+    await channel.assertQueue(ledgerQueueOf(queue), { arguments: args });
+    await channel.consume(ledgerQueueOf(queue), () => {});
     const bridge = bridgeOn(amqpUrl);
     const { sent } = await interrupt(amqpUrl, queue, 1, () => bridge.call(queue, 'old'));
     const order = [];

@@ -3,17 +3,20 @@ import type { Link } from '../../transport/link.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { BrokerError, type Channel } from '../../transport/transport.js';
 import type { Message } from '../../wire/message.js';
+import { type OutgoingReply, publishReply } from '../broker/publish-reply.js';
 import type { Job } from '../job.js';
-import { type OutgoingReply, publishReply } from './publish-reply.js';
 
 /** How long after the deadline a reply is still tried. */
 const RETRY_PAST_DEADLINE = 60_000;
 
 interface Unconfirmed extends OutgoingReply {
-  resolve(): void;
+  resolve(confirmed: boolean): void;
 }
 
-/** Sends replies as persistent messages, and again on each new channel until the broker confirms them. */
+/**
+ * Sends a reply again on each new channel, until the broker confirms it. This is for the replies of long calls, and for
+ * those whose request's channel has been lost.
+ */
 export class ConfirmedReplies {
   readonly #unconfirmed = new Set<Unconfirmed>();
   #recovering: RecoveringChannel | undefined;
@@ -22,10 +25,10 @@ export class ConfirmedReplies {
 
   constructor(private readonly link: Link) {}
 
-  /** Resolves on the confirm, or when the caller has long stopped waiting: a broken queue must not stop the worker. */
-  async send(job: Job, replyTo: string, reply: Message): Promise<void> {
-    const entry: Unconfirmed = { job, replyTo, reply: { ...reply, persistent: true }, resolve: ignore };
-    const confirmed = new Promise<void>((resolve) => {
+  /** Resolves to true on the confirm. It gives up once the caller has long stopped waiting, so as not to stop the worker. */
+  async send(job: Job, replyTo: string, reply: Message): Promise<boolean> {
+    const entry: Unconfirmed = { job, replyTo, reply, resolve: ignore };
+    const confirmed = new Promise<boolean>((resolve) => {
       entry.resolve = resolve;
     });
     this.#unconfirmed.add(entry);
@@ -40,10 +43,12 @@ export class ConfirmedReplies {
       });
       if (this.#recovering.channel) this.#publish(this.#recovering.channel, entry);
     }
-    const timer = setTimeout(entry.resolve, Math.min(job.remaining() + RETRY_PAST_DEADLINE, MAX_DELAY)).unref();
-    await confirmed;
-    clearTimeout(timer);
-    this.#unconfirmed.delete(entry);
+    const patience = Math.min(job.remaining() + RETRY_PAST_DEADLINE, MAX_DELAY);
+    const timer = setTimeout(entry.resolve, patience, false).unref();
+    return confirmed.finally(() => {
+      clearTimeout(timer);
+      this.#unconfirmed.delete(entry);
+    });
   }
 
   close(): void {
@@ -54,18 +59,18 @@ export class ConfirmedReplies {
   #warn(error: Error | undefined): void {
     if (!(error instanceof BrokerError) || error.message === this.#lastProblem) return;
     this.#lastProblem = error.message;
-    this.link.logger.warn({}, `Cannot send the replies to long calls: ${error.message}`);
+    this.link.logger.warn({}, `Cannot send the replies that need a confirm: ${error.message}`);
   }
 
   #publish(channel: Channel, entry: Unconfirmed): void {
     // The reply is over the broker's `max_message_size` and would close the channel again. It is dropped, so its caller
     // times out.
-    if (entry.reply.body.length > this.link.maxMessageBytes) return void entry.resolve();
+    if (entry.reply.body.length > this.link.maxMessageBytes) return void entry.resolve(false);
     // A channel can go on nacking for ever (see `ExchangePublisher`), so after a nack the reply is sent again on a new
     // one.
     const sent = publishReply(channel, entry, this.link.logger, (result) =>
-      result === 'rejected' ? void channel.close() : entry.resolve(),
+      result === 'rejected' ? void channel.close() : entry.resolve(true),
     );
-    if (!sent) entry.resolve();
+    if (!sent) entry.resolve(false);
   }
 }

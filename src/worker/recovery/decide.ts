@@ -1,0 +1,42 @@
+/** What is known of a redelivered request's earlier runs. */
+export interface History {
+  /** A run has answered it, and only the ack was lost. */
+  answered: boolean;
+  /** A process that has lost its connection in a stall is still running it. */
+  stalled: boolean;
+  /** How many processes have ended with an error or an exit that came from this request. */
+  crashes: number;
+  /** How many processes have died without saying why while they ran it. */
+  unexplainedDeaths: number;
+  /** In one of those deaths, it was the only request in its process that could be suspected. */
+  diedAlone: boolean;
+}
+
+export interface Situation {
+  maxDeliveries: number;
+  /** Whether this process is running a request that has met unexplained deaths, and whether that one runs alone. */
+  neighbour: 'none' | 'shared' | 'alone';
+  /** A process that has only lost its link looks dead until it is back. This is true once it has had time for that. */
+  hasWaited: boolean;
+}
+
+export type Decision = 'run' | 'run alone' | 'wait' | 'ack' | 'park';
+
+/** Nothing is recorded about a first delivery, so it is assumed to have cost a process. */
+export const deathsIn = ({ crashes, unexplainedDeaths }: History): number => 1 + crashes + unexplainedDeaths;
+
+/** Decides what becomes of a redelivered request. */
+export function decide(history: History, { maxDeliveries, neighbour, hasWaited }: Situation): Decision {
+  const { answered, stalled, crashes, unexplainedDeaths, diedAlone } = history;
+  if (answered) return 'ack';
+  if (stalled) return 'wait';
+
+  const runsLeft = maxDeliveries - deathsIn(history);
+  if (unexplainedDeaths === 0) return runsLeft > 0 ? 'run' : 'park';
+
+  // Any request in the process may have caused an unexplained death, so such deaths alone never get a request parked.
+  // It has its last run apart from the others that have met one, which shows whether it is the cause.
+  if (runsLeft <= 0 && (crashes > 0 || diedAlone)) return hasWaited ? 'park' : 'wait';
+  if (runsLeft <= 1) return neighbour === 'none' ? 'run alone' : 'wait';
+  return neighbour === 'alone' ? 'wait' : 'run';
+}

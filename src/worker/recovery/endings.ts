@@ -1,0 +1,101 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { inNeutralContext } from '../../base/async-context.js';
+import { inNextTurn } from '../../base/turns.js';
+import type { Job } from '../job.js';
+
+// A process that is ending says why, so that its end counts against the right requests. This file listens to the
+// process only while a run is being counted, and so costs nothing while all requests are on their first delivery.
+
+/** A run that counts against its request if the process dies without saying why. */
+export interface CountedRun {
+  readonly job: Job;
+  /** An uncaught error has come from this run, or may have. A later orderly stop does not excuse it. */
+  suspected?: boolean;
+  blame(): void;
+  /** `final` says that the process will run no more code. */
+  excuse(final: boolean): void;
+  /** Writes what has been recorded to the socket, synchronously. */
+  flush(): void;
+}
+
+const STOP_SIGNALS: NodeJS.Signals[] = ['SIGTERM', 'SIGINT', 'SIGHUP'];
+
+const runs = new Set<CountedRun>();
+const currentJob = new AsyncLocalStorage<Job>();
+let listening = false;
+
+/** Runs a request in an async context by which its uncaught errors can be traced back to it. */
+export const inJobContext = <Result>(job: Job, run: () => Result): Result =>
+  listening ? currentJob.run(job, run) : run();
+
+export function isAnyRunning(): boolean {
+  for (const { job } of runs) if (!job.finished) return true;
+  return false;
+}
+
+export function watch(run: CountedRun): void {
+  runs.add(run);
+  // A signal's listeners all run in the context in which the first was added, which must not be that of a request.
+  if (!listening) inNeutralContext(listen);
+}
+
+export function unwatch(run: CountedRun): void {
+  // A signal that came while the event loop was busy is lost if its listener goes before the loop has polled again.
+  if (runs.delete(run) && runs.size === 0) inNextTurn(() => inNextTurn(stopListening));
+}
+
+export function recordStop(stopping: CountedRun[], final: boolean): void {
+  for (const run of stopping) if (!run.suspected) run.excuse(final);
+  for (const run of stopping) run.flush();
+}
+
+/** An error on a pooled socket has the context of the request that opened it, so only a running request is named. */
+function namedJob(): Job | undefined {
+  const job = currentJob.getStore();
+  return job?.finished ? undefined : job;
+}
+
+function recordError(final: boolean): void {
+  const culprit = namedJob();
+  for (const run of runs) {
+    if (run.job === culprit) run.blame();
+    if (run.job === culprit || !culprit) run.suspected = true;
+  }
+  recordStop([...runs], final);
+}
+
+const onError = (): void => recordError(false);
+const onExit = (code: number): void => (code !== 0 || namedJob() ? recordError(true) : recordStop([...runs], true));
+
+/**
+ * This listener runs first and has been removed by then, so other listeners see the process as it would be without it.
+ * That is why signal-exit is not used: it kills a process whose own `once` listener has just begun to shut down.
+ */
+function onSignal(signal: NodeJS.Signals): void {
+  const isFatal = process.listenerCount(signal) === 0;
+  recordStop([...runs], isFatal);
+  // Windows can report SIGHUP but not send it.
+  if (isFatal) process.kill(process.pid, process.platform === 'win32' ? 'SIGINT' : signal);
+  else inNextTurn(() => listening && listenForSignals());
+}
+
+function listenForSignals(): void {
+  for (const signal of STOP_SIGNALS)
+    if (!process.listeners(signal).includes(onSignal)) process.prependOnceListener(signal, onSignal);
+}
+
+function listen(): void {
+  listening = true;
+  process.on('uncaughtExceptionMonitor', onError).prependListener('exit', onExit);
+  // Without a listener a rejection becomes an uncaught exception, and adding the first listener would prevent that.
+  if (process.listenerCount('unhandledRejection') > 0) process.prependListener('unhandledRejection', onError);
+  listenForSignals();
+}
+
+function stopListening(): void {
+  if (runs.size > 0 || !listening) return;
+  listening = false;
+  currentJob.disable();
+  process.off('uncaughtExceptionMonitor', onError).off('unhandledRejection', onError).off('exit', onExit);
+  for (const signal of STOP_SIGNALS) process.off(signal, onSignal);
+}

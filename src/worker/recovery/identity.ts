@@ -1,0 +1,34 @@
+import { createHash } from 'node:crypto';
+import type { Delivery } from '../../transport/transport.js';
+import { REQUEST } from '../../wire/message.js';
+import { COUNTED } from '../../wire/parking.js';
+
+/** These headers change from one delivery or copy of a request to the next. */
+const CHANGING = new Set(['x-delivery-count', 'x-acquired-count', COUNTED.runs, COUNTED.turn]);
+
+/**
+ * A key that all deliveries and copies of one request share, in a pack or not. The correlation id would not do: other
+ * libraries reuse theirs, and an idempotent call is sent again under its id when it needs a new reply.
+ */
+export function keyOf({
+  correlationId,
+  replyTo,
+  expiration,
+  contentType,
+  properties,
+  headers,
+  body,
+}: Delivery): string {
+  const lasting = Object.entries(headers ?? {})
+    .filter(([name]) => !CHANGING.has(name))
+    .sort(([a], [b]) => (a < b ? -1 : 1));
+  const text = JSON.stringify(
+    [correlationId, replyTo, expiration, contentType, properties?.messageId, properties?.timestamp, lasting],
+    (_name, value) => (typeof value === 'bigint' ? String(value) : value),
+  );
+  return createHash('sha256').update(text).update(body).digest('base64url').slice(0, 22);
+}
+
+/** A bridge gives each request a new id. Any other caller may send several requests that are equal in every byte. */
+export const isUnique = ({ headers }: Delivery): boolean =>
+  headers?.[REQUEST.deadline] !== undefined || headers?.[REQUEST.accept] === 'none';

@@ -1,0 +1,93 @@
+import { nextId } from '../../base/ids.js';
+import { isRecord } from '../../base/options.js';
+import type { Link } from '../../transport/link.js';
+import { ACCESS_REFUSED, type Channel, type Delivery, isBrokerError } from '../../transport/transport.js';
+import { EMPTY } from '../../wire/body.js';
+import { CONTROL_EXCHANGE, decodeControl, encodeControl } from '../../wire/control.js';
+import { ledgerQueueOf, OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
+
+// A ledger as it is kept on the broker: a queue of changes, which each reader replaces with one summary.
+
+/** One run of a request. A later entry with the same id replaces it. */
+export interface Run {
+  id: string;
+  /** The request's key. */
+  key: string;
+  /** The mark of the worker that ran it. */
+  by: string;
+  /**
+   * A `stalled` run goes on although its worker has lost the delivery. A `blamed` one has ended its process. An
+   * `answered` one is complete but for its ack. An `ended` one is removed.
+   */
+  state: 'running' | 'stalled' | 'blamed' | 'answered' | 'ended';
+  /** No other request in its process could be suspected. */
+  alone?: boolean;
+  /** When it is forgotten, in Unix milliseconds. Nobody ends the runs of a request that expires in its queue. */
+  until: number;
+}
+
+export const KEEP_FOR = 24 * 3600 * 1000;
+const MAX_RUNS = 20_000;
+/** The single active consumer lets only one reader at a time replace the queue's messages. */
+const ARGUMENTS = { ...OWN_QUEUE_ARGUMENTS, 'x-expires': KEEP_FOR, 'x-single-active-consumer': true };
+
+const isRun = (run: unknown): run is Run =>
+  isRecord(run) && [run.id, run.key, run.by, run.state].every((value) => typeof value === 'string');
+
+/** Whatever is malformed is left out. */
+export const runsIn = (list: unknown): Run[] => (Array.isArray(list) ? list.filter(isRun) : []);
+
+/** Appends changes to the ledger. The exchange also gives them to every worker that is following it. */
+export function append(channel: Channel, queue: string, by: string, runs: Run[]): void {
+  channel.publish(CONTROL_EXCHANGE, ledgerQueueOf(queue), encodeControl({ ledger: { queue, by, runs } }));
+}
+
+/** Reads the ledger, and takes the runs with the given ids out of it. Only one reader can take a run. */
+export async function read(channel: Channel, queue: string, take: string[]): Promise<{ runs: Run[]; taken: Run[] }> {
+  const name = ledgerQueueOf(queue);
+  await channel.declareQueue(name, { arguments: ARGUMENTS });
+  await channel.bind(name, CONTROL_EXCHANGE, name);
+  const marker = nextId();
+  const records: (Record<string, unknown> | undefined)[] = [];
+  const last = await new Promise<Delivery>((resolve, reject) => {
+    const receive = (delivery: Delivery): void => {
+      // The first delivery shows that it is our turn. Whatever was written until now comes before the marker.
+      if (records.length === 0) channel.publish('', name, { body: EMPTY, correlationId: marker });
+      if (delivery.correlationId === marker) resolve(delivery);
+      else records.push(decodeControl(delivery).ledger);
+    };
+    // An empty queue would never deliver anything.
+    channel.publish('', name, { body: EMPTY });
+    channel.consume(name, {}, receive).catch(reject);
+  });
+  const all = addUp(records, Date.now());
+  const runs = all.filter(({ id }) => !take.includes(id));
+  const taken = all.filter(({ id }) => take.includes(id)).map((run): Run => ({ ...run, state: 'ended' }));
+  channel.publish('', name, encodeControl({ ledger: { summary: runs } }));
+  // This also tests the permission to append, which would otherwise close the channel of the requests.
+  append(channel, queue, '', taken);
+  channel.ack(last.tag, true);
+  await channel.sync();
+  return { runs, taken };
+}
+
+/**
+ * Applies every change, in order, to the latest summary. A change that was written while a summary was being made is
+ * ahead of it in the queue and not part of it.
+ */
+export function addUp(records: (Record<string, unknown> | undefined)[], now: number): Run[] {
+  const summary = runsIn(records.findLast((record) => record?.summary)?.summary);
+  const changes = records.flatMap((record) => runsIn(record?.runs));
+  const latest = new Map([...summary, ...changes].map((run) => [run.id, run]));
+  return [...latest.values()].filter(({ state, until }) => state !== 'ended' && until > now).slice(-MAX_RUNS);
+}
+
+/** Resolves to false if the account may not keep a ledger for this queue. */
+export function mayKeepLedger(link: Link, queue: string): Promise<boolean> {
+  return link
+    .withChannel((channel) => channel.declareQueue(ledgerQueueOf(queue), { arguments: ARGUMENTS }))
+    .then(
+      () => true,
+      (error) => !isBrokerError(error, ACCESS_REFUSED),
+    );
+}

@@ -1,0 +1,198 @@
+import { nextId } from '../../base/ids.js';
+import { messageOf } from '../../base/log.js';
+import { ignore, within } from '../../base/time.js';
+import type { Link } from '../../transport/link.js';
+import type { Channel } from '../../transport/transport.js';
+import { CONTROL_EXCHANGE, encodeControl } from '../../wire/control.js';
+import { ledgerQueueOf } from '../../wire/parking.js';
+import type { Subscription } from '../broker/subscription.js';
+import type { ControlListener } from '../control/listener.js';
+import { append, type Run, read, runsIn } from './ledger-queue.js';
+import type { Liveness } from './liveness.js';
+
+const READ_TIMEOUT = 2000;
+/** Each refusal is a line in the broker's log, and each timeout holds requests up. */
+const RETRY_AFTER = 60_000;
+/** Reading shortens the queue, so a worker that has appended this often reads. */
+const MAX_APPENDS = 1000;
+
+/**
+ * This worker's view of the runs of one queue's redelivered requests. It reads the ledger once, and then follows the
+ * changes as they reach its control queue, so that a redelivered backlog does not cost a reading for each request.
+ */
+export class Ledger {
+  /** By request key, and then by id. */
+  readonly #runs = new Map<string, Map<string, Run>>();
+  #unwritten = new Map<string, Run>();
+  #opened: Promise<void> | undefined;
+  /** The channel of the requests, once the ledger has been read. Writing on it keeps changes in order with acks. */
+  #channel: Channel | undefined;
+  /** The changes that come while the ledger is being read, which may be newer than what is read. */
+  #meanwhile: Run[] | undefined;
+  /** Those who wait for a message from a worker, or for a marker of their own. */
+  readonly #awaited = new Map<unknown, (() => void)[]>();
+  #appends = 0;
+  #failedAt = -Infinity;
+  #lastProblem: string | undefined;
+
+  constructor(
+    private readonly link: Link,
+    private readonly control: ControlListener,
+    private readonly liveness: Liveness,
+    private readonly subscription: Subscription,
+    private readonly queue: string,
+  ) {
+    // The fault may have been that of the connection.
+    link.on('connect', () => {
+      this.#failedAt = -Infinity;
+    });
+  }
+
+  runsOf(key: string): Run[] {
+    return [...(this.#runs.get(key)?.values() ?? [])];
+  }
+
+  all(): Run[] {
+    return [...this.#runs.keys()].flatMap((key) => this.runsOf(key));
+  }
+
+  /** Changes the view at once, and the ledger at the next `flush`. */
+  set(run: Run): void {
+    this.#apply(run);
+    if (this.#channel || run.state === 'answered') this.#unwritten.set(run.id, run);
+    else this.#unwritten.delete(run.id);
+  }
+
+  /** Writes to the socket at once, because a handler may be about to block or the process to end. */
+  flush(evenIfEmpty = false): void {
+    const channel = this.#channel;
+    if (!channel || (this.#unwritten.size === 0 && !evenIfEmpty) || this.link.inDoubt()) return;
+    // The acks go first. A handler that answers and then crashes must not lose its count and keep its request.
+    this.subscription.flush();
+    append(channel, this.queue, this.liveness.id, [...this.#unwritten.values()]);
+    channel.writeNow?.();
+    this.#unwritten = new Map();
+    if (++this.#appends % MAX_APPENDS === 0) this.#read([]).catch(ignore);
+  }
+
+  /** Resolves to true once the view has all that was written before, or to false if the ledger cannot be used. */
+  async catchUp(): Promise<boolean> {
+    const startedAt = performance.now();
+    const { channel } = this.subscription;
+    if (!channel || startedAt - this.#failedAt < RETRY_AFTER) return false;
+    this.#opened ??= this.#open(channel);
+    const opened = this.#opened;
+    let problem = `${JSON.stringify(ledgerQueueOf(this.queue))} was not read within ${READ_TIMEOUT} ms`;
+    const caughtUp = Promise.all([this.liveness.show(this.#answer), opened]).then(() => this.#roundTrip(channel));
+    caughtUp.catch((error) => {
+      problem = messageOf(error);
+    });
+    if (await inTime(caughtUp)) return true;
+    if (opened !== this.#opened) return false;
+    this.close();
+    if (channel.open && !this.link.disturbedSince(startedAt)) this.#giveUp(problem);
+    return false;
+  }
+
+  /** Resolves to the runs that this worker, and so no other, has taken out of the ledger. */
+  async take(runs: Run[]): Promise<Run[]> {
+    const ids = runs.map(({ id }) => id);
+    this.flush();
+    const taken = this.#channel && runs.length > 0 ? await this.#read(ids).catch(() => []) : runs;
+    for (const run of runs) this.set({ ...run, state: 'ended' });
+    return taken;
+  }
+
+  /** Resolves when that worker next writes, which shows that it still has the channel of its requests. */
+  heardFrom(by: string): Promise<void> {
+    return new Promise((resolve) => this.#awaited.set(by, [...(this.#awaited.get(by) ?? []), resolve]));
+  }
+
+  /** Takes a message from the control queue. */
+  receive({ by, runs }: Record<string, unknown>): void {
+    if (!this.#opened || this.liveness.isOwn(String(by))) return;
+    for (const run of runsIn(runs)) this.#apply(run);
+    for (const resolve of this.#awaited.get(by) ?? []) resolve();
+    this.#awaited.delete(by);
+  }
+
+  /** Stops following the ledger. The next `catchUp` reads it again, and writes what it lacks of this worker's runs. */
+  reset(): void {
+    this.#opened = this.#channel = this.#meanwhile = undefined;
+    this.#awaited.clear();
+    for (const run of this.all())
+      if (!this.liveness.isOwn(run.by) || run.until < Date.now()) this.set({ ...run, state: 'ended' });
+  }
+
+  close(): void {
+    this.flush();
+    this.reset();
+    this.liveness.release(this.#answer);
+  }
+
+  readonly #answer = (): void => this.flush(true);
+
+  #apply(run: Run): void {
+    const runs = this.#runs.get(run.key) ?? new Map<string, Run>();
+    if (run.state === 'ended') runs.delete(run.id);
+    else runs.set(run.id, run);
+    if (runs.size > 0) this.#runs.set(run.key, runs);
+    else this.#runs.delete(run.key);
+    this.#meanwhile?.push(run);
+  }
+
+  async #open(channel: Channel): Promise<void> {
+    if (!this.control.open) throw new Error(`the exchange ${JSON.stringify(CONTROL_EXCHANGE)} cannot be used`);
+    const meanwhile: Run[] = [];
+    this.#meanwhile = meanwhile;
+    await this.control.listenFor(ledgerQueueOf(this.queue));
+    const { runs } = await this.#withChannel((temporary) => read(temporary, this.queue, []));
+    if (this.#meanwhile !== meanwhile) throw new Error('the channel was lost');
+    this.#meanwhile = undefined;
+    this.#channel = channel;
+    // This worker knows best which of its runs are under way. Any worker may have taken those that it has answered.
+    const isUnderWay = ({ by, state }: Run): boolean => this.liveness.isOwn(by) && state !== 'answered';
+    const underWay = this.all().filter(isUnderWay);
+    this.#runs.clear();
+    for (const run of [...runs, ...meanwhile, ...this.#unwritten.values()]) this.#apply(run);
+    for (const run of this.all().filter(isUnderWay)) this.set({ ...run, state: 'ended' });
+    for (const run of underWay) this.set(run);
+    this.flush();
+  }
+
+  async #read(take: string[]): Promise<Run[]> {
+    await this.#channel?.sync();
+    const { taken } = await this.#withChannel((temporary) => read(temporary, this.queue, take));
+    for (const run of this.all()) if (run.until < Date.now()) this.#apply({ ...run, state: 'ended' });
+    return taken;
+  }
+
+  /** Closes the channel after the timeout too, so that a reader does not keep its turn. */
+  #withChannel<Result>(operation: (channel: Channel) => Promise<Result>): Promise<Result> {
+    return this.link.withChannel(async (channel) => {
+      const result = operation(channel);
+      if (!(await inTime(result.catch(ignore)))) throw new Error(`the broker did not answer within ${READ_TIMEOUT} ms`);
+      return result;
+    });
+  }
+
+  /** A marker comes back through the control queue behind every change that was written before it. */
+  #roundTrip(channel: Channel): Promise<void> {
+    const by = nextId();
+    channel.publish(CONTROL_EXCHANGE, this.control.key, encodeControl({ ledger: { queue: this.queue, by } }));
+    return this.heardFrom(by);
+  }
+
+  #giveUp(problem: string): void {
+    const { queue } = this;
+    this.#failedAt = performance.now();
+    if (problem === this.#lastProblem) return;
+    this.#lastProblem = problem;
+    const consequence = 'go to the back of the queue, to be counted for maxDeliveries';
+    this.link.logger.warn({ queue }, `Redelivered requests on ${JSON.stringify(queue)} ${consequence}: ${problem}`);
+  }
+}
+
+/** The wait has two halves, so that a handler that computes through one of them is not taken for a slow broker. */
+const inTime = async (work: Promise<unknown>): Promise<boolean> =>
+  (await within(READ_TIMEOUT / 2, work)) || within(READ_TIMEOUT / 2, work);

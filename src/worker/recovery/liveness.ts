@@ -1,0 +1,86 @@
+import { randomUUID as uuid } from 'node:crypto';
+import { nextId } from '../../base/ids.js';
+import { ignore, within } from '../../base/time.js';
+import type { ConfirmChannel } from '../../transport/confirm-channel.js';
+import type { Link } from '../../transport/link.js';
+import type { Connection } from '../../transport/transport.js';
+import { EMPTY } from '../../wire/body.js';
+import { OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
+
+/** The mark's connection has a heartbeat this many times as long as the worker's, up to RabbitMQ's default limit. */
+const HEARTBEAT_FACTOR = 12;
+const MAX_HEARTBEAT = 60;
+const CLOSE_TIMEOUT = 250;
+
+const markOf = (id: string): string => `stashbridge.alive.${id}`;
+
+/**
+ * Lets other workers tell whether this one is stalled or dead. The mark is an exclusive queue on a second connection
+ * with a long heartbeat, so it outlasts a blocked event loop, and goes at once when the process dies.
+ */
+export class Liveness {
+  readonly #worker = uuid();
+  #marks = 0;
+  #session: { abort: AbortController; connection: Promise<Connection>; shown: Promise<void> } | undefined;
+  /** Those who need the mark. Each is called when another worker looks for it. */
+  readonly #users = new Set<() => void>();
+
+  constructor(
+    private readonly link: Link,
+    private readonly confirms: ConfirmChannel,
+  ) {
+    // After a cut or silent link, the mark's connection is likely to be dead too.
+    link.on('disconnect', () => link.lostToStall || this.close());
+  }
+
+  /** Names the current or next mark. A name is never used again, since a dead connection may still own it. */
+  get id(): string {
+    return `${this.#worker}.${this.#marks}`;
+  }
+
+  isOwn(id: string): boolean {
+    return id.startsWith(this.#worker);
+  }
+
+  /** Never rejects. Without its mark, a worker that stalls is taken for dead until it is back. */
+  show(user: () => void): Promise<void> {
+    this.#users.add(user);
+    if (this.#session) return this.#session.shown;
+    const abort = new AbortController();
+    const heartbeat = Math.min(this.link.heartbeat * HEARTBEAT_FACTOR, MAX_HEARTBEAT);
+    const onClose = (): unknown => this.#session?.abort === abort && this.close();
+    const connection = this.link.connectAgain({ heartbeat, signal: abort.signal, onClose, onBlocked: ignore });
+    this.#session = { abort, connection, shown: this.#declare(connection, markOf(this.id)).catch(ignore) };
+    return this.#session.shown;
+  }
+
+  release(user: () => void): void {
+    if (this.#users.delete(user) && this.#users.size === 0) void this.close();
+  }
+
+  /** A passive declare of a missing queue would close the channel, whereas a publish to one is only returned. */
+  async exists(id: string): Promise<boolean> {
+    const problem = await this.confirms.publish(markOf(id), { body: EMPTY, correlationId: nextId() });
+    return problem === undefined;
+  }
+
+  async close(): Promise<void> {
+    const session = this.#session;
+    if (!session) return;
+    this.#session = undefined;
+    this.#marks++;
+    await within(
+      CLOSE_TIMEOUT,
+      session.connection.then((connection) => connection.close()),
+    );
+    session.abort.abort();
+  }
+
+  async #declare(connection: Promise<Connection>, mark: string): Promise<void> {
+    const channel = await (await connection).openChannel();
+    await channel.declareQueue(mark, { exclusive: true, arguments: OWN_QUEUE_ARGUMENTS });
+    await channel.consume(mark, { noAck: true }, () => {
+      for (const user of this.#users) user();
+    });
+  }
+}

@@ -1,0 +1,263 @@
+import { nextId } from '../../base/ids.js';
+import type { Link } from '../../transport/link.js';
+import { REPLY } from '../../wire/message.js';
+import type { Parking } from '../broker/parking.js';
+import type { QueueConsumer } from '../consumer.js';
+import type { Job } from '../job.js';
+import type { Copies } from './copies.js';
+import { type CountedRun, isAnyRunning, recordStop, unwatch, watch } from './endings.js';
+import { isUnique, keyOf } from './identity.js';
+import type { Ledger } from './ledger.js';
+import { KEEP_FOR, type Run } from './ledger-queue.js';
+import type { Liveness } from './liveness.js';
+import { leave } from './neighbours.js';
+import type { ConfirmedReplies } from './replies.js';
+
+/** What the recovery of one queue is made of. */
+export interface Parts {
+  link: Link;
+  consumer: QueueConsumer;
+  ledger: Ledger;
+  liveness: Liveness;
+  copies: Copies;
+  replies: ConfirmedReplies;
+  parking: Parking;
+}
+
+/** A job that has ended is remembered for at least this many milliseconds, by when its ack has been written. */
+const RECENT = 10;
+/** The ledger and the mark are given up after this long without a redelivered request. */
+const IDLE_TIMEOUT = 5000;
+/** A request that was answered is acked without a run for this long at most. */
+const ANSWERED_FOR = 10 * 60_000;
+
+interface Start {
+  key: string;
+  /** The runs with which processes have died. They are forgotten when this one ends. */
+  fatal: Run[];
+  /** Set if the run is counted by a copy's header, and not in the ledger. */
+  countedAs?: number;
+  alone?: boolean;
+}
+
+/** One of this worker's runs. A first delivery has none, unless its worker stalls. */
+class OwnRun implements CountedRun {
+  suspected = false;
+  readonly #entry: Run;
+
+  constructor(
+    private readonly parts: Parts,
+    readonly job: Job,
+    readonly start: Start,
+  ) {
+    const { key } = start;
+    this.#entry = { id: nextId(), key, by: parts.liveness.id, state: 'ended', until: Date.now() + KEEP_FOR };
+  }
+
+  get state(): Run['state'] {
+    return this.#entry.state;
+  }
+
+  record(change: Partial<Run>): this {
+    this.parts.ledger.set({ ...Object.assign(this.#entry, change) });
+    return this;
+  }
+
+  blame(): void {
+    if (this.start.countedAs === undefined) this.record({ state: 'blamed' });
+  }
+
+  excuse(final: boolean): void {
+    if (this.state === 'running' || this.state === 'stalled') this.record({ state: 'ended' });
+    if (final && this.start.countedAs !== undefined) this.parts.copies.replaceNow(this.job);
+  }
+
+  flush(): void {
+    const { acks } = this.job;
+    this.parts.ledger.flush();
+    acks.flush();
+    acks.channel.writeNow?.();
+  }
+}
+
+/** The run that happens to be the only counted one in this process, until another starts. */
+let sole: OwnRun | undefined;
+
+/** Records how this worker's runs of one queue begin and end, and sees to those whose channel is lost. */
+export class Runs {
+  readonly #runs = new Map<Job, OwnRun>();
+  /** The jobs that have ended lately, the newer ones first. A stall can have kept their replies from the broker. */
+  #recent: [Job[], Job[]] = [[], []];
+  #recentTimer: NodeJS.Timeout | undefined;
+  #idleTimer: NodeJS.Timeout | undefined;
+  /** The answered runs of requests that are not unique. */
+  readonly #ambiguous = new Set<OwnRun>();
+  readonly #replying = new Set<Promise<void>>();
+  #closed = false;
+
+  constructor(private readonly parts: Parts) {
+    const { subscription } = parts.consumer;
+    subscription.on('change', () => (subscription.up ? this.#resume() : this.#lost()));
+  }
+
+  /** The caller flushes the ledger before the handler runs. */
+  start(job: Job, start: Start): void {
+    const isSole = !isAnyRunning();
+    const run = this.#add(job, start);
+    if (sole?.state === 'running' && !sole.job.finished) sole.record({ alone: false }).flush();
+    sole = isSole && !start.alone ? run : undefined;
+    if (start.countedAs === undefined) run.record({ state: 'running', alone: start.alone || isSole });
+  }
+
+  ended(job: Job): void {
+    if (this.#closed) return;
+    if (!job.acks.channel.open) return void this.#endWithoutChannel(job);
+    this.#recent[0].push(job);
+    this.#recentTimer ??= setTimeout(this.#forgetOlder, RECENT).unref();
+    const run = this.#runs.size > 0 && this.#runs.get(job);
+    if (!run) return;
+    leave(job);
+    // A pack is acked as a whole, so a crash would bring back the requests in it that are over.
+    if (!job.acks.isUnfinished(job.request.tag) || !isComplete(job)) return;
+    this.#markAnswered(run);
+    this.parts.ledger.flush();
+  }
+
+  /** Keeps the ledger open for a while longer. */
+  touch(): void {
+    if (!this.#closed) this.#idleTimer ??= setTimeout(this.#closeIfIdle, IDLE_TIMEOUT).unref();
+    this.#idleTimer?.refresh();
+  }
+
+  stop(): void {
+    recordStop([...this.#runs.values()], false);
+  }
+
+  /** Takes back the count of each run that is about to be aborted. */
+  handBack(): Promise<unknown> {
+    this.stop();
+    const replacing = [...this.#runs.values()].map(({ job, start: { countedAs }, suspected }) => {
+      if (countedAs === undefined || suspected || job.finished || job.stopped) return undefined;
+      // The consumer leaves a job that was stopped in this way unacked.
+      job.stop('closed');
+      return this.parts.copies.replace(job, countedAs, true);
+    });
+    return Promise.all(replacing);
+  }
+
+  async drain(): Promise<void> {
+    const { link } = this.parts;
+    if (link.inDoubt()) await new Promise((resolve) => link.once('survived', resolve).once('disconnect', resolve));
+    await Promise.all(this.#replying);
+  }
+
+  close(): void {
+    this.#closed = true;
+    clearTimeout(this.#recentTimer);
+    clearTimeout(this.#idleTimer);
+    for (const run of this.#runs.values()) this.#remove(run, (run.job.outcome ?? 'closed') !== 'closed');
+    this.#release();
+  }
+
+  #add(job: Job, start: Start): OwnRun {
+    const run = new OwnRun(this.parts, job, start);
+    this.#runs.set(job, run);
+    watch(run);
+    return run;
+  }
+
+  /** With `isOver`, the request will not come back, so its history goes too. */
+  #remove(run: OwnRun, isOver: boolean): void {
+    this.#runs.delete(run.job);
+    if (sole === run) sole = undefined;
+    unwatch(run);
+    leave(run.job);
+    const stillCounts = this.#closed && run.suspected && !isOver;
+    if (run.state !== 'answered' && run.state !== 'ended' && !stillCounts) run.record({ state: 'ended' });
+    if (isOver) for (const earlier of run.start.fatal) this.parts.ledger.set({ ...earlier, state: 'ended' });
+  }
+
+  readonly #forgetOlder = (): void => {
+    const [newer, older] = this.#recent;
+    if (this.parts.link.inDoubt()) return void this.#recentTimer?.refresh();
+    for (const job of this.#runs.size > 0 ? older : []) {
+      const run = this.#runs.get(job);
+      if (run) this.#remove(run, job.outcome !== 'closed');
+    }
+    this.#recent = [[], newer];
+    if (newer.length > 0) this.#recentTimer?.refresh();
+    else this.#recentTimer = undefined;
+    this.parts.ledger.flush();
+  };
+
+  /**
+   * The broker has taken the requests back. After a stall their runs go on and will answer them, so others have to wait.
+   * After any other loss they run again.
+   */
+  #lost(): void {
+    const { link, consumer, ledger, copies } = this.parts;
+    // If an ack may have arrived, the next redelivery with the same key may be that of an equal request.
+    const unacked = this.#recent.flat().filter(({ request, acks }) => isUnique(request) || !acks.isSent(request.tag));
+    const goesOn = new Set(link.lostToStall && !link.connection ? [...consumer.running.values(), ...unacked] : []);
+    this.#recent = [[], []];
+    ledger.reset();
+    for (const [job, run] of this.#runs) {
+      if (run.start.countedAs !== undefined) copies.survived(job, run.start.key);
+      if (!goesOn.has(job) && !(link.lostToStall && run.state === 'stalled')) this.#remove(run, false);
+    }
+    for (const job of goesOn) {
+      const run = this.#runs.get(job) ?? this.#add(job, { key: keyOf(job.request), fatal: [] });
+      run.record({ state: 'stalled', alone: false });
+    }
+    for (const job of unacked) if (goesOn.has(job)) this.#endWithoutChannel(job);
+  }
+
+  /** Tells the other workers what has become of the runs that were recorded before the channel was lost. */
+  #resume(): void {
+    if (!this.#idleTimer && this.#runs.size === 0) return;
+    this.touch();
+    void this.parts.ledger.catchUp();
+  }
+
+  #endWithoutChannel(job: Job): void {
+    const { reply, request } = job;
+    const end = async (): Promise<void> => {
+      const isSent = !reply || !request.replyTo || (await this.parts.replies.send(job, request.replyTo, reply));
+      const run = this.#runs.get(job);
+      if (!run) return;
+      const isAnswered = run.state === 'stalled' && isSent && isComplete(job);
+      if (isAnswered) this.#markAnswered(run);
+      this.#remove(run, isAnswered);
+      this.touch();
+      this.parts.ledger.flush();
+    };
+    const replying = end().finally(() => this.#replying.delete(replying));
+    this.#replying.add(replying);
+  }
+
+  #markAnswered(run: OwnRun): void {
+    run.record({ state: 'answered', until: Date.now() + ANSWERED_FOR });
+    if (!isUnique(run.job.request)) this.#ambiguous.add(run);
+  }
+
+  readonly #closeIfIdle = (): void => {
+    const { link, consumer } = this.parts;
+    const isBusy = this.#runs.size > 0 || !consumer.subscription.up;
+    if (isBusy || link.disturbedSince(performance.now() - IDLE_TIMEOUT)) return void this.touch();
+    this.#idleTimer = undefined;
+    this.#release();
+  };
+
+  /** An answered run that no redelivery has claimed must not settle an equal request that is sent later. */
+  #release(): void {
+    for (const run of this.#ambiguous) run.record({ state: 'ended' });
+    this.#ambiguous.clear();
+    this.parts.ledger.close();
+  }
+}
+
+/** Whether another run would add nothing. The end of a stream may have followed items that were lost. */
+function isComplete({ request, reply, outcome, parked }: Job): boolean {
+  if (outcome === 'closed' || reply?.headers?.[REPLY.kind] === 'end') return false;
+  return request.replyTo !== undefined || outcome === 'ok' || parked;
+}
