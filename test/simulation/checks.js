@@ -81,10 +81,14 @@ function* checkRecovery({ world, plan }) {
   const spoiled = requests.filter(({ blocks, poison }) => blocks || poison);
   const onlyBlocks = !spoiled.some(({ poison }) => poison) && plan.faults.every(({ kind }) => kind === 'unanswered');
   for (const request of requests) {
-    const { id, poison, blocks, deaths, runs, parked } = request;
+    const { id, kind, copies, poison, blocks, deaths, runs, parked } = request;
     if (deaths > allowedDeaths(plan, request)) yield ['a poison request cost too many processes', `${id}: ${deaths}`];
     if (blocks && onlyBlocks && runs.length > allowedBlockingRuns(plan)) {
       yield ['a blocking handler ran too often', `${id}: ${runs.length} times`];
+    }
+    // A stream ends with its connection, so its worker has no reply that it could send again.
+    if (onlyBlocks && plan.workers === 1 && kind !== 'stream' && finishedRuns(request).length > copies) {
+      yield ['a single worker repeated its own run', id];
     }
     if (!poison && parked.length > 0 && !hasUnexplainedEnd(plan)) {
       yield ['a healthy request was parked', `${id}: ${parked[0].reason}`];

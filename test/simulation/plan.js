@@ -66,7 +66,7 @@ function drawBurst({ chance, integer, pick }, { worker, workers, bridges }, star
     bridge,
     queue,
     timeout: pick(5000, 30_000, 70_000, 70_000, 200_000),
-    ...(kind === 'foreign' && { copies: pick(1, 2, 5) }),
+    ...(kind === 'foreign' && { copies: pick(1, 2, 5), gap: pick(0, 300, 2000) }),
     ...(kind === 'call' && chance(0.2) && { idempotent: true }),
     ...((kind === 'call' || kind === 'foreign') && chance(0.2) && { persistent: true }),
   };

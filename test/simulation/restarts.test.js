@@ -70,9 +70,10 @@ describe('a restart harms no healthy request', () => {
   );
 
   test('equal requests of a foreign caller all run, though a worker stalls', async () => {
-    const { world, workers } = await started({ workers: 2, handler: { concurrency: 1 } });
-    const request = world.addForeignCaller().call({ copies: 5, ms: 1000 });
-    world.at(1500, () => workers[0].stall(20_000));
+    const { world, workers } = await started();
+    const request = world.addForeignCaller().call({ copies: 5, gap: 300, ms: 3000 });
+    world.at(1050, () => workers[0].stall(17_000));
+    world.at(9000, () => world.addWorker());
     await world.run();
 
     expect(finishedRuns(request).length).toBeGreaterThanOrEqual(5);

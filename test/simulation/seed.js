@@ -2,9 +2,9 @@ import { check, harmIn, promisesNoHarm } from './checks.js';
 import { drawPlan } from './plan.js';
 import { LEDGERS, World } from './world/world.js';
 
-async function runPlan(code, plan, { limit, shedding, verbose, timing = 0 }) {
-  const { latency, policyTtl } = plan;
-  const world = new World(code, { seed: `${plan.seed}.${timing}`, latency, policyTtl, verbose });
+async function runPlan(code, plan, { limit, shedding, verbose }) {
+  const { seed, latency, policyTtl } = plan;
+  const world = new World(code, { seed, latency, policyTtl, verbose });
   const queues = structuredClone(plan.worker.queues);
   if (!limit) for (const options of Object.values(queues)) options.maxDeliveries = Infinity;
   const workers = Array.from({ length: plan.workers }, () => world.addWorker({ ...plan.worker, queues }));

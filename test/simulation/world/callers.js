@@ -83,17 +83,20 @@ export class ForeignCaller {
     });
   }
 
-  /** Publishes `copies` requests that are equal in every byte. They share one record. */
-  call({ copies = 1, ...wanted } = {}) {
+  /** Publishes `copies` requests that are equal in every byte, `gap` ms apart. They share one record. */
+  call({ copies = 1, gap = 0, ...wanted } = {}) {
     const { world, replyTo } = this;
-    const request = world.addRequest({ ...wanted, kind: 'foreign', copies, startedAt: world.now, endedAt: world.now });
+    const request = world.addRequest({ ...wanted, kind: 'foreign', copies: 0, outcome: 'ok', startedAt: world.now });
     const { id, queue, persistent } = request;
     const message = { body: Buffer.from(JSON.stringify({ id })), contentType: 'application/json', correlationId: '1' };
-    request.outcome = world.broker.up ? 'ok' : 'UNAVAILABLE';
-    world.log(this.name, `publishes ${copies} of ${id}: ${request.outcome}`);
-    for (let sent = 0; sent < copies && world.broker.up; sent++) {
+    const publish = () => {
+      request.endedAt = world.now;
+      if (!world.broker.up) return;
+      request.copies++;
+      world.log(this.name, `publishes ${id}`);
       world.broker.publish('', queue, { ...message, replyTo, persistent }, this.name);
-    }
+    };
+    for (let index = 0; index < copies; index++) world.at(world.now + index * gap, publish);
     return request;
   }
 }

@@ -85,7 +85,7 @@ export class World {
   }
 
   /** Runs until every action is done, every call has ended and the queues are empty. False if that takes too long. */
-  run(patience = 1_800_000) {
+  run(patience = 900_000) {
     const isQuiet = () =>
       this.now > this.#lastActionAt &&
       [...this.queues].every((queue) => this.broker.isEmpty(queue)) &&
