@@ -71,7 +71,8 @@ export class Copies {
    * this is done only for a call that the broker does not promise to keep, and whose caller learns of it by its deadline.
    */
   replaceNow(job: Job): void {
-    const copy = countedCopy(job, runsOf(job.request), true);
+    // The copy has no turn, because the broker may well deliver it to this very process.
+    const copy = countedCopy(job, runsOf(job.request), false);
     if (copy.persistent || !copy.replyTo || job.ttl === Infinity || job.finished || job.stopped) return;
     // The consumer does not ack a job that was stopped for this reason.
     job.stopped = 'closed';
