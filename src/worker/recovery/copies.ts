@@ -1,4 +1,3 @@
-import { ignore } from '../../base/time.js';
 import type { ConfirmChannel } from '../../transport/confirm-channel.js';
 import { copyOf } from '../../transport/copy.js';
 import type { Link } from '../../transport/link.js';
@@ -55,11 +54,9 @@ export class Copies {
 
   /** Publishes a copy, and acks the original once the broker has that. Resolves to whether it has. */
   replace(job: Job, runs: number, withTurn: boolean): Promise<boolean> {
-    const replacing = this.confirms.publish(job.queue, countedCopy(job, runs, withTurn)).then(async (problem) => {
+    const replacing = this.confirms.publish(job.queue, countedCopy(job, runs, withTurn)).then((problem) => {
       if (problem) return this.#warn(job, problem);
       job.acks.finished(job.request.tag);
-      job.acks.flush();
-      await job.acks.channel.sync().catch(ignore);
       return true;
     });
     this.#replacing.add(replacing);

@@ -10,26 +10,35 @@ type WorkerState = 'dead' | 'silent' | 'busy';
 /** A worker that has not answered by then is asked again later. */
 const ANSWER_TIMEOUT = 250;
 
+const isUnderWay = ({ state }: Run): boolean => state === 'running' || state === 'stalled';
+
 /** Finds out what has become of each other worker that has one of these runs under way. */
 export async function askWorkers(runs: Run[], ledger: Ledger, liveness: Liveness): Promise<Map<string, WorkerState>> {
-  const others = runs.filter(({ by, state }) => (state === 'running' || state === 'stalled') && !liveness.isOwn(by));
   const ask = async (by: string): Promise<[string, WorkerState]> => {
     const heard = ledger.heardFrom(by);
     if (!(await liveness.exists(by))) return [by, 'dead'];
     return [by, (await within(ANSWER_TIMEOUT, heard)) ? 'busy' : 'silent'];
   };
-  return new Map(await Promise.all([...new Set(others.map(({ by }) => by))].map(ask)));
+  return new Map(
+    await Promise.all(
+      [...new Set(runs.filter(isUnderWay).map(({ by }) => by))].filter((by) => !liveness.isOwn(by)).map(ask),
+    ),
+  );
 }
 
 /** Sums up the runs of one request. Also returns those that ended with their process. */
-export function historyOf(runs: Run[], workers: Map<string, WorkerState>): History & { fatal: Run[] } {
+export function historyOf(
+  runs: Run[],
+  workers: Map<string, WorkerState>,
+  liveness: Liveness,
+): History & { fatal: Run[] } {
   const answered = runs.some(({ state }) => state === 'answered');
   const blamed = runs.filter(({ state }) => state === 'blamed');
-  const underWay = runs.filter(({ state }) => state === 'running' || state === 'stalled');
+  const underWay = runs.filter(isUnderWay);
   const died = underWay.filter(({ by }) => workers.get(by) === 'dead');
-  const stalled = underWay.some(({ by, state }) =>
-    state === 'stalled' ? workers.get(by) !== 'dead' : workers.get(by) === 'silent',
-  );
+  const isTwin = ({ by, state }: Run): boolean =>
+    state === 'running' && (workers.get(by) === 'busy' || liveness.isOwn(by));
+  const stalled = underWay.some((run) => !died.includes(run) && !isTwin(run));
   // Several equal requests can have been in one process, which died only once.
   const processes = (some: Run[]): number => new Set(some.map(({ by }) => by)).size;
   return {

@@ -1,9 +1,8 @@
-import { nextId } from '../../base/ids.js';
 import { messageOf } from '../../base/log.js';
 import { ignore, within } from '../../base/time.js';
 import type { Link } from '../../transport/link.js';
 import type { Channel } from '../../transport/transport.js';
-import { CONTROL_EXCHANGE, encodeControl } from '../../wire/control.js';
+import { CONTROL_EXCHANGE } from '../../wire/control.js';
 import { ledgerQueueOf } from '../../wire/parking.js';
 import type { Subscription } from '../broker/subscription.js';
 import type { ControlListener } from '../control/listener.js';
@@ -19,6 +18,7 @@ const MAX_APPENDS = 1000;
 /**
  * This worker's view of the runs of one queue's redelivered requests. It reads the ledger once, and then follows the
  * changes as they reach its control queue, so that a redelivered backlog does not cost a reading for each request.
+ * A run is written on the channel of its request, so the broker passes it on before it can requeue that request.
  */
 export class Ledger {
   /** By request key, and then by id. */
@@ -29,7 +29,7 @@ export class Ledger {
   #channel: Channel | undefined;
   /** The changes that come while the ledger is being read, which may be newer than what is read. */
   #meanwhile: Run[] | undefined;
-  /** Those who wait for a message from a worker, or for a marker of their own. */
+  /** Those who wait for a message from a worker. */
   readonly #awaited = new Map<unknown, (() => void)[]>();
   #appends = 0;
   #failedAt = -Infinity;
@@ -63,31 +63,30 @@ export class Ledger {
     else this.#unwritten.delete(run.id);
   }
 
-  /** Writes to the socket at once, because a handler may be about to block or the process to end. */
+  /** Appends the changes that have been made since the last time. */
   flush(evenIfEmpty = false): void {
     const channel = this.#channel;
     if (!channel || (this.#unwritten.size === 0 && !evenIfEmpty) || this.link.inDoubt()) return;
     // The acks go first. A handler that answers and then crashes must not lose its count and keep its request.
     this.subscription.flush();
     append(channel, this.queue, this.liveness.id, [...this.#unwritten.values()]);
-    channel.writeNow?.();
     this.#unwritten = new Map();
     if (++this.#appends % MAX_APPENDS === 0) this.#read([]).catch(ignore);
   }
 
-  /** Resolves to true once the view has all that was written before, or to false if the ledger cannot be used. */
-  async catchUp(): Promise<boolean> {
+  /** Resolves to true once the ledger is being followed, or to false if it cannot be used. */
+  async open(): Promise<boolean> {
     const startedAt = performance.now();
     const { channel } = this.subscription;
     if (!channel || startedAt - this.#failedAt < RETRY_AFTER) return false;
-    this.#opened ??= this.#open(channel);
+    this.#opened ??= this.#follow(channel);
     const opened = this.#opened;
     let problem = `${JSON.stringify(ledgerQueueOf(this.queue))} was not read within ${READ_TIMEOUT} ms`;
-    const caughtUp = Promise.all([this.liveness.show(this.#answer), opened]).then(() => this.#roundTrip(channel));
-    caughtUp.catch((error) => {
+    const ready = Promise.all([this.liveness.show(this.#answer), opened]);
+    ready.catch((error) => {
       problem = messageOf(error);
     });
-    if (await inTime(caughtUp)) return true;
+    if (await inTime(ready)) return true;
     if (opened !== this.#opened) return false;
     this.close();
     if (channel.open && !this.link.disturbedSince(startedAt)) this.#giveUp(problem);
@@ -116,7 +115,7 @@ export class Ledger {
     this.#awaited.delete(by);
   }
 
-  /** Stops following the ledger. The next `catchUp` reads it again, and writes what it lacks of this worker's runs. */
+  /** Stops following the ledger. The next `open` reads it again, and writes what it lacks of this worker's runs. */
   reset(): void {
     this.#opened = this.#channel = this.#meanwhile = undefined;
     this.#awaited.clear();
@@ -141,7 +140,7 @@ export class Ledger {
     this.#meanwhile?.push(run);
   }
 
-  async #open(channel: Channel): Promise<void> {
+  async #follow(channel: Channel): Promise<void> {
     if (!this.control.open) throw new Error(`the exchange ${JSON.stringify(CONTROL_EXCHANGE)} cannot be used`);
     const meanwhile: Run[] = [];
     this.#meanwhile = meanwhile;
@@ -174,13 +173,6 @@ export class Ledger {
       if (!(await inTime(result.catch(ignore)))) throw new Error(`the broker did not answer within ${READ_TIMEOUT} ms`);
       return result;
     });
-  }
-
-  /** A marker comes back through the control queue behind every change that was written before it. */
-  #roundTrip(channel: Channel): Promise<void> {
-    const by = nextId();
-    channel.publish(CONTROL_EXCHANGE, this.control.key, encodeControl({ ledger: { queue: this.queue, by } }));
-    return this.heardFrom(by);
   }
 
   #giveUp(problem: string): void {

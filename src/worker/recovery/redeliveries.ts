@@ -77,7 +77,7 @@ export class Redeliveries {
       if (finding.decision === 'ack') answered.push(redelivery);
       else redelivery.resolve?.(this.#act(redelivery, finding));
     }
-    this.parts.ledger.flush();
+    this.runs.flush();
     if (answered.length > 0) await this.#ackAll(answered);
     this.#recheckLater();
   }
@@ -88,11 +88,11 @@ export class Redeliveries {
     const { maxDeliveries } = consumer.plan;
     const startedAt = performance.now();
     this.runs.touch();
-    const [hasLedger] = await Promise.all([ledger.catchUp(), copies.settled()]);
+    const [hasLedger] = await Promise.all([ledger.open(), copies.settled()]);
     const runs = redeliveries.flatMap(({ key }) => ledger.runsOf(key));
     const workers = await askWorkers(runs, ledger, liveness);
     return ({ job, key }) => {
-      const history = historyOf(ledger.runsOf(key), workers);
+      const history = historyOf(ledger.runsOf(key), workers, liveness);
       const byCopy = maxDeliveries < Infinity && (!hasLedger || carriesCount(job.request));
       if (byCopy) {
         const deaths = copies.deathsOf(job, key);

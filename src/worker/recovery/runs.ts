@@ -49,6 +49,7 @@ class OwnRun implements CountedRun {
     private readonly parts: Parts,
     readonly job: Job,
     readonly start: Start,
+    readonly flush: () => void,
   ) {
     const { key } = start;
     this.#entry = { id: nextId(), key, by: parts.liveness.id, state: 'ended', until: Date.now() + KEEP_FOR };
@@ -70,13 +71,6 @@ class OwnRun implements CountedRun {
   excuse(final: boolean): void {
     if (this.state === 'running' || this.state === 'stalled') this.record({ state: 'ended' });
     if (final && this.start.countedAs !== undefined) this.parts.copies.replaceNow(this.job);
-  }
-
-  flush(): void {
-    const { acks } = this.job;
-    this.parts.ledger.flush();
-    acks.flush();
-    acks.channel.writeNow?.();
   }
 }
 
@@ -100,7 +94,7 @@ export class Runs {
     subscription.on('change', () => (subscription.up ? this.#resume() : this.#lost()));
   }
 
-  /** The caller flushes the ledger before the handler runs. */
+  /** The caller flushes before the handler runs. */
   start(job: Job, start: Start): void {
     const isSole = !isAnyRunning();
     const run = this.#add(job, start);
@@ -120,8 +114,16 @@ export class Runs {
     // A pack is acked as a whole, so a crash would bring back the requests in it that are over.
     if (!job.acks.isUnfinished(job.request.tag) || !isComplete(job)) return;
     this.#markAnswered(run);
-    this.parts.ledger.flush();
+    this.flush();
   }
+
+  /** Writes acks and records to the socket now, because a handler may be about to block or the process to end. */
+  readonly flush = (): void => {
+    const { ledger, consumer } = this.parts;
+    consumer.subscription.flush();
+    ledger.flush();
+    consumer.subscription.channel?.writeNow?.();
+  };
 
   /** Keeps the ledger open for a while longer. */
   touch(): void {
@@ -160,7 +162,7 @@ export class Runs {
   }
 
   #add(job: Job, start: Start): OwnRun {
-    const run = new OwnRun(this.parts, job, start);
+    const run = new OwnRun(this.parts, job, start, this.flush);
     this.#runs.set(job, run);
     watch(run);
     return run;
@@ -216,7 +218,7 @@ export class Runs {
   #resume(): void {
     if (!this.#idleTimer && this.#runs.size === 0) return;
     this.touch();
-    void this.parts.ledger.catchUp();
+    void this.parts.ledger.open();
   }
 
   #endWithoutChannel(job: Job): void {
@@ -229,7 +231,7 @@ export class Runs {
       if (isAnswered) this.#markAnswered(run);
       this.#remove(run, isAnswered);
       this.touch();
-      this.parts.ledger.flush();
+      this.flush();
     };
     const replying = end().finally(() => this.#replying.delete(replying));
     this.#replying.add(replying);
