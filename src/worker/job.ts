@@ -75,6 +75,8 @@ export class Job {
   node: ListNode<Job> | undefined;
   /** Its last reply, as it was published on the request's channel. */
   reply: Message | undefined;
+  /** What came before that reply and after a stall, when the broker may have dropped the connection. */
+  unsentItems: Message[] | undefined;
   /** A copy of the request is in the queue of parked requests. */
   parked = false;
   /** What the handler threw, if the reply hides it. Only the reason for parking a message may show it. */

@@ -4,7 +4,6 @@ import { Packer } from '../../transport/packs/packer.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
 import { type Message, REPLY, REQUEST } from '../../wire/message.js';
 import type { Job } from '../job.js';
-import { mayKeepLedger } from '../recovery/ledger-queue.js';
 
 /** A pack may take at most this share of the concurrency, so that several workers can share a burst. */
 const SHARE_OF_CONCURRENCY = 1 / 4;
@@ -39,28 +38,14 @@ export class PackOffer {
   #latency: number | undefined;
   readonly #told = new Set<string>();
   #toldAt = 0;
-  #allowed = true;
 
   constructor(
     private readonly queue: string,
     private readonly concurrency: number,
   ) {}
 
-  /** Without a ledger, nothing records which requests of a pack were answered before its worker crashed. */
-  async checkPermission(link: Link): Promise<void> {
-    const { queue } = this;
-    const allowed = await mayKeepLedger(link, queue);
-    if (this.#allowed && !allowed) {
-      link.logger.warn(
-        { queue },
-        `pack: true has no effect on ${JSON.stringify(queue)}; allow the user to use queues named stashbridge.*`,
-      );
-    }
-    this.#allowed = allowed;
-  }
-
   addTo(reply: Message, job: Job, replyTo: string): void {
-    if (!this.#allowed || !job.finished || !readsPacks(replyTo)) return;
+    if (!job.finished || !readsPacks(replyTo)) return;
     const now = performance.now();
     const latency = now - job.arrivedAt;
     this.#latency = this.#latency === undefined ? latency : this.#latency + (latency - this.#latency) / 32;

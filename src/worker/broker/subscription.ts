@@ -83,6 +83,8 @@ export class Subscription extends Emitter<{ change: undefined }> {
   send(job: Job, replyTo: string, reply: Message): void {
     this.#packOffer?.addTo(reply, job, replyTo);
     if (job.finished) job.reply = reply;
+    else if (this.link.inDoubt()) job.unsentItems = [...(job.unsentItems ?? []), reply];
+    else job.unsentItems = undefined;
     // If that channel has been lost, recovery sends the last reply.
     const channel = job.acks.channel.open || job.finished ? job.acks.channel : this.channel;
     if (!channel?.open) return;
@@ -108,7 +110,6 @@ export class Subscription extends Emitter<{ change: undefined }> {
     channel.publish('', '', { body: EMPTY });
     await channel.sync();
     await declare(this.link, channel, this.topology);
-    await this.#packOffer?.checkPermission(this.link);
     await this.listener.prepared();
     this.#acks = new Acks(channel, this.prefetch, ACK_DELAY, () => {
       packer.flush();

@@ -1,7 +1,6 @@
 import { nextId } from '../../base/ids.js';
 import { isRecord } from '../../base/options.js';
-import type { Link } from '../../transport/link.js';
-import { ACCESS_REFUSED, type Channel, type Delivery, isBrokerError } from '../../transport/transport.js';
+import type { Channel, Delivery } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
 import { CONTROL_EXCHANGE, decodeControl, encodeControl } from '../../wire/control.js';
 import { ledgerQueueOf, OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
@@ -80,14 +79,4 @@ export function addUp(records: (Record<string, unknown> | undefined)[], now: num
   const changes = records.flatMap((record) => runsIn(record?.runs));
   const latest = new Map([...summary, ...changes].map((run) => [run.id, run]));
   return [...latest.values()].filter(({ state, until }) => state !== 'ended' && until > now).slice(-MAX_RUNS);
-}
-
-/** Resolves to false if the account may not keep a ledger for this queue. */
-export function mayKeepLedger(link: Link, queue: string): Promise<boolean> {
-  return link
-    .withChannel((channel) => channel.declareQueue(ledgerQueueOf(queue), { arguments: ARGUMENTS }))
-    .then(
-      () => true,
-      (error) => !isBrokerError(error, ACCESS_REFUSED),
-    );
 }

@@ -10,7 +10,6 @@ import {
   onRabbit,
   pair,
   rawChannel,
-  recordingLogger,
   unique,
   workerOn,
 } from '../../support/fixtures.js';
@@ -110,15 +109,14 @@ onRabbit('packs', () => {
     expect([await calls, worker.stats().active]).toEqual([numbers(200), 0]);
   });
 
-  test('are not offered by an account that could not count their crashes', async () => {
-    const [queue, logger] = [unique('open'), recordingLogger()];
+  test('are also offered by an account that may declare nothing', async () => {
+    const queue = unique('open');
     await (await rawChannel()).assertQueue(queue);
-    const worker = workerOn(asUser('limited'), { logger }).handle(queue, (n) => n, { pack: true });
+    const worker = workerOn(asUser('limited')).handle(queue, (n) => n, { pack: true });
     const bridge = bridgeOn(amqpUrl);
     await worker.start();
     await bridge.call(queue, 1);
-    expect(await depthOf({ bridge, worker, queue })).toBe(40);
-    expect(logger.lines).toMatchObject([{ message: expect.stringMatching(/pack: true has no effect/) }]);
+    expect(await depthOf({ bridge, worker, queue })).toBeLessThan(40);
   });
 
   test('that are refused or returned fail each of their calls as undelivered', async () => {
