@@ -23,7 +23,7 @@ const MAX_APPENDS = 1000;
 export class Ledger {
   /** By request key, and then by id. */
   readonly #runs = new Map<string, Map<string, Run>>();
-  #unwritten = new Map<string, Run>();
+  readonly #unwritten = new Map<string, Run>();
   #opened: Promise<void> | undefined;
   /** The channel of the requests, once the ledger has been read. Writing on it keeps changes in order with acks. */
   #channel: Channel | undefined;
@@ -66,11 +66,12 @@ export class Ledger {
   /** Appends the changes that have been made since the last time. */
   flush(evenIfEmpty = false): void {
     const channel = this.#channel;
-    if (!channel || (this.#unwritten.size === 0 && !evenIfEmpty) || this.link.inDoubt()) return;
+    if (!channel || (this.#unwritten.size === 0 && !evenIfEmpty) || !channel.open) return;
     // The acks go first. A handler that answers and then crashes must not lose its count and keep its request.
     this.subscription.flush();
     append(channel, this.queue, this.liveness.id, [...this.#unwritten.values()]);
-    this.#unwritten = new Map();
+    // The connection may have been dropped in a stall, and answered runs are not written again otherwise.
+    if (!this.link.inDoubt()) this.#unwritten.clear();
     if (++this.#appends % MAX_APPENDS === 0) this.#read([]).catch(ignore);
   }
 

@@ -141,10 +141,12 @@ export class Redeliveries {
     const times = deaths === 1 ? 'once' : `${deaths} times`;
     const { maxDeliveries } = consumer.plan;
     await parking.park(job, `a worker was lost ${times} while it had this request (maxDeliveries is ${maxDeliveries})`);
-    // The deaths are explained now, and no longer count against the other requests that met them.
-    const dead = new Set(fatal.map(({ by }) => by));
+    // The deaths that it shared no longer count against the others. Those in which it was alone still count against
+    // any newcomer that ran beside it, in case that was the real cause.
+    const explained = new Set(history.diedAlone ? fatal.filter(({ alone }) => !alone).map(({ by }) => by) : []);
     for (const run of ledger.all()) {
-      if (run.state === 'running' && run.key !== key && dead.has(run.by)) ledger.set({ ...run, state: 'ended' });
+      if (explained.has(run.by) && !ledger.runsOf(run.key).some(({ alone }) => alone))
+        ledger.set({ ...run, state: 'ended' });
     }
     if (job.acks.channel.open && !this.#closed) this.runs.start(job, { key, fatal });
     ledger.flush();

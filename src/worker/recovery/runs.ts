@@ -182,9 +182,11 @@ export class Runs {
   readonly #forgetOlder = (): void => {
     const [newer, older] = this.#recent;
     if (this.parts.link.inDoubt()) return void this.#recentTimer?.refresh();
-    for (const job of this.#runs.size > 0 ? older : []) {
+    for (const job of older) {
       const run = this.#runs.get(job);
-      if (run) this.#remove(run, job.outcome !== 'closed');
+      // The rest of its pack is still running, so its ack has yet to be written.
+      if (job.outcome !== 'closed' && job.acks.isUnfinished(job.request.tag)) newer.push(job);
+      else if (run) this.#remove(run, job.outcome !== 'closed');
     }
     this.#recent = [[], newer];
     if (newer.length > 0) this.#recentTimer?.refresh();
@@ -222,9 +224,12 @@ export class Runs {
   }
 
   #endWithoutChannel(job: Job): void {
-    const { reply, request } = job;
+    const { reply, unsentItems = [], request } = job;
+    const { replyTo } = request;
+    const { replies } = this.parts;
     const end = async (): Promise<void> => {
-      const isSent = !reply || !request.replyTo || (await this.parts.replies.send(job, request.replyTo, reply));
+      const sending = reply && replyTo ? [...unsentItems, reply].map((each) => replies.send(job, replyTo, each)) : [];
+      const isSent = (await Promise.all(sending)).every(Boolean);
       const run = this.#runs.get(job);
       if (!run) return;
       const isAnswered = run.state === 'stalled' && isSent && isComplete(job);
@@ -258,8 +263,8 @@ export class Runs {
   }
 }
 
-/** Whether another run would add nothing. The end of a stream may have followed items that were lost. */
-function isComplete({ request, reply, outcome, parked }: Job): boolean {
-  if (outcome === 'closed' || reply?.headers?.[REPLY.kind] === 'end') return false;
+/** Whether another run would add nothing. The items of a stream that ended before the stall may have been lost. */
+function isComplete({ request, reply, unsentItems, outcome, parked }: Job): boolean {
+  if (outcome === 'closed' || (reply?.headers?.[REPLY.kind] === 'end' && !unsentItems)) return false;
   return request.replyTo !== undefined || outcome === 'ok' || parked;
 }
