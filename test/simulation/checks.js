@@ -16,24 +16,37 @@ const lacksLedger = (plan) => plan.worker.narrow || hasFault(plan, 'unanswered')
 const killsWithoutWord = (plan, { poison, queue }) =>
   poison === 'out of memory' || Boolean(poison && plan.worker.queues[queue].size);
 
+/** With a higher limit, one end that was not recorded does no harm. */
+const hasLimitOfTwo = ({ worker }) => Object.values(worker.queues).some(({ maxDeliveries }) => maxDeliveries === 2);
+
 /** Whether a process dies without a word, or something happens that cannot be told from that. */
 function hasUnexplainedEnd(plan) {
   const { traffic, faults } = plan;
   if (hasFault(plan, 'kill', 'crash') || traffic.some((request) => killsWithoutWord(plan, request))) return true;
+  // A process cannot say that it was stopped if it has no working connection at that moment.
+  const blocks = traffic.some((request) => request.blocks);
+  if (hasFault(plan, 'signal', 'close') && (blocks || hasFault(plan, 'silence', 'stall', 'cut')) && hasLimitOfTwo(plan))
+    return true;
   if (!lacksLedger(plan)) return false;
   // Without a ledger, nothing records that a process outlived its connection.
   const onWorkers = faults.filter(({ bridge }) => bridge === undefined);
   const losesLink = hasFault({ faults: onWorkers }, 'cut', 'silence', 'stall', 'restart');
-  if (losesLink || traffic.some(({ blocks }) => blocks)) return true;
+  if (losesLink || blocks) return true;
   // Nor can a process that is ending wait for the broker to confirm the copy of a message that must not be lost.
   const endsAbruptly = hasFault(plan, 'signal') || traffic.some(({ poison }) => poison);
-  return endsAbruptly && traffic.some(({ kind, persistent }) => kind === 'send' || kind === 'long' || persistent);
+  return endsAbruptly && traffic.some(({ kind, persistent }) => !['call', 'stream'].includes(kind) || persistent);
 }
 
-/** A first delivery is not recorded, so a limit of two needs one more run when nothing says who caused the death. */
+/**
+ * A first delivery is not recorded, so a limit of two needs one more run when nothing says who caused the death. Any
+ * fault but a plain signal can hide a death or lose the count, which then starts again.
+ */
 function allowedDeaths(plan, request) {
   const { maxDeliveries } = plan.worker.queues[request.queue];
-  return killsWithoutWord(plan, request) || lacksLedger(plan) ? Math.max(maxDeliveries, 3) : maxDeliveries;
+  const limit = killsWithoutWord(plan, request) || lacksLedger(plan) ? Math.max(maxDeliveries, 3) : maxDeliveries;
+  const isPlainSignal = ({ kind }) => kind === 'signal' && plan.worker.graceOnSignal === undefined;
+  const isDisturbed = plan.traffic.some(({ blocks }) => blocks) || !plan.faults.every(isPlainSignal);
+  return isDisturbed ? 2 * limit : limit;
 }
 
 /** Without a ledger, a worker knows only of its own runs. */
@@ -83,11 +96,12 @@ function* checkRecovery({ world, plan }) {
   for (const request of requests) {
     const { id, kind, copies, poison, blocks, deaths, runs, parked } = request;
     if (deaths > allowedDeaths(plan, request)) yield ['a poison request cost too many processes', `${id}: ${deaths}`];
-    if (blocks && onlyBlocks && runs.length > allowedBlockingRuns(plan)) {
+    // A stream ends with its connection, so its worker has no reply that it could send again.
+    const isBounded = onlyBlocks && kind !== 'stream';
+    if (blocks && isBounded && runs.length > allowedBlockingRuns(plan)) {
       yield ['a blocking handler ran too often', `${id}: ${runs.length} times`];
     }
-    // A stream ends with its connection, so its worker has no reply that it could send again.
-    if (onlyBlocks && plan.workers === 1 && kind !== 'stream' && finishedRuns(request).length > copies) {
+    if (isBounded && plan.workers === 1 && finishedRuns(request).length > copies) {
       yield ['a single worker repeated its own run', id];
     }
     if (!poison && parked.length > 0 && !hasUnexplainedEnd(plan)) {
@@ -96,11 +110,12 @@ function* checkRecovery({ world, plan }) {
   }
 }
 
-/** A parked request is the user's own message, so the user's policy may have it. */
+/** A parked request or a reply is the user's own message, so the user's policy may have it. */
 function* checkDeadLetters({ world }) {
   for (const { headers } of world.broker.deadLetters) {
     const [, ours] = /^stashbridge\.(\w+)/.exec(headers['x-death'][0].queue) ?? [];
-    if (ours && ours !== 'parked') yield [`a message of stashbridge.${ours} was dead-lettered`, ''];
+    if (ours && !['parked', 'replies', 'results'].includes(ours))
+      yield [`a message of stashbridge.${ours} was dead-lettered`, ''];
   }
 }
 

@@ -54,18 +54,18 @@ describe('a restart harms no healthy request', () => {
   test.each([1, 100])(
     'a backlog that a broker restart marked as redelivered drains at a third of full speed, at concurrency %i',
     async (concurrency) => {
-      async function drainTime(maxDeliveries) {
+      async function drainTime(restarts) {
         const { world, bridge } = await started({ workers: 0 });
         world.addQueue('work');
         const messages = times(3000, () => bridge.send());
-        world.at(2000, () => world.broker.restart(1000));
-        world.at(4000, () => world.addWorker({ queues: { work: { concurrency, maxDeliveries } } }));
+        if (restarts) world.at(2000, () => world.broker.restart(1000));
+        world.at(4000, () => world.addWorker({ queues: { work: { concurrency } } }));
         await world.run();
         const ends = messages.map((message) => finishedRuns(message)[0].endedAt);
         return Math.max(...ends) - 4000;
       }
 
-      expect(await drainTime(4)).toBeLessThan((await drainTime(Infinity)) * 3);
+      expect(await drainTime(true)).toBeLessThan((await drainTime(false)) * 3);
     },
   );
 
