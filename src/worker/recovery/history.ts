@@ -19,11 +19,8 @@ export async function askWorkers(runs: Run[], ledger: Ledger, liveness: Liveness
     if (!(await liveness.exists(by))) return [by, 'dead'];
     return [by, (await within(ANSWER_TIMEOUT, heard)) ? 'busy' : 'silent'];
   };
-  return new Map(
-    await Promise.all(
-      [...new Set(runs.filter(isUnderWay).map(({ by }) => by))].filter((by) => !liveness.isOwn(by)).map(ask),
-    ),
-  );
+  const others = new Set(runs.filter((run) => isUnderWay(run) && !liveness.isOwn(run.by)).map(({ by }) => by));
+  return new Map(await Promise.all([...others].map(ask)));
 }
 
 /** Sums up the runs of one request. Also returns those that ended with their process. */

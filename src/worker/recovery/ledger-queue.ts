@@ -41,8 +41,8 @@ export function append(channel: Channel, queue: string, by: string, runs: Run[])
   channel.publish(CONTROL_EXCHANGE, ledgerQueueOf(queue), encodeControl({ ledger: { queue, by, runs } }));
 }
 
-/** Reads the ledger, and takes the runs with the given ids out of it. Only one reader can take a run. */
-export async function read(channel: Channel, queue: string, take: string[]): Promise<{ runs: Run[]; taken: Run[] }> {
+/** Resolves to all the runs in the ledger, and takes those with the given ids out of it. Only one reader can take a run. */
+export async function read(channel: Channel, queue: string, take: string[]): Promise<Run[]> {
   const name = ledgerQueueOf(queue);
   await channel.declareQueue(name, { arguments: ARGUMENTS });
   await channel.bind(name, CONTROL_EXCHANGE, name);
@@ -60,14 +60,14 @@ export async function read(channel: Channel, queue: string, take: string[]): Pro
     channel.consume(name, {}, receive).catch(reject);
   });
   const all = addUp(records, Date.now());
-  const runs = all.filter(({ id }) => !take.includes(id));
+  const summary = all.filter(({ id }) => !take.includes(id));
   const taken = all.filter(({ id }) => take.includes(id)).map((run): Run => ({ ...run, state: 'ended' }));
-  channel.publish('', name, encodeControl({ ledger: { summary: runs } }));
+  channel.publish('', name, encodeControl({ ledger: { summary } }));
   // This also tests the permission to append, which would otherwise close the channel of the requests.
   append(channel, queue, '', taken);
   channel.ack(last.tag, true);
   await channel.sync();
-  return { runs, taken };
+  return all;
 }
 
 /**

@@ -63,6 +63,10 @@ export class Ledger {
     else this.#unwritten.delete(run.id);
   }
 
+  remove(run: Run): void {
+    this.set({ ...run, state: 'ended' });
+  }
+
   /** Appends the changes that have been made since the last time. */
   flush(evenIfEmpty = false): void {
     const channel = this.#channel;
@@ -72,7 +76,7 @@ export class Ledger {
     append(channel, this.queue, this.liveness.id, [...this.#unwritten.values()]);
     // The connection may have been dropped in a stall, and answered runs are not written again otherwise.
     if (!this.link.inDoubt()) this.#unwritten.clear();
-    if (++this.#appends % MAX_APPENDS === 0) this.#read([]).catch(ignore);
+    if (++this.#appends % MAX_APPENDS === 0) this.#shorten([]).catch(ignore);
   }
 
   /** Resolves to true once the ledger is being followed, or to false if it cannot be used. */
@@ -82,25 +86,25 @@ export class Ledger {
     if (!channel || startedAt - this.#failedAt < RETRY_AFTER) return false;
     this.#opened ??= this.#follow(channel);
     const opened = this.#opened;
-    let problem = `${JSON.stringify(ledgerQueueOf(this.queue))} was not read within ${READ_TIMEOUT} ms`;
-    const ready = Promise.all([this.liveness.show(this.#answer), opened]);
-    ready.catch((error) => {
-      problem = messageOf(error);
-    });
-    if (await inTime(ready)) return true;
-    if (opened !== this.#opened) return false;
-    this.close();
-    if (channel.open && !this.link.disturbedSince(startedAt)) this.#giveUp(problem);
-    return false;
+    try {
+      await this.#inTime(Promise.all([this.liveness.show(this.#answer), opened]));
+      return true;
+    } catch (error) {
+      if (opened !== this.#opened) return false;
+      this.close();
+      if (channel.open && !this.link.disturbedSince(startedAt)) this.#giveUp(messageOf(error));
+      return false;
+    }
   }
 
-  /** Resolves to the runs that this worker, and so no other, has taken out of the ledger. */
+  /** Resolves to those of the runs that this worker, and so no other, has taken out of the ledger. */
   async take(runs: Run[]): Promise<Run[]> {
     const ids = runs.map(({ id }) => id);
     this.flush();
-    const taken = this.#channel && runs.length > 0 ? await this.#read(ids).catch(() => []) : runs;
-    for (const run of runs) this.set({ ...run, state: 'ended' });
-    return taken;
+    const found = this.#channel && runs.length > 0 ? await this.#shorten(ids).catch(() => []) : runs;
+    const foundIds = new Set(found.map(({ id }) => id));
+    for (const run of runs) this.remove(run);
+    return runs.filter(({ id }) => foundIds.has(id));
   }
 
   /** Resolves when that worker next writes, which shows that it still has the channel of its requests. */
@@ -120,8 +124,7 @@ export class Ledger {
   reset(): void {
     this.#opened = this.#channel = this.#meanwhile = undefined;
     this.#awaited.clear();
-    for (const run of this.all())
-      if (!this.liveness.isOwn(run.by) || run.until < Date.now()) this.set({ ...run, state: 'ended' });
+    for (const run of this.all()) if (!this.liveness.isOwn(run.by) || run.until < Date.now()) this.remove(run);
   }
 
   close(): void {
@@ -146,7 +149,7 @@ export class Ledger {
     const meanwhile: Run[] = [];
     this.#meanwhile = meanwhile;
     await this.control.listenFor(ledgerQueueOf(this.queue));
-    const { runs } = await this.#withChannel((temporary) => read(temporary, this.queue, []));
+    const runs = await this.#read([]);
     if (this.#meanwhile !== meanwhile) throw new Error('the channel was lost');
     this.#meanwhile = undefined;
     this.#channel = channel;
@@ -155,25 +158,29 @@ export class Ledger {
     const underWay = this.all().filter(isUnderWay);
     this.#runs.clear();
     for (const run of [...runs, ...meanwhile, ...this.#unwritten.values()]) this.#apply(run);
-    for (const run of this.all().filter(isUnderWay)) this.set({ ...run, state: 'ended' });
+    for (const run of this.all().filter(isUnderWay)) this.remove(run);
     for (const run of underWay) this.set(run);
     this.flush();
   }
 
-  async #read(take: string[]): Promise<Run[]> {
+  /** Replaces the queue's changes with a summary, and forgets the runs that have expired. */
+  async #shorten(take: string[]): Promise<Run[]> {
     await this.#channel?.sync();
-    const { taken } = await this.#withChannel((temporary) => read(temporary, this.queue, take));
+    const found = await this.#read(take);
     for (const run of this.all()) if (run.until < Date.now()) this.#apply({ ...run, state: 'ended' });
-    return taken;
+    return found;
   }
 
-  /** Closes the channel after the timeout too, so that a reader does not keep its turn. */
-  #withChannel<Result>(operation: (channel: Channel) => Promise<Result>): Promise<Result> {
-    return this.link.withChannel(async (channel) => {
-      const result = operation(channel);
-      if (!(await inTime(result.catch(ignore)))) throw new Error(`the broker did not answer within ${READ_TIMEOUT} ms`);
-      return result;
-    });
+  /** Its channel is closed after the timeout too, so that a reader does not keep its turn. */
+  #read(take: string[]): Promise<Run[]> {
+    return this.link.withChannel((channel) => this.#inTime(read(channel, this.queue, take)));
+  }
+
+  /** The wait has two halves, so that a handler that computes through one of them is not taken for a slow broker. */
+  async #inTime<Result>(work: Promise<Result>): Promise<Result> {
+    const settled = work.catch(ignore);
+    if ((await within(READ_TIMEOUT / 2, settled)) || (await within(READ_TIMEOUT / 2, settled))) return work;
+    throw new Error(`${JSON.stringify(ledgerQueueOf(this.queue))} was not read within ${READ_TIMEOUT} ms`);
   }
 
   #giveUp(problem: string): void {
@@ -185,7 +192,3 @@ export class Ledger {
     this.link.logger.warn({ queue }, `Redelivered requests on ${JSON.stringify(queue)} ${consequence}: ${problem}`);
   }
 }
-
-/** The wait has two halves, so that a handler that computes through one of them is not taken for a slow broker. */
-const inTime = async (work: Promise<unknown>): Promise<boolean> =>
-  (await within(READ_TIMEOUT / 2, work)) || within(READ_TIMEOUT / 2, work);

@@ -18,7 +18,6 @@ import { Runs } from './runs.js';
  */
 export class Recovery {
   readonly replies: ConfirmedReplies;
-  readonly #confirms: ConfirmChannel;
   readonly #liveness: Liveness;
   readonly #copies: Copies;
   readonly #queues = new Map<unknown, { ledger: Ledger; runs: Runs; redeliveries: Redeliveries }>();
@@ -29,9 +28,9 @@ export class Recovery {
     private readonly parking: Parking,
   ) {
     this.replies = new ConfirmedReplies(link);
-    this.#confirms = new ConfirmChannel(link);
-    this.#liveness = new Liveness(link, this.#confirms);
-    this.#copies = new Copies(link, this.#confirms);
+    const confirms = new ConfirmChannel(link);
+    this.#liveness = new Liveness(link, confirms);
+    this.#copies = new Copies(link, confirms);
   }
 
   add(consumer: QueueConsumer): void {

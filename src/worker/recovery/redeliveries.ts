@@ -22,8 +22,8 @@ const PARK_TIMEOUT = 1000;
 interface Redelivery {
   readonly job: Job;
   readonly key: string;
-  /** Present while the request has a share of the concurrency. */
-  resolve?: (admission: Admission | Promise<Admission>) => void;
+  /** Answers the consumer, which keeps a share of the concurrency for the request until then. */
+  readonly resolve: (admission: Admission | Promise<Admission>) => void;
 }
 
 interface Finding {
@@ -37,7 +37,7 @@ interface Finding {
 export class Redeliveries {
   #arrivals: Redelivery[] = [];
   /** The requests that wait. They take no share of the concurrency or the prefetch. */
-  readonly #waiting = new Map<Job, Redelivery>();
+  readonly #waiting = new Set<Redelivery>();
   #timer: NodeJS.Timeout | undefined;
   #rechecking = false;
   #closed = false;
@@ -67,7 +67,7 @@ export class Redeliveries {
     const culprits = arrivals.filter((redelivery) => find(redelivery).decision === 'park');
     // A culprit is parked and acked before the others start, in case there is a second one among them.
     if (culprits.length > 0) {
-      const parked = culprits.map(async (culprit) => culprit.resolve?.(await this.#park(culprit, find(culprit))));
+      const parked = culprits.map(async (culprit) => culprit.resolve(await this.#park(culprit, find(culprit))));
       await within(PARK_TIMEOUT, Promise.all(parked).then(nextTurn));
     }
     const answered: Redelivery[] = [];
@@ -75,7 +75,7 @@ export class Redeliveries {
       if (culprits.includes(redelivery)) continue;
       const finding = find(redelivery);
       if (finding.decision === 'ack') answered.push(redelivery);
-      else redelivery.resolve?.(this.#act(redelivery, finding));
+      else redelivery.resolve(this.#act(redelivery, finding));
     }
     this.runs.flush();
     if (answered.length > 0) await this.#ackAll(answered);
@@ -102,7 +102,7 @@ export class Redeliveries {
       }
       const hasWaited = byCopy || startedAt - job.arrivedAt >= RECONNECT_TIME;
       const decision = decide(history, { maxDeliveries, neighbour: neighbour(), hasWaited });
-      const isReliable = !this.#closed && job.acks.channel.open && !link.disturbedSince(startedAt);
+      const isReliable = !this.#isGone(job) && !link.disturbedSince(startedAt);
       return { decision: isReliable ? decision : 'wait', history, byCopy };
     };
   }
@@ -113,42 +113,40 @@ export class Redeliveries {
     const isCounted = byCopy && hasTurn(job.request);
     if (decision !== 'run' && decision !== 'run alone') {
       // A run that is already counted would get the blame for a crash while it waits, so it gives its turn back.
-      if (!isCounted || this.#closed || !job.acks.channel.open) return this.#wait(redelivery);
+      if (!isCounted || this.#isGone(job)) return this.#wait(redelivery);
       return this.parts.copies.replace(job, deaths, false).then((done) => (done ? 'leave' : this.#wait(redelivery)));
     }
-    if (history.unexplainedDeaths > 0) enter(job, decision === 'run alone' ? 'alone' : 'shared');
-    if (byCopy && !isCounted) return this.#replace(redelivery, deaths);
-    job.request.redelivered = true;
     const alone = decision === 'run alone';
+    if (history.unexplainedDeaths > 0) enter(job, alone ? 'alone' : 'shared');
+    if (byCopy && !isCounted) return this.#replace(redelivery, deaths);
     this.runs.start(job, { key, fatal: history.fatal, alone, countedAs: byCopy ? deaths : undefined });
     return 'run';
   }
 
   /** If the queue refuses the copy, the request runs without being counted. */
   async #replace({ job, key }: Redelivery, deaths: number): Promise<Admission> {
-    if ((await this.parts.copies.replace(job, deaths, true)) || !job.acks.channel.open || this.#closed) {
+    if ((await this.parts.copies.replace(job, deaths, true)) || this.#isGone(job)) {
       leave(job);
       return 'leave';
     }
-    job.request.redelivered = true;
     this.runs.start(job, { key, fatal: [] });
     return 'run';
   }
 
   async #park({ job, key }: Redelivery, { history }: Finding): Promise<Message> {
-    const [deaths, { fatal }] = [deathsIn(history), history];
+    const { fatal, diedAlone } = history;
+    const deaths = deathsIn(history);
     const { consumer, ledger, parking } = this.parts;
     const times = deaths === 1 ? 'once' : `${deaths} times`;
     const { maxDeliveries } = consumer.plan;
     await parking.park(job, `a worker was lost ${times} while it had this request (maxDeliveries is ${maxDeliveries})`);
     // The deaths that it shared no longer count against the others. Those in which it was alone still count against
     // any newcomer that ran beside it, in case that was the real cause.
-    const explained = new Set(history.diedAlone ? fatal.filter(({ alone }) => !alone).map(({ by }) => by) : []);
+    const explained = new Set(diedAlone ? fatal.filter(({ alone }) => !alone).map(({ by }) => by) : []);
     for (const run of ledger.all()) {
-      if (explained.has(run.by) && !ledger.runsOf(run.key).some(({ alone }) => alone))
-        ledger.set({ ...run, state: 'ended' });
+      if (explained.has(run.by) && !ledger.runsOf(run.key).some(({ alone }) => alone)) ledger.remove(run);
     }
-    if (job.acks.channel.open && !this.#closed) this.runs.start(job, { key, fatal });
+    if (!this.#isGone(job)) this.runs.start(job, { key, fatal });
     ledger.flush();
     return encodeFailure(OUTCOME_UNKNOWN);
   }
@@ -161,18 +159,23 @@ export class Redeliveries {
       const run = ledger.runsOf(redelivery.key).find((each) => each.state === 'answered' && !claims.has(each));
       if (run) claims.set(run, redelivery);
     }
-    const taken = new Set((await ledger.take([...claims.keys()])).map(({ id }) => id));
-    const settled = new Set([...claims].filter(([{ id }]) => taken.has(id)).map(([, redelivery]) => redelivery));
+    const taken = await ledger.take([...claims.keys()]);
+    const settled = new Set(taken.map((run) => claims.get(run)));
     for (const redelivery of redeliveries) {
       const { request, acks } = redelivery.job;
       const isSettled = isUnique(request) || settled.has(redelivery);
       if (isSettled) acks.finished(request.tag);
-      redelivery.resolve?.(isSettled ? 'leave' : this.#wait(redelivery));
+      redelivery.resolve(isSettled ? 'leave' : this.#wait(redelivery));
     }
   }
 
-  #wait({ job, key }: Redelivery): 'leave' {
-    this.#waiting.set(job, { job, key });
+  /** Whether the broker has taken the request back, or is about to. */
+  #isGone(job: Job): boolean {
+    return this.#closed || !job.acks.channel.open;
+  }
+
+  #wait(redelivery: Redelivery): 'leave' {
+    this.#waiting.add(redelivery);
     this.#recheckLater();
     return 'leave';
   }
@@ -192,17 +195,17 @@ export class Redeliveries {
     this.#timer = undefined;
     if (this.#rechecking || this.#closed) return;
     this.#rechecking = true;
-    const waiting = [...this.#waiting.values()];
+    const waiting = [...this.#waiting];
     const find = await this.#examine(waiting);
     const due: Job[] = [];
-    let isTaken = false;
+    let oneRunsAlone = false;
     for (const redelivery of waiting) {
       const { job } = redelivery;
       const { decision } = find(redelivery);
-      const mustWait = decision === 'wait' || (decision === 'run alone' && isTaken);
+      const mustWait = decision === 'wait' || (decision === 'run alone' && oneRunsAlone);
       if (mustWait && job.acks.channel.open && job.remaining() > 0) continue;
-      isTaken ||= decision === 'run alone';
-      this.#waiting.delete(job);
+      oneRunsAlone ||= decision === 'run alone';
+      this.#waiting.delete(redelivery);
       if (job.acks.channel.open) due.push(job);
     }
     this.#rechecking = false;

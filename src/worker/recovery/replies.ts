@@ -1,4 +1,4 @@
-import { ignore, MAX_DELAY } from '../../base/time.js';
+import { MAX_DELAY } from '../../base/time.js';
 import type { Link } from '../../transport/link.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { BrokerError, type Channel } from '../../transport/transport.js';
@@ -10,7 +10,7 @@ import type { Job } from '../job.js';
 const RETRY_PAST_DEADLINE = 60_000;
 
 interface Unconfirmed extends OutgoingReply {
-  resolve(confirmed: boolean): void;
+  end(confirmed: boolean): void;
 }
 
 /**
@@ -26,13 +26,17 @@ export class ConfirmedReplies {
   constructor(private readonly link: Link) {}
 
   /** Resolves to true on the confirm. It gives up once the caller has long stopped waiting, so as not to stop the worker. */
-  async send(job: Job, replyTo: string, reply: Message): Promise<boolean> {
-    const entry: Unconfirmed = { job, replyTo, reply, resolve: ignore };
-    const confirmed = new Promise<boolean>((resolve) => {
-      entry.resolve = resolve;
-    });
-    this.#unconfirmed.add(entry);
-    if (!this.#closed) {
+  send(job: Job, replyTo: string, reply: Message): Promise<boolean> {
+    return new Promise((resolve) => {
+      const end = (confirmed: boolean): void => {
+        clearTimeout(timer);
+        this.#unconfirmed.delete(entry);
+        resolve(confirmed);
+      };
+      const entry = { job, replyTo, reply, end };
+      const timer = setTimeout(end, Math.min(job.remaining() + RETRY_PAST_DEADLINE, MAX_DELAY), false).unref();
+      if (this.#closed) return;
+      this.#unconfirmed.add(entry);
       this.#recovering ??= new RecoveringChannel(this.link, {
         confirms: true,
         setup: async () => {},
@@ -42,12 +46,6 @@ export class ConfirmedReplies {
         },
       });
       if (this.#recovering.channel) this.#publish(this.#recovering.channel, entry);
-    }
-    const patience = Math.min(job.remaining() + RETRY_PAST_DEADLINE, MAX_DELAY);
-    const timer = setTimeout(entry.resolve, patience, false).unref();
-    return confirmed.finally(() => {
-      clearTimeout(timer);
-      this.#unconfirmed.delete(entry);
     });
   }
 
@@ -65,12 +63,12 @@ export class ConfirmedReplies {
   #publish(channel: Channel, entry: Unconfirmed): void {
     // The reply is over the broker's `max_message_size` and would close the channel again. It is dropped, so its caller
     // times out.
-    if (entry.reply.body.length > this.link.maxMessageBytes) return void entry.resolve(false);
+    if (entry.reply.body.length > this.link.maxMessageBytes) return void entry.end(false);
     // A channel can go on nacking for ever (see `ExchangePublisher`), so after a nack the reply is sent again on a new
     // one.
     const sent = publishReply(channel, entry, this.link.logger, (result) =>
-      result === 'rejected' ? void channel.close() : entry.resolve(true),
+      result === 'rejected' ? void channel.close() : entry.end(true),
     );
-    if (!sent) entry.resolve(false);
+    if (!sent) entry.end(false);
   }
 }

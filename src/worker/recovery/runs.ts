@@ -43,7 +43,7 @@ interface Start {
 /** One of this worker's runs. A first delivery has none, unless its worker stalls. */
 class OwnRun implements CountedRun {
   suspected = false;
-  readonly #entry: Run;
+  #entry: Run;
 
   constructor(
     private readonly parts: Parts,
@@ -51,17 +51,16 @@ class OwnRun implements CountedRun {
     readonly start: Start,
     readonly flush: () => void,
   ) {
-    const { key } = start;
-    this.#entry = { id: nextId(), key, by: parts.liveness.id, state: 'ended', until: Date.now() + KEEP_FOR };
+    this.#entry = { id: nextId(), key: start.key, by: parts.liveness.id, state: 'ended', until: Date.now() + KEEP_FOR };
   }
 
   get state(): Run['state'] {
     return this.#entry.state;
   }
 
-  record(change: Partial<Run>): this {
-    this.parts.ledger.set({ ...Object.assign(this.#entry, change) });
-    return this;
+  record(change: Partial<Run>): void {
+    this.#entry = { ...this.#entry, ...change };
+    this.parts.ledger.set(this.#entry);
   }
 
   blame(): void {
@@ -96,9 +95,14 @@ export class Runs {
 
   /** The caller flushes before the handler runs. */
   start(job: Job, start: Start): void {
+    // A copy comes as a first delivery, but its handler has to know that it may have run.
+    job.request.redelivered = true;
     const isSole = !isAnyRunning();
     const run = this.#add(job, start);
-    if (sole?.state === 'running' && !sole.job.finished) sole.record({ alone: false }).flush();
+    if (sole?.state === 'running' && !sole.job.finished) {
+      sole.record({ alone: false });
+      sole.flush();
+    }
     sole = isSole && !start.alone ? run : undefined;
     if (start.countedAs === undefined) run.record({ state: 'running', alone: start.alone || isSole });
   }
@@ -176,7 +180,7 @@ export class Runs {
     leave(run.job);
     const stillCounts = this.#closed && run.suspected && !isOver;
     if (run.state !== 'answered' && run.state !== 'ended' && !stillCounts) run.record({ state: 'ended' });
-    if (isOver) for (const earlier of run.start.fatal) this.parts.ledger.set({ ...earlier, state: 'ended' });
+    if (isOver) for (const earlier of run.start.fatal) this.parts.ledger.remove(earlier);
   }
 
   readonly #forgetOlder = (): void => {
@@ -202,7 +206,8 @@ export class Runs {
     const { link, consumer, ledger, copies } = this.parts;
     // If an ack may have arrived, the next redelivery with the same key may be that of an equal request.
     const unacked = this.#recent.flat().filter(({ request, acks }) => isUnique(request) || !acks.isSent(request.tag));
-    const goesOn = new Set(link.lostToStall && !link.connection ? [...consumer.running.values(), ...unacked] : []);
+    const afterStall = link.lostToStall && !link.connection;
+    const goesOn = new Set(afterStall ? [...consumer.running.values(), ...unacked] : []);
     this.#recent = [[], []];
     ledger.reset();
     for (const [job, run] of this.#runs) {
@@ -213,7 +218,7 @@ export class Runs {
       const run = this.#runs.get(job) ?? this.#add(job, { key: keyOf(job.request), fatal: [] });
       run.record({ state: 'stalled', alone: false });
     }
-    for (const job of unacked) if (goesOn.has(job)) this.#endWithoutChannel(job);
+    if (afterStall) for (const job of unacked) this.#endWithoutChannel(job);
   }
 
   /** Tells the other workers what has become of the runs that were recorded before the channel was lost. */
