@@ -11,6 +11,8 @@ export interface CountedRun {
   readonly job: Job;
   /** An uncaught error has come from this run, or may have. A later orderly stop does not excuse it. */
   suspected?: boolean;
+  /** Another counted run has started in this process. */
+  share(): void;
   blame(): void;
   /** `final` says that the process will run no more code. */
   excuse(final: boolean): void;
@@ -28,9 +30,8 @@ let listening = false;
 export const inJobContext = <Result>(job: Job, run: () => Result): Result =>
   listening ? currentJob.run(job, run) : run();
 
-export function isAnyRunning(): boolean {
-  for (const { job } of runs) if (!job.finished) return true;
-  return false;
+export function oldestRunning(): CountedRun | undefined {
+  for (const run of runs) if (!run.job.finished) return run;
 }
 
 export function watch(run: CountedRun): void {

@@ -10,15 +10,8 @@ const CHANGING = new Set(['x-delivery-count', 'x-acquired-count', COUNTED.runs, 
  * A key that all deliveries and copies of one request share, in a pack or not. The correlation id would not do: other
  * libraries reuse theirs, and an idempotent call is sent again under its id when it needs a new reply.
  */
-export function keyOf({
-  correlationId,
-  replyTo,
-  expiration,
-  contentType,
-  properties,
-  headers,
-  body,
-}: Delivery): string {
+export function keyOf(request: Delivery): string {
+  const { correlationId, replyTo, expiration, contentType, properties, headers, body } = request;
   const lasting = Object.entries(headers ?? {})
     .filter(([name]) => !CHANGING.has(name))
     .sort(([a], [b]) => (a < b ? -1 : 1));

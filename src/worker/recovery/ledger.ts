@@ -154,12 +154,12 @@ export class Ledger {
     this.#meanwhile = undefined;
     this.#channel = channel;
     // This worker knows best which of its runs are under way. Any worker may have taken those that it has answered.
-    const isUnderWay = ({ by, state }: Run): boolean => this.liveness.isOwn(by) && state !== 'answered';
-    const underWay = this.all().filter(isUnderWay);
+    const isOwnUnanswered = ({ by, state }: Run): boolean => this.liveness.isOwn(by) && state !== 'answered';
+    const own = this.all().filter(isOwnUnanswered);
     this.#runs.clear();
     for (const run of [...runs, ...meanwhile, ...this.#unwritten.values()]) this.#apply(run);
-    for (const run of this.all().filter(isUnderWay)) this.remove(run);
-    for (const run of underWay) this.set(run);
+    for (const run of this.all().filter(isOwnUnanswered)) this.remove(run);
+    for (const run of own) this.set(run);
     this.flush();
   }
 

@@ -79,6 +79,7 @@ export class Redeliveries {
     }
     this.runs.flush();
     if (answered.length > 0) await this.#ackAll(answered);
+    // Those that wait have to hear when a run that has just started is over.
     this.#recheckLater();
   }
 

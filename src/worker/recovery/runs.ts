@@ -5,7 +5,7 @@ import type { Parking } from '../broker/parking.js';
 import type { QueueConsumer } from '../consumer.js';
 import type { Job } from '../job.js';
 import type { Copies } from './copies.js';
-import { type CountedRun, isAnyRunning, recordStop, unwatch, watch } from './endings.js';
+import { type CountedRun, oldestRunning, recordStop, unwatch, watch } from './endings.js';
 import { isUnique, keyOf } from './identity.js';
 import type { Ledger } from './ledger.js';
 import { KEEP_FOR, type Run } from './ledger-queue.js';
@@ -63,6 +63,12 @@ class OwnRun implements CountedRun {
     this.parts.ledger.set(this.#entry);
   }
 
+  share(): void {
+    if (this.state !== 'running' || !this.#entry.alone || this.start.alone) return;
+    this.record({ alone: false });
+    this.flush();
+  }
+
   blame(): void {
     if (this.start.countedAs === undefined) this.record({ state: 'blamed' });
   }
@@ -72,9 +78,6 @@ class OwnRun implements CountedRun {
     if (final && this.start.countedAs !== undefined) this.parts.copies.replaceNow(this.job);
   }
 }
-
-/** The run that happens to be the only counted one in this process, until another starts. */
-let sole: OwnRun | undefined;
 
 /** Records how this worker's runs of one queue begin and end, and sees to those whose channel is lost. */
 export class Runs {
@@ -97,14 +100,11 @@ export class Runs {
   start(job: Job, start: Start): void {
     // A copy comes as a first delivery, but its handler has to know that it may have run.
     job.request.redelivered = true;
-    const isSole = !isAnyRunning();
+    // Only the oldest can have been alone so far.
+    const other = oldestRunning();
+    other?.share();
     const run = this.#add(job, start);
-    if (sole?.state === 'running' && !sole.job.finished) {
-      sole.record({ alone: false });
-      sole.flush();
-    }
-    sole = isSole && !start.alone ? run : undefined;
-    if (start.countedAs === undefined) run.record({ state: 'running', alone: start.alone || isSole });
+    if (start.countedAs === undefined) run.record({ state: 'running', alone: start.alone || !other });
   }
 
   ended(job: Job): void {
@@ -175,7 +175,6 @@ export class Runs {
   /** With `isOver`, the request will not come back, so its history goes too. */
   #remove(run: OwnRun, isOver: boolean): void {
     this.#runs.delete(run.job);
-    if (sole === run) sole = undefined;
     unwatch(run);
     leave(run.job);
     const stillCounts = this.#closed && run.suspected && !isOver;
