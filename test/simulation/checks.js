@@ -12,7 +12,7 @@ const countOf = (id, ids) => ids.filter((each) => each === id).length;
 /** A narrow account may not keep a ledger, and one that does not answer is of no use. */
 const lacksLedger = (plan) => plan.worker.narrow || hasFault(plan, 'unanswered');
 
-/** Running out of memory runs no listener, and an error in a batch handler names no request. */
+/** Running out of memory runs no listener, and an error in a batch handler names no single request. */
 const killsWithoutWord = (plan, { poison, queue }) =>
   poison === 'out of memory' || Boolean(poison && plan.worker.queues[queue].size);
 

@@ -4,6 +4,7 @@ import type { Unchecked } from '../../wire/message.js';
 import type { Handler } from '../answer.js';
 import { type Context, JobContext } from '../context.js';
 import { type HandlerOptions, handlerRules } from '../options.js';
+import { inJobContext } from '../recovery/endings.js';
 
 /** Returns one result per body, in the same order. An Error in a result's place fails that call alone. */
 export type BatchHandler<Body = Unchecked, Result = unknown> = (
@@ -40,10 +41,8 @@ export function batched(handler: BatchHandler, size: number, wait: number): Hand
     entries = [];
     if (batch.length === 0) return;
     try {
-      const results = await handler(
-        batch.map(({ body }) => body),
-        batch.map(({ ctx }) => ctx),
-      );
+      const [bodies, contexts] = [batch.map(({ body }) => body), batch.map(({ ctx }) => ctx)];
+      const results = await inJobContext(contexts.map(JobContext.jobOf), () => handler(bodies, contexts));
       if (!Array.isArray(results) || results.length !== batch.length) {
         throw new TypeError(
           `A batch handler must return a list with one result for each of its ${batch.length} requests`,

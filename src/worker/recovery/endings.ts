@@ -20,15 +20,16 @@ export interface CountedRun {
   flush(): void;
 }
 
-const STOP_SIGNALS: NodeJS.Signals[] = ['SIGTERM', 'SIGINT', 'SIGHUP'];
+/** The first two always mean that the process is to stop. The others do so unless the app has another use for them. */
+const STOP_SIGNALS: NodeJS.Signals[] = ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'];
 
 const runs = new Set<CountedRun>();
-const currentJob = new AsyncLocalStorage<Job>();
+const currentJobs = new AsyncLocalStorage<Job | Job[]>();
 let listening = false;
 
-/** Runs a request in an async context by which its uncaught errors can be traced back to it. */
-export const inJobContext = <Result>(job: Job, run: () => Result): Result =>
-  listening ? currentJob.run(job, run) : run();
+/** Runs a request, or a batch, in an async context by which its uncaught errors can be traced back to it. */
+export const inJobContext = <Result>(jobs: Job | Job[], run: () => Result): Result =>
+  listening ? currentJobs.run(jobs, run) : run();
 
 export function oldestRunning(): CountedRun | undefined {
   for (const run of runs) if (!run.job.finished) return run;
@@ -51,22 +52,21 @@ export function recordStop(stopping: CountedRun[], final: boolean): void {
 }
 
 /** An error on a pooled socket has the context of the request that opened it, so only a running request is named. */
-function namedJob(): Job | undefined {
-  const job = currentJob.getStore();
-  return job?.finished ? undefined : job;
-}
+const namedJobs = (): Job[] => [currentJobs.getStore() ?? []].flat().filter((job) => !job.finished);
 
 function recordError(final: boolean): void {
-  const culprit = namedJob();
+  const named = namedJobs();
   for (const run of runs) {
-    if (run.job === culprit) run.blame();
-    if (run.job === culprit || !culprit) run.suspected = true;
+    if (named.length > 0 && !named.includes(run.job)) continue;
+    run.suspected = true;
+    if (named.length === 1) run.blame();
   }
   recordStop([...runs], final);
 }
 
 const onError = (): void => recordError(false);
-const onExit = (code: number): void => (code !== 0 || namedJob() ? recordError(true) : recordStop([...runs], true));
+const onExit = (code: number): void =>
+  code !== 0 || namedJobs().length > 0 ? recordError(true) : recordStop([...runs], true);
 
 /**
  * This listener runs first and has been removed by then, so other listeners see the process as it would be without it.
@@ -74,7 +74,7 @@ const onExit = (code: number): void => (code !== 0 || namedJob() ? recordError(t
  */
 function onSignal(signal: NodeJS.Signals): void {
   const isFatal = process.listenerCount(signal) === 0;
-  recordStop([...runs], isFatal);
+  if (isFatal || signal === 'SIGTERM' || signal === 'SIGINT') recordStop([...runs], isFatal);
   // Windows can report SIGHUP but not send it.
   if (isFatal) process.kill(process.pid, process.platform === 'win32' ? 'SIGINT' : signal);
   else inNextTurn(() => listening && listenForSignals());
@@ -96,7 +96,7 @@ function listen(): void {
 function stopListening(): void {
   if (runs.size > 0 || !listening) return;
   listening = false;
-  currentJob.disable();
+  currentJobs.disable();
   process.off('uncaughtExceptionMonitor', onError).off('unhandledRejection', onError).off('exit', onExit);
   for (const signal of STOP_SIGNALS) process.off(signal, onSignal);
 }

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { amqpUrl, bridgeOn, launchNode, onRabbit, rawChannel, unique } from '../../support/fixtures.js';
 
-const SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'];
+const SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGUSR2'];
 const NO_LISTENERS = SIGNALS.map(() => 0);
 
 /**

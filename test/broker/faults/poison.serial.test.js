@@ -48,6 +48,8 @@ onRabbit('a request that kills its worker', () => {
     ['exits at once, on a classic queue', { crash: 'exit' }, {}],
     ['is killed at once, on a quorum queue with three workers', { crash: 'kill' }, { queueType: 'quorum', size: 3 }],
     ['throws later, while its neighbours still run', { crash: 'throw', ms: 200 }, {}],
+    ['exits with code 0 in a batch', { crash: 'exitZero' }, { size: 100 }],
+    ['is killed after a signal that its process survives', { crash: 'killAfterSighup' }, {}],
     ['closes its worker after an uncaught error', { crash: 'close' }, {}],
   ])('costs four processes and no other call when it %s', SLOW, async (_how, poison, options) => {
     const queue = unique();
@@ -59,7 +61,7 @@ onRabbit('a request that kills its worker', () => {
     ]);
     expect(error).toMatchObject(UNKNOWN);
     expect([...before, 20, ...after]).toEqual(range(0, 40));
-    await expect.poll(() => fleet.deaths).toBe(4);
+    await expect.poll(() => fleet.programs.filter(({ alive }) => !alive)).toHaveLength(4);
     expect(await takeParked(queue)).toMatchObject([
       { n: 20, expiration: undefined, headers: { 'x-sb-parked-reason': expect.stringContaining('4 times') } },
     ]);

@@ -17,6 +17,12 @@ const crashes = {
   exitZero: () => process.exit(0),
   reject: () => void Promise.reject(new Error('poison')),
   kill: () => process.kill(process.pid, 'SIGKILL'),
+  // The program takes this signal for a reload.
+  async killAfterSighup() {
+    await new Promise((resolve) => process.on('SIGHUP', resolve).kill(process.pid, 'SIGHUP'));
+    await sleep(20);
+    crashes.kill();
+  },
   throw: throwUncaught,
   // The program catches the error, and shuts down in good order.
   close() {
@@ -40,7 +46,11 @@ async function handler({ n, ms = 0, held, crash }, { redelivered }) {
 const { closeOnSigterm = true, ...settings } = JSON.parse(options, (_name, value) =>
   value === 'Infinity' ? Infinity : value,
 );
-for (const queue of JSON.parse(queues)) worker.handle(queue, handler, settings);
+const handleAll = (bodies, contexts) => Promise.all(bodies.map((body, index) => handler(body, contexts[index])));
+for (const queue of JSON.parse(queues)) {
+  if (settings.size) worker.handleBatch(queue, handleAll, settings);
+  else worker.handle(queue, handler, settings);
+}
 if (closeOnSigterm) process.once('SIGTERM', () => worker.close({ grace: 0 }).then(() => process.exit(0)));
 await worker.start();
 writeSync(1, 'started\n');
