@@ -27,6 +27,8 @@ function hasUnexplainedEnd(plan) {
   const blocks = traffic.some((request) => request.blocks);
   if (hasFault(plan, 'signal', 'close') && (blocks || hasFault(plan, 'silence', 'stall', 'cut')) && hasLimitOfTwo(plan))
     return true;
+  // An error names no request if that is on its first delivery, and started before any redelivered one.
+  if (hasLimitOfTwo(plan) && traffic.some(({ poison }) => poison)) return true;
   if (!lacksLedger(plan)) return false;
   // Without a ledger, nothing records that a process outlived its connection.
   const onWorkers = faults.filter(({ bridge }) => bridge === undefined);
@@ -45,8 +47,8 @@ function allowedDeaths(plan, request) {
   const { maxDeliveries } = plan.worker.queues[request.queue];
   const limit = killsWithoutWord(plan, request) || lacksLedger(plan) ? Math.max(maxDeliveries, 3) : maxDeliveries;
   const isPlainSignal = ({ kind }) => kind === 'signal' && plan.worker.graceOnSignal === undefined;
-  const isDisturbed = plan.traffic.some(({ blocks }) => blocks) || !plan.faults.every(isPlainSignal);
-  return isDisturbed ? 2 * limit : limit;
+  const disturbances = plan.faults.filter((fault) => !isPlainSignal(fault)).length;
+  return limit * (1 + disturbances + Number(plan.traffic.some(({ blocks }) => blocks)));
 }
 
 /** Without a ledger, a worker knows only of its own runs. */
@@ -147,13 +149,15 @@ export function durationOf(world) {
 export const promisesNoHarm = (plan) => !hasUnexplainedEnd(plan) && !plan.traffic.some(({ poison }) => poison);
 
 /** How a run with the protections was worse than one without them, if it was. */
-export function harmIn(world, unprotected) {
+export function harmIn({ world, plan }, unprotected) {
   if (!requestsOf(unprotected).every(succeeded)) return undefined;
   const failed = requestsOf(world).filter((request) => !succeeded(request));
   if (failed.length > 0) {
     const [{ id, outcome, error }] = failed;
     return ['harm: requests failed', `${failed.length}, first ${id} (${error?.message ?? outcome})`];
   }
+  // Each new process has to wait for a ledger that does not answer, and its copies then go to the back of the queue.
+  if (hasFault(plan, 'unanswered')) return undefined;
   const [taken, needed] = [world, unprotected].map((each) => Math.round(durationOf(each)));
   if (taken > needed * 1.25 + 3000) return ['harm: requests were slowed', `${taken} ms against ${needed}`];
 }

@@ -38,7 +38,7 @@ export async function runSeed(code, seed, { shedding = true, verbose = false } =
   let unprotected;
   if (promisesNoHarm(plan)) {
     unprotected = (await runPlan(code, plan, { limit: false, shedding: false, verbose })).world;
-    const harm = harmIn(run.world, unprotected);
+    const harm = harmIn(run, unprotected);
     if (harm) found.push(harm);
   }
   return { plan, world: run.world, unprotected, failures: new Map(found.reverse()) };

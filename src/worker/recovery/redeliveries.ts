@@ -89,7 +89,9 @@ export class Redeliveries {
     const { maxDeliveries } = consumer.plan;
     const startedAt = performance.now();
     this.runs.touch();
-    const [hasLedger] = await Promise.all([ledger.open(), copies.settled()]);
+    // A copy that is already counted would get the blame for whatever ended the process while it waited for the ledger.
+    const needsLedger = !redeliveries.every(({ job }) => carriesCount(job.request));
+    const [hasLedger] = await Promise.all([needsLedger && ledger.open(), copies.settled()]);
     const runs = redeliveries.flatMap(({ key }) => ledger.runsOf(key));
     const workers = await askWorkers(runs, ledger, liveness);
     return ({ job, key }) => {
