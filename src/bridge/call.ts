@@ -63,14 +63,17 @@ export class Call {
   readonly settings: Settings;
   readonly startedAt = performance.now();
   route = INVALID_ROUTE;
+  /** The caller's own object, so it is read only while the call starts. */
   options = NO_OPTIONS;
   /** The body as the caller gave it. It is kept only until the request reaches the outbox. */
   input: unknown;
   /** Gets the replies. It is the handler, or a wrapper around it. */
   receiver: ReplyReceiver;
   timeout = 0;
-  /** Copied from the options, which a caller may change while the call is pending. */
+  /** These three are copied from the options, which a caller may change while the call is pending. */
   idempotent = false;
+  requireWorker = false;
+  subject = '';
   readonly request: OutgoingRequest = {
     body: EMPTY,
     contentType: undefined,

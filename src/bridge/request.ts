@@ -26,6 +26,8 @@ export function buildRequest(call: Call, target: unknown, body: unknown, given: 
   const inherited = ctx?.remaining() ?? Infinity;
   call.timeout = Math.min(timeout ?? (inherited < Infinity ? inherited : settings.timeout), inherited);
   call.idempotent = call.options.idempotent === true;
+  call.requireWorker = call.options.requireWorker ?? settings.requireWorker;
+  call.subject = call.options.subject ?? '';
   call.input = body;
   call.size = content.body.length;
   request.body = content.body;

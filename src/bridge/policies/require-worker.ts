@@ -19,7 +19,7 @@ export class RequireWorkerPolicy implements Policy {
 
   delay(call: Call): boolean {
     const { route } = call;
-    if (!(call.options.requireWorker ?? call.settings.requireWorker) || route.exchange) return false;
+    if (!call.requireWorker || route.exchange) return false;
     const target = this.#targets.getOrCreate(route);
     if (target && call.startedAt - target.consumerSeenAt < RECHECK_AFTER) return false;
     this.inspector.ask(call, (finding) => {

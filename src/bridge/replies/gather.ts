@@ -35,8 +35,8 @@ export class Gather implements ReplyHandler {
   constructor(private readonly core: BridgeCore) {}
 
   send(target: unknown, body: unknown, options: GatherOptions | undefined): Promise<Gathered[]> {
-    this.#options = options ?? {};
-    const { count: _count, quiet: _quiet, ...rest } = this.#options;
+    const { count, quiet, ...rest } = options ?? {};
+    this.#options = { count, quiet };
     return new Promise((resolve, reject) => {
       this.#end = (error) => (error ? reject(error) : resolve(this.#answers));
       // A handler's `ctx`, given in place of the options, has only getters and cannot be copied, so it is passed whole.

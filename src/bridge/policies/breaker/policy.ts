@@ -55,10 +55,10 @@ export class BreakerPolicy implements Policy {
     link.on('disconnect', ({ silent }) => silent && resetAll()).on('blocked', resetAll);
   }
 
-  admit({ route, options, handler }: Call): void {
+  admit({ route, subject, handler }: Call): void {
     if (handler.endsAtConfirm) return;
     const target = this.#targets.get(route);
-    if (!target || target.circuit.admits || target.subjects?.isUnaffected(options.subject ?? '')) return;
+    if (!target || target.circuit.admits || target.subjects?.isUnaffected(subject)) return;
     const { retryAfter } = target.circuit;
     const message = `its breaker is open after repeated failures; check its workers (next try in ${retryAfter} ms)`;
     throw new Failure('CIRCUIT_OPEN', message, { retryAfter });
@@ -68,7 +68,7 @@ export class BreakerPolicy implements Policy {
     const target = !call.handler.endsAtConfirm && this.#targets.getOrCreate(call.route);
     if (!target) return;
     target.pending++;
-    if (call.options.subject) target.subjects ??= new Subjects();
+    if (call.subject) target.subjects ??= new Subjects();
     call.generation = target.circuit.begin();
   }
 
@@ -105,9 +105,9 @@ export class BreakerPolicy implements Policy {
     return call.generation >= 0 ? this.#targets.get(call.route) : undefined;
   }
 
-  #report({ circuit, subjects }: Target, { generation, options }: Call, verdict: Verdict): void {
-    if (verdict === 'success') subjects?.succeeded(options.subject ?? '', performance.now());
-    const excused = verdict === 'failure' && subjects?.failed(options.subject ?? '', performance.now()) === false;
+  #report({ circuit, subjects }: Target, { generation, subject }: Call, verdict: Verdict): void {
+    if (verdict === 'success') subjects?.succeeded(subject, performance.now());
+    const excused = verdict === 'failure' && subjects?.failed(subject, performance.now()) === false;
     circuit.report(generation, excused ? 'neither' : verdict);
   }
 
