@@ -51,6 +51,8 @@ export const REPLY = {
   pack: 'x-sb-reply-pack',
   takesPacks: 'x-sb-reply-takes-packs',
   late: 'x-sb-reply-late',
+  backlog: 'x-sb-reply-backlog',
+  list: 'x-sb-reply-list',
 } as const;
 
 /** The HTTP request behind a call that `rpc()` or the gateway made. */

@@ -5,6 +5,7 @@ import { checkTarget } from '../wire/route.js';
 import type { Handler } from './answer.js';
 import { topologyOf } from './broker/topology.js';
 import type { QueuePlan } from './consumer.js';
+import { Backlog } from './control/backlog.js';
 import { refuseRedelivered } from './gate.js';
 import { type BatchHandler, type BatchOptions, batched, batchRules } from './middleware/batch.js';
 import { PatternRouter } from './middleware/patterns.js';
@@ -56,7 +57,7 @@ export class Handlers {
       registrations: patterns?.registrations ?? [{ route, finished: 0 }],
       concurrency: options.concurrency ?? DEFAULT_CONCURRENCY,
       maxDeliveries: runsAgain ? (options.maxDeliveries ?? DEFAULT_MAX_DELIVERIES) : Infinity,
-      gates: runsAgain ? [] : [refuseRedelivered],
+      gates: runsAgain ? [new Backlog()] : [refuseRedelivered, new Backlog()],
     };
   }
 
