@@ -3,6 +3,7 @@ import { messageOf } from '../base/log.js';
 import { EMPTY } from '../wire/body.js';
 import { BridgeError, type Delivered, Failure } from '../wire/errors.js';
 import { type Headers, type Message, REQUEST } from '../wire/message.js';
+import { isInterim } from '../wire/reply.js';
 import type { Route } from '../wire/route.js';
 import type { CallOptions, Settings } from './options.js';
 
@@ -49,7 +50,7 @@ export interface ReplyHandler extends ReplyReceiver {
 export interface CallOwner {
   readonly settings: Settings;
   send(call: Call): void;
-  firstReply(call: Call): void;
+  firstReply(call: Call, reply: Message): void;
   lose(call: Call, reason: string): void;
   settle(call: Call, failure?: unknown): void;
 }
@@ -177,11 +178,11 @@ export class Call {
   }
 
   /** Records a message from a worker. An interim one, a progress report, shows only that the worker has the request. */
-  replied(interim = false): void {
-    if (!interim) this.#hasAnswer = true;
+  replied(reply: Message): void {
+    if (!isInterim(reply)) this.#hasAnswer = true;
     if (this.#reachedWorker) return;
     this.#reachedWorker = true;
-    if (!this.#ended) this.owner.firstReply(this);
+    if (!this.#ended) this.owner.firstReply(this, reply);
   }
 
   /** Returns false if the call had ended already. */

@@ -47,15 +47,16 @@ export class BridgeCore extends Emitter<CoreEvents> {
     super(logger);
     const link = new Link(options, logger);
     const settings = settingsFrom(options);
+    const inspector = new QueueInspector(link);
+    const loadShedding = settings.loadShedding ? new LoadSheddingPolicy(link, inspector) : undefined;
     const breakers =
-      settings.breaker && new BreakerPolicy(link, settings.breaker, (change) => this.emit('breaker', change));
-    const loadShedding = settings.loadShedding ? new LoadSheddingPolicy(link) : undefined;
+      settings.breaker &&
+      new BreakerPolicy(link, settings.breaker, loadShedding, (change) => this.emit('breaker', change));
     const control = new ControlSender(link);
     // Requests wait until it is known whether the control exchange may be used, since a stream's request says so.
     const outbox = new Outbox(link, settings.directReplies, () => control.allowed !== undefined);
     control.onChange = () => outbox.changed();
     const resend = new ResendPolicy(link, settings);
-    const inspector = new QueueInspector(link);
 
     const policies = new Policies([
       new AbortPolicy(),
@@ -112,6 +113,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
     }
     dispatcher.settleAll(new Failure('CLOSED', `the bridge closed, and no reply came within its grace of ${grace} ms`));
     this.breakers?.shutdown();
+    this.loadShedding?.shutdown();
     await this.link.close(Promise.allSettled(this.#closeHooks.map((hook) => hook())));
     this.emit('closed', undefined);
   }

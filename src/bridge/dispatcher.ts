@@ -3,7 +3,7 @@ import type { Logger } from '../base/log.js';
 import { ExpiringMap } from '../stash/expiring-map.js';
 import type { Delivery } from '../transport/transport.js';
 import { type BridgeError, Failure } from '../wire/errors.js';
-import { isInterim } from '../wire/reply.js';
+import type { Message } from '../wire/message.js';
 import type { OutboxListener } from './broker/listener.js';
 import type { Outbox } from './broker/outbox.js';
 import { Call, type CallOwner, type ReplyHandler, type ReplyReceiver } from './call.js';
@@ -76,7 +76,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
       this.emit('unmatched', reply);
       return;
     }
-    call.replied(isInterim(reply));
+    call.replied(reply);
     try {
       if (call.receiver.receive(reply, call)) this.settle(call);
     } catch (failure) {
@@ -88,8 +88,8 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     return this.#stash.get(id);
   }
 
-  firstReply(call: Call): void {
-    this.policies.firstReply(call);
+  firstReply(call: Call, reply: Message): void {
+    this.policies.firstReply(call, reply);
   }
 
   /** Ends the call, as a success unless `failure` is given. Does nothing if the call has already ended. */

@@ -1,4 +1,5 @@
 import type { BridgeError } from '../wire/errors.js';
+import type { Message } from '../wire/message.js';
 import type { Call } from './call.js';
 
 /**
@@ -19,7 +20,7 @@ export interface Policy {
   /** Returns true if the policy will send the request again or end the call. Later policies are then not asked. */
   recover?(call: Call, setback: Setback): boolean;
   /** The first message about the call has come from a worker. It may be a progress report or a stream's first item. */
-  firstReply?(call: Call): void;
+  firstReply?(call: Call, reply: Message): void;
   /** An admitted call has ended. */
   end?(call: Call, error: BridgeError | undefined): void;
 }
@@ -61,8 +62,8 @@ export class Policies {
     return this.#recover.some((policy) => policy.recover(call, setback));
   }
 
-  firstReply(call: Call): void {
-    for (const policy of this.#firstReply) policy.firstReply(call);
+  firstReply(call: Call, reply: Message): void {
+    for (const policy of this.#firstReply) policy.firstReply(call, reply);
   }
 
   end(call: Call, error: BridgeError | undefined): void {

@@ -209,7 +209,7 @@ export class LongCalls {
     const { call } = long;
     try {
       if (cameLate(outcome)) throw timedOut();
-      if (outcome.kind === 'reply') call.replied();
+      if (outcome.kind === 'reply') call.replied(outcome.reply);
       long.reply = await replyIn(outcome, call.route, this.core.settings);
       call.settle();
     } catch (failure) {

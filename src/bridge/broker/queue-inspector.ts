@@ -41,9 +41,27 @@ export class QueueInspector {
   ask(call: Call, then: (finding: Finding) => void): void {
     if (call.ended) return;
     const queue = call.route.routingKey;
-    if (performance.now() - (this.#forbiddenAt.get(queue) ?? -Infinity) < FORBIDDEN_FOR) return void then('forbidden');
+    if (this.#isForbidden(queue)) return void then('forbidden');
     this.#callbacksByQueue.set(queue, (this.#callbacksByQueue.get(queue) ?? new Map()).set(call, then));
     void this.#count(queue);
+  }
+
+  /** Counts a queue's consumers and the messages that wait for one. Resolves to `undefined` if the broker does not say. */
+  async measure(queue: string): Promise<{ consumers: number; messages: number } | undefined> {
+    if (this.#isForbidden(queue)) return undefined;
+    try {
+      return await this.link.withChannel(async (channel) => ({
+        messages: await channel.countMessages(queue),
+        consumers: await channel.countConsumers(queue),
+      }));
+    } catch (error) {
+      if (isBrokerError(error, ACCESS_REFUSED)) this.#noteForbidden(queue);
+      return undefined;
+    }
+  }
+
+  #isForbidden(queue: string): boolean {
+    return performance.now() - (this.#forbiddenAt.get(queue) ?? -Infinity) < FORBIDDEN_FOR;
   }
 
   async #count(queue: string): Promise<void> {

@@ -31,6 +31,7 @@ export class BreakerPolicy implements Policy {
   constructor(
     private readonly link: Link,
     options: Required<BreakerOptions>,
+    private readonly loadShedding: { explains(call: Call): boolean } | undefined,
     onChange: (change: { target: string; state: BreakerState }) => void,
   ) {
     this.#targets = new PerTarget<Target>(
@@ -126,7 +127,9 @@ export class BreakerPolicy implements Policy {
     if (call.hasAnswer) return false;
     // The caller left less time than this target has ever needed.
     if (call.timeout < target.fastest && target.fastest < Infinity) return false;
+    if (!this.loadShedding) return true;
     // The workers were answering older calls all along, so they are overloaded and not broken.
-    return !(call.settings.loadShedding && target.lastReplyAt > call.startedAt && target.repliedUpTo < call.startedAt);
+    const wasBehind = target.lastReplyAt > call.startedAt && target.repliedUpTo < call.startedAt;
+    return !wasBehind && !this.loadShedding.explains(call);
   }
 }

@@ -1,69 +1,124 @@
 import type { Link } from '../../../transport/link.js';
 import { type BridgeError, Failure } from '../../../wire/errors.js';
+import { type Message, REPLY } from '../../../wire/message.js';
 import type { Route } from '../../../wire/route.js';
+import type { QueueInspector } from '../../broker/queue-inspector.js';
 import type { Call } from '../../call.js';
 import type { Policy } from '../../policy.js';
 import { PerTarget } from '../per-target.js';
 import { Capacity } from './capacity.js';
 
+/** While a target has a limit or is losing calls, its queue is looked at this often, in milliseconds. */
+const LOOK_EVERY = 100;
+/** `Retry-After` is in whole seconds. */
+const RETRY_AFTER = 1000;
+
 interface Target {
-  readonly label: string;
+  readonly route: Route;
   /** A call does not queue behind those of a lower priority, so each priority is measured by itself. */
   readonly byPriority: Capacity[];
   /** The timeout of the latest call, for which the limit is reported. */
   timeout: number;
+  /** The longest timeout that has run out at each priority since the queue was last looked at. */
+  losses: Map<Capacity, number>;
+  isWatched: boolean;
 }
 
-/** Refuses a call at once if its target has more calls waiting than it can answer within this call's timeout. */
+/** Once calls are being lost in a target's queue, refuses at once those that its workers have no time for. */
 export class LoadSheddingPolicy implements Policy {
   readonly #targets = new PerTarget<Target>(
-    ({ label }: Route) => ({ label, byPriority: [], timeout: 0 }),
+    (route) => ({ route, byPriority: [], timeout: 0, losses: new Map(), isWatched: false }),
     ({ byPriority }) => byPriority.every((capacity) => capacity.waiting === 0),
   );
-  constructor(private readonly link: Link) {}
+  readonly #timers = new Set<NodeJS.Timeout>();
+  #closed = false;
+
+  constructor(
+    private readonly link: Link,
+    private readonly inspector: QueueInspector,
+  ) {}
 
   admit(call: Call): void {
-    const retryAfter = this.#capacityFor(call)?.check(call.timeout, call.startedAt);
-    if (!retryAfter) return;
+    if (this.#capacityFor(call)?.admits(call.timeout) !== false) return;
     const message = `its workers have more calls waiting than they can answer within ${Math.round(call.timeout)} ms; add workers`;
-    throw new Failure('OVERLOADED', message, { retryAfter });
+    throw new Failure('OVERLOADED', message, { retryAfter: RETRY_AFTER });
   }
 
   begin(call: Call): void {
     const target = !call.handler.endsAtConfirm && this.#targets.getOrCreate(call.route);
     if (!target) return;
-    const priority = call.options.priority ?? 0;
+    const priority = call.request.priority ?? 0;
     target.timeout = call.timeout;
     target.byPriority[priority] ??= new Capacity();
-    target.byPriority[priority].waiting++;
+    target.byPriority[priority].began(call.startedAt);
   }
 
-  firstReply(call: Call): void {
-    const capacity = this.#stopWaiting(call);
-    if (!capacity || this.link.disturbedSince(call.startedAt)) return;
+  firstReply(call: Call, reply: Message): void {
     const now = performance.now();
-    capacity.replied(now - call.startedAt, call.timeout, now);
+    const reported = reply.headers?.[REPLY.backlog];
+    const handlerTime = typeof reported === 'number' && reported >= 0 ? reported : undefined;
+    this.#stopWaiting(call)?.replied(now - call.startedAt, call.timeout, now, handlerTime);
   }
 
   end(call: Call, error: BridgeError | undefined): void {
     if (call.delivered === 'yes') return;
     const capacity = this.#stopWaiting(call);
-    if (error?.code !== 'TIMEOUT' || call.failedLocally || this.link.disturbedSince(call.startedAt)) return;
-    capacity?.timedOut(call.timeout, performance.now());
+    if (!capacity || error?.code !== 'TIMEOUT' || call.failedLocally) return;
+    const target = this.#targets.get(call.route) as Target;
+    const isInformative = capacity.isLimited || capacity.isAnswering(call.timeout, performance.now());
+    if (!isInformative || this.link.disturbedSince(call.startedAt)) return;
+    target.losses.set(capacity, Math.max(target.losses.get(capacity) ?? 0, call.timeout));
+    if (!target.isWatched) void this.#look(target);
+  }
+
+  /** Whether a call that has timed out was lost to an overload, and not to broken workers. */
+  explains(call: Call): boolean {
+    return this.#capacityFor(call)?.explains(call.startedAt) ?? false;
   }
 
   /** How many calls may wait for each target. It is `Infinity` for one whose workers keep up. */
   limits(): [label: string, limit: number][] {
     return this.#targets
       .values()
-      .map(({ label, byPriority, timeout }) => [
-        label,
+      .map(({ route, byPriority, timeout }) => [
+        route.label,
         byPriority.reduce((lowest, capacity) => Math.min(lowest, capacity.limit(timeout)), Infinity),
       ]);
   }
 
-  #capacityFor({ route, options, handler }: Call): Capacity | undefined {
-    return handler.endsAtConfirm ? undefined : this.#targets.get(route)?.byPriority[options.priority ?? 0];
+  shutdown(): void {
+    this.#closed = true;
+    for (const timer of this.#timers) clearTimeout(timer);
+  }
+
+  /** Finds out whether requests are waiting, and sets, raises or lifts the limits. */
+  async #look(target: Target): Promise<void> {
+    const { route, byPriority, losses } = target;
+    target.isWatched = true;
+    target.losses = new Map();
+    // A bridge does not know the queues behind an exchange, so there it has only its workers' word.
+    const queue = route.exchange ? undefined : await this.inspector.measure(route.routingKey);
+    const now = performance.now();
+    for (const capacity of Object.values(byPriority)) {
+      const lost = losses.get(capacity);
+      const hasBacklog = queue?.messages || (capacity.reportsBacklog && (lost || capacity.waiting > 0));
+      if (queue?.consumers === 0) capacity.lift();
+      else if (hasBacklog && lost) capacity.lost(lost, now);
+      else if (!hasBacklog && !lost) capacity.emptied();
+      capacity.looked();
+    }
+    if (this.#closed) return;
+    const timer = setTimeout(() => {
+      this.#timers.delete(timer);
+      target.isWatched = false;
+      if (target.losses.size > 0 || byPriority.some(({ isLimited }) => isLimited))
+        void this.#look(target);
+    }, LOOK_EVERY).unref();
+    this.#timers.add(timer);
+  }
+
+  #capacityFor({ route, request, handler }: Call): Capacity | undefined {
+    return handler.endsAtConfirm ? undefined : this.#targets.get(route)?.byPriority[request.priority ?? 0];
   }
 
   #stopWaiting(call: Call): Capacity | undefined {
