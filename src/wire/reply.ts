@@ -25,6 +25,13 @@ export const OUTCOME_UNKNOWN: RemoteFailure = {
   message: 'A worker was interrupted while it had this request; it may or may not have run, and was not run again',
 };
 
+/** A worker's answer to a pack that it can read, but cannot start soon. */
+export const NO_ROOM: RemoteFailure = {
+  status: 503,
+  code: 'OVERLOADED',
+  message: 'The worker has no room for this pack',
+};
+
 export function encodeFailure({ status, code, message, data }: RemoteFailure, headers?: Headers): Message {
   return {
     body: Buffer.from(toJson({ error: { status, code, message, data } })),

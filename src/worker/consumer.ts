@@ -1,5 +1,6 @@
 import { captureContext, type InContext } from '../base/async-context.js';
 import type { Link } from '../transport/link.js';
+import type { Delivery } from '../transport/transport.js';
 import type { Dialect } from '../wire/dialects/dialect.js';
 import type { Limits, Message } from '../wire/message.js';
 import { statusOf } from '../wire/reply.js';
@@ -84,6 +85,8 @@ export class QueueConsumer implements JobSource {
         this.#waiting.push(new Job(this, request, acks, owner.chooseResponder));
         this.advance();
       },
+      waiting: () => this.#waiting.length,
+      withdraw: (requests) => this.#withdraw(requests),
     });
     this.subscription.on('change', () => {
       // The broker requeues the unacked deliveries of a closed channel, so they must not run here.
@@ -126,6 +129,15 @@ export class QueueConsumer implements JobSource {
   abandon(): void {
     this.#keepOnly(() => false);
     for (const job of this.running.values()) job.stop('closed');
+  }
+
+  /** The requests of a pack stand together in the line, and start in order. */
+  #withdraw(requests: Delivery[]): boolean {
+    const index = this.#waiting.findIndex(({ request }) => request === requests[0]);
+    if (index === -1) return false;
+    this.#waiting.splice(index, requests.length);
+    this.advance();
+    return true;
   }
 
   #keepOnly(keep: (job: Job) => boolean): void {

@@ -3,7 +3,7 @@ import { decodePack, encodePack, LARGEST_PACK, MAX_PACK_ITEMS } from '../../tran
 import { Packer, type PackRules } from '../../transport/packs/packer.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
 import { type Message, REPLY, REQUEST } from '../../wire/message.js';
-import { OUTCOME_UNKNOWN } from '../../wire/reply.js';
+import { NO_ROOM, OUTCOME_UNKNOWN } from '../../wire/reply.js';
 
 /** A worker's offer to take packs holds for this many milliseconds. */
 const OFFER_LASTS = 10_000;
@@ -112,7 +112,9 @@ export class Packing implements PackRules {
 
   /** A worker replies to the pack itself only if it cannot read it, or has no room for it. */
   #refused(queue: string, requests: Message[], reply: Delivery): void {
-    const until = performance.now() + REFUSAL_LASTS;
+    // A worker that only lacks room will say by its offers when it has some again.
+    const until =
+      performance.now() + (reply.headers?.[REPLY.status] === NO_ROOM.status ? SMALLEST_WINS_FOR : REFUSAL_LASTS);
     this.#offers.set(queue, { size: 1, firmUntil: until, until });
     // A worker with `runRedelivered: false` refuses a redelivered pack unread, and its requests must not run again.
     const mayHaveRun =

@@ -1,8 +1,10 @@
+import type { Acks } from '../../transport/acks.js';
 import type { Link } from '../../transport/link.js';
 import { decodePack, encodePack, LARGEST_PACK, MAX_PACK_ITEMS, readsPacks } from '../../transport/packs/format.js';
 import { Packer } from '../../transport/packs/packer.js';
 import type { Channel, Delivery } from '../../transport/transport.js';
 import { type Message, REPLY, REQUEST } from '../../wire/message.js';
+import { encodeFailure, NO_ROOM } from '../../wire/reply.js';
 import type { Job } from '../job.js';
 
 /** A pack may take at most this share of the concurrency, so that several workers can share a burst. */
@@ -28,9 +30,28 @@ export function unpackRequests(delivery: Delivery, concurrency: number): Deliver
   const requests = decodePack(delivery, REQUEST.pack);
   if (!requests || requests.length <= concurrency) return requests;
   // The pack was made for a worker with more room, and its requests would wait here while that worker is idle. It is
-  // kept all the same if sending it again would upset the order, hide a redelivery or undo a dead-lettering.
-  return concurrency === 1 || delivery.redelivered || delivery.expiration === undefined ? requests : undefined;
+  // kept all the same if sending it again would upset the order.
+  return concurrency === 1 || !mayReturn(delivery) ? requests : undefined;
 }
+
+/**
+ * The prefetch counts packs, so a worker whose handler has become slow can be sent far more requests than it can start.
+ * This gives a pack back to its bridge if none of its requests starts soon. The bridge then sends them singly.
+ */
+export function returnUnlessStarted(pack: Delivery, acks: Acks, withdraw: () => boolean): void {
+  const { correlationId, replyTo, tag } = pack;
+  if (!replyTo || !mayReturn(pack)) return;
+  const giveBack = (): void => {
+    if (!acks.channel.open || !withdraw()) return;
+    acks.channel.publish('', replyTo, { ...encodeFailure(NO_ROOM), correlationId });
+    acks.delivered(tag);
+    acks.finished(tag);
+  };
+  setTimeout(giveBack, WORK_PER_PACK).unref();
+}
+
+/** Sending a pack's requests again would hide a redelivery or undo a dead-lettering. */
+const mayReturn = ({ redelivered, expiration }: Delivery): boolean => !redelivered && expiration !== undefined;
 
 /** For a handler with `pack: true`: tells bridges, on its replies, how many requests a pack may hold. */
 export class PackOffer {

@@ -8,7 +8,7 @@ import type { Channel, Delivery } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
 import type { Message } from '../../wire/message.js';
 import type { Job } from '../job.js';
-import { PackOffer, replyPacker, unpackRequests } from './packing.js';
+import { PackOffer, replyPacker, returnUnlessStarted, unpackRequests } from './packing.js';
 import { publishReply } from './publish-reply.js';
 import { declare, type Topology } from './topology.js';
 
@@ -16,6 +16,10 @@ export interface SubscriptionListener {
   /** Resolves when the worker is ready to start consuming. */
   prepared(): Promise<unknown>;
   receive(request: Delivery, acks: Acks): void;
+  /** How many requests wait to start. */
+  waiting(): number;
+  /** Forgets these requests if none of them has started, and says whether it has. */
+  withdraw(requests: Delivery[]): boolean;
 }
 
 /** A worker that dies within this many milliseconds of a reply may have that request redelivered. */
@@ -133,8 +137,11 @@ export class Subscription extends Emitter<{ change: undefined }> {
     const stop = await acks.channel.consume(this.topology.queue, { prefetch }, (delivery) => {
       const requests = unpackRequests(delivery, this.prefetch);
       acks.delivered(delivery.tag, requests?.length);
-      if (!requests) this.listener.receive(delivery, acks);
-      else for (const request of requests) this.listener.receive(request, acks);
+      if (!requests) return void this.listener.receive(delivery, acks);
+      for (const request of requests) this.listener.receive(request, acks);
+      // With a concurrency of 1, the order matters more.
+      if (this.prefetch > 1 && this.listener.waiting() >= requests.length)
+        returnUnlessStarted(delivery, acks, () => this.listener.withdraw(requests));
     });
     consumers.push(stop);
   }

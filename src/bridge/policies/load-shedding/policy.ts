@@ -111,8 +111,7 @@ export class LoadSheddingPolicy implements Policy {
     const timer = setTimeout(() => {
       this.#timers.delete(timer);
       target.isWatched = false;
-      if (target.losses.size > 0 || byPriority.some(({ isLimited }) => isLimited))
-        void this.#look(target);
+      if (target.losses.size > 0 || byPriority.some(({ isLimited }) => isLimited)) void this.#look(target);
     }, LOOK_EVERY).unref();
     this.#timers.add(timer);
   }
