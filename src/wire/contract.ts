@@ -67,3 +67,15 @@ export async function validate(schema: Schema, value: unknown): Promise<{ value?
   }));
   return { issues };
 }
+
+/** Checks the items of a list in turn, up to the first that fails. */
+export async function validateEach(schema: Schema, items: unknown[]): ReturnType<typeof validate> {
+  const values: unknown[] = [];
+  for (const item of items) {
+    const { value, issues } = await validate(schema, item);
+    const index = values.push(value) - 1;
+    if (issues)
+      return { issues: issues.map(({ path, message }) => ({ path: path ? `${index}.${path}` : `${index}`, message })) };
+  }
+  return { value: values };
+}

@@ -3,12 +3,12 @@ import type { Logger } from '../base/log.js';
 import { checkBodySize, decodeBody, mediaType, TEXT_TYPE } from '../wire/body.js';
 import { Failure, ReplyError } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders, isReservedHeader } from '../wire/headers.js';
-import { type Limits, type Message, REQUEST, type Unchecked } from '../wire/message.js';
+import { type Limits, type Message, REPLY, REQUEST, type Unchecked } from '../wire/message.js';
 import { isAsyncIterable, isStream, isWebBody } from '../wire/readable.js';
 import { encodeFailure, INTERNAL } from '../wire/reply.js';
 import { type Context, JobContext } from './context.js';
 import type { Job } from './job.js';
-import { collect } from './replies/collect.js';
+import { collect, ItemList } from './replies/collect.js';
 import { speaksBareJson } from './replies/golevelup.js';
 import { contentTypeIn, encodeResult, HandlerReply, type ReplyOptions } from './reply.js';
 
@@ -61,7 +61,11 @@ async function answerWithContent(
   } else if ((given?.status ?? 200) < 400 && job.responder.sendItems)
     return job.responder.sendItems(job, items, limits);
   const body = await collect(job, items, options && contentTypeIn(options), limits.maxBodyBytes);
-  return body && encodeResult(options ? new HandlerReply(body, options) : body, limits, false);
+  if (!body) return undefined;
+  const reply = encodeResult(options ? new HandlerReply(body, options) : body, limits, false);
+  // A contract describes one item, so the caller has to know that this is a list of them.
+  if (body instanceof ItemList) reply.headers = { ...reply.headers, [REPLY.list]: true };
+  return reply;
 }
 
 /**

@@ -1,5 +1,5 @@
 import { messageOf } from '../../base/log.js';
-import { ANY_REPLY, type Contract, validate } from '../../wire/contract.js';
+import { ANY_REPLY, type Contract, validate, validateEach } from '../../wire/contract.js';
 import { breaksSchema, Failure } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
 import { CheckedReply, decodeReply, type ReplyLimits, statusOf } from '../../wire/reply.js';
@@ -31,7 +31,15 @@ export async function checkAgainst(contract: Contract, reply: Message, limits: R
   if (contract.reply === ANY_REPLY) return reply;
   try {
     if (statusOf(reply) >= 400 || reply.headers?.[REPLY.kind] === 'end') return reply;
-    const { value, issues } = await validate(contract.reply, decodeReply(reply, limits));
+    const body = decodeReply(reply, limits);
+    const isList = reply.headers?.[REPLY.list] === true && Array.isArray(body);
+    let checked = await (isList ? validateEach : validate)(contract.reply, body as unknown[]);
+    if (isList && checked.issues) {
+      // A caller's own contract may describe the whole list.
+      const whole = await validate(contract.reply, body);
+      if (!whole.issues) checked = whole;
+    }
+    const { value, issues } = checked;
     return new CheckedReply(reply, value, issues && breaksSchema('BAD_REPLY', 'the reply', issues));
   } catch (cause) {
     const failure =

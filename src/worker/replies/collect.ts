@@ -19,6 +19,9 @@ import type { Job } from '../job.js';
 /** Reading yields to the event loop after this many items, because a generator that never waits would block it. */
 export const PAUSE_EVERY = 32;
 
+/** A JSON array of a handler's items. */
+export class ItemList extends Encoded {}
+
 /**
  * Destroys a stream when its job stops. A stalled one would otherwise keep its concurrency slot, and its file or
  * socket.
@@ -76,5 +79,5 @@ export async function collect(
   if (!job.wanted()) return undefined;
   if (joined) return new Encoded(Buffer.concat(parts), contentType ?? type);
   const array = Buffer.concat([Buffer.from('['), Buffer.concat(parts).subarray(1), Buffer.from(']')]);
-  return new Encoded(array, contentType ?? JSON_TYPE);
+  return new ItemList(array, contentType ?? JSON_TYPE);
 }

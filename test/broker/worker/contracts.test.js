@@ -96,3 +96,37 @@ onBothTransports('a contract', (url) => {
     expect((await failure(bridge.call(contract, 1, { timeout: 200 }))).code).toBe('TIMEOUT');
   });
 });
+
+onBothTransports('a plain call to a generator', (url) => {
+  async function* count({ items }) {
+    yield* items;
+  }
+  const contractFor = (queue, reply) => defineContract(queue, { request: z.any(), reply });
+
+  test('with a contract gets the list, and leaves the breaker closed', async () => {
+    const contract = contractFor(unique(), z.number());
+    await workerOn(url)
+      .handle(contract, () => count({ items: [1, 2] }))
+      .start();
+    const base = await serve(express().get('/', rpc(bridgeOn(url), contract)));
+    for (let n = 0; n < 15; n++) expect(await (await fetch(base)).json()).toEqual([1, 2]);
+  });
+
+  test("has each item checked and transformed by the caller's contract", async () => {
+    const { bridge, queue } = await pair(url, count);
+    const doubled = contractFor(
+      queue,
+      z.number().transform((n) => 2 * n),
+    );
+    expect(await bridge.call(doubled, { items: [1, 2] })).toEqual([2, 4]);
+    expect(await bridge.call(doubled, { items: [] })).toEqual([]);
+    const error = await failure(bridge.call(doubled, { items: [1, 'two'] }));
+    expect(error).toMatchObject({ code: 'BAD_REPLY', issues: [{ path: '1' }] });
+    expect(await bridge.call(contractFor(queue, z.array(z.number())), { items: [1, 2] })).toEqual([1, 2]);
+  });
+
+  test('is not confused with a handler that returns a list in place of one value', async () => {
+    const { bridge, queue } = await pair(url, () => [1, 2]);
+    expect(await failure(bridge.call(contractFor(queue, z.number())))).toMatchObject({ code: 'BAD_REPLY' });
+  });
+});
