@@ -29,6 +29,7 @@ export function drawPlan(seed) {
   };
   const span = pick(0, 2000, 10_000, 30_000);
   plan.traffic = times(integer(1, 4), () => drawBurst(random, plan, START + integer(0, span))).flat();
+  if (chance(0.2)) plan.traffic.push(...drawLoad(random, plan, START + integer(0, span)));
   if (chance(0.2)) spoilOne(random, plan, { blocks: pick(3000, 8000, 17_000, 40_000) });
   if (chance(0.2)) spoilOne(random, plan, { poison: pick(...Object.keys(POISONS)) });
   plan.faults = drawFaults(random, plan);
@@ -79,6 +80,23 @@ function drawBurst({ chance, integer, pick }, { worker, workers, bridges }, star
   }));
   // A bridge sends packs only after a reply has offered them.
   return pack ? [{ at: start - 300, kind: 'call', bridge, queue, timeout: 70_000, ms: 0 }, ...burst] : burst;
+}
+
+/** Calls at random moments, near what the workers can do. Their handler changes speed, and some are cache hits. */
+function drawLoad({ chance, integer, next, pick }, { worker, workers, bridges }, start) {
+  const queue = pick(...Object.keys(worker.queues));
+  const timeout = pick(2000, 5000, 10_000);
+  const [first, last] = times(2, () => timeout * pick(0.01, 0.1, 0.4, 0.8));
+  const hits = pick(0, 0, 0.02, 0.3);
+  const slots = worker.queues[queue].concurrency * workers;
+  const gap = (first + last) / 2 / Math.min(slots, 20) / pick(0.5, 0.9, 1.5, 4);
+  const count = pick(30, 100);
+  let at = start;
+  return times(count, (index) => {
+    at += Math.round(-gap * Math.log(1 - next()));
+    const ms = chance(hits) ? 1 : Math.round(first + ((last - first) * index) / count);
+    return { at, kind: 'call', bridge: integer(0, bridges.length - 1), queue, timeout, ms };
+  });
 }
 
 /** Makes one request block or kill its process. It is sent once, so that all its runs are of one message. */

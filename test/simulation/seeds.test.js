@@ -8,9 +8,9 @@ const GROUP = 50;
 test.each([1, 51, 101, 151, 201, 251])(`${GROUP} seeds from %i pass every check`, async (from) => {
   const found = [];
   for (let seed = from; seed < from + GROUP; seed++) {
-    const { failures } = await runSeed(code, seed, { shedding: false });
+    const { failures } = await runSeed(code, seed);
     for (const [kind, details] of failures) {
-      found.push(`${kind} (${details}): npm run simulate -- --no-shedding --seed ${seed}`);
+      found.push(`${kind} (${details}): npm run simulate -- --seed ${seed}`);
     }
   }
   expect(found).toEqual([]);
