@@ -8,11 +8,12 @@ const TRAVEL_TIME = 50;
 /**
  * Keeps a worker from spending itself on requests that have waited too long to be answered in time. Under a backlog
  * those are the next in line, every time. It does nothing until a request that had waited has missed its deadline, and
- * stops when none has for a whole timeout.
+ * stops when none has, or no handler has ended, for a whole timeout.
  */
 export class Backlog implements Gate {
   #standsUntil = 0;
   #latestHasWaited = false;
+  #lastRunEndedAt = -Infinity;
   /** The handler's time and its mean deviation, smoothed as TCP smooths a round trip (RFC 6298). */
   #mean: number | undefined;
   #deviation = 0;
@@ -29,15 +30,17 @@ export class Backlog implements Gate {
   }
 
   finishing(job: Job, reply: Message | undefined, duration: number): void {
+    const now = performance.now();
+    if (duration > 0) this.#lastRunEndedAt = now;
     if (duration > 0 && (job.stopped ?? 'expired') === 'expired') {
       const error = duration - (this.#mean ?? duration);
       this.#deviation += (Math.abs(error) - this.#deviation) / 4;
       this.#mean = (this.#mean ?? duration) + error / 8;
     }
     if (job.stopped === 'expired' && isFromBridge(job)) {
-      const now = performance.now();
       const waited = job.ttl - (job.deadline - now) - duration;
-      if (waited > TRAVEL_TIME) this.#standsUntil = now + job.ttl;
+      // Only a run corrects the handler's time, so skipped requests alone must not keep a backlog standing.
+      if (waited > TRAVEL_TIME) this.#standsUntil = this.#lastRunEndedAt + job.ttl;
     }
     if (this.#latestHasWaited && reply && isFromBridge(job))
       reply.headers = { ...reply.headers, [REPLY.backlog]: Math.round(this.#mean ?? 0) };
