@@ -44,6 +44,7 @@ export function returnUnlessStarted(pack: Delivery, acks: Acks, withdraw: () => 
   const giveBack = (): void => {
     if (!acks.channel.open || !withdraw()) return;
     acks.channel.publish('', replyTo, { ...encodeFailure(NO_ROOM), correlationId });
+    // The pack now counts as one request, so that finishing it once acks it.
     acks.delivered(tag);
     acks.finished(tag);
   };
