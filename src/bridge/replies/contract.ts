@@ -1,5 +1,5 @@
 import { messageOf } from '../../base/log.js';
-import { ANY_REPLY, type Contract, validate, validateEach } from '../../wire/contract.js';
+import { ANY_REPLY, type Contract, type Schema, validate, validateEach } from '../../wire/contract.js';
 import { breaksSchema, Failure } from '../../wire/errors.js';
 import { type Message, REPLY } from '../../wire/message.js';
 import { CheckedReply, decodeReply, type ReplyLimits, statusOf } from '../../wire/reply.js';
@@ -33,13 +33,7 @@ export async function checkAgainst(contract: Contract, reply: Message, limits: R
     if (statusOf(reply) >= 400 || reply.headers?.[REPLY.kind] === 'end') return reply;
     const body = decodeReply(reply, limits);
     const isList = reply.headers?.[REPLY.list] === true && Array.isArray(body);
-    let checked = await (isList ? validateEach : validate)(contract.reply, body as unknown[]);
-    if (isList && checked.issues) {
-      // A caller's own contract may describe the whole list.
-      const whole = await validate(contract.reply, body);
-      if (!whole.issues) checked = whole;
-    }
-    const { value, issues } = checked;
+    const { value, issues } = await (isList ? validateList(contract.reply, body) : validate(contract.reply, body));
     return new CheckedReply(reply, value, issues && breaksSchema('BAD_REPLY', 'the reply', issues));
   } catch (cause) {
     const failure =
@@ -48,4 +42,12 @@ export async function checkAgainst(contract: Contract, reply: Message, limits: R
         : new Failure('BAD_REPLY', `the reply's validator threw: ${messageOf(cause)}`, { cause });
     return new CheckedReply(reply, undefined, failure);
   }
+}
+
+async function validateList(schema: Schema, items: unknown[]): ReturnType<typeof validate> {
+  const each = await validateEach(schema, items);
+  if (!each.issues) return each;
+  // A caller's own contract may describe the whole list.
+  const whole = await validate(schema, items);
+  return whole.issues ? each : whole;
 }
