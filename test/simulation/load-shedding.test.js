@@ -72,7 +72,7 @@ describe.each([false, true])('work that fits is not refused (foreign worker: %s)
         work: always(10),
         script({ at, bridge }) {
           at(1, () => burst(bridge, 340, 500));
-          at(9, () => burst(bridge, 1000, 10));
+          at(8.5, () => burst(bridge, 1000, 10));
         },
       },
     ],
