@@ -14,6 +14,11 @@ describe('under overload', () => {
     ['one bridge', 400, {}],
     ['four bridges', 400, { bridges: 4 }],
     ['sixteen bridges', 2000, { bridges: 16, offered: always(1000), concurrency: 10 }],
+    [
+      'a priority that is starved',
+      400,
+      { handler: { maxPriority: 3 }, priority: (random) => (random() < 0.5 ? 0 : 3) },
+    ],
     ['one slot', 400, { concurrency: 1, work: always(50) }],
     ['handlers that vary', 400, { work: (_time, random) => exponential(100, random), bridges: 4 }],
     ['a short timeout', 400, { timeout: 500, bridges: 4 }],

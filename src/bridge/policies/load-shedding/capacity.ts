@@ -13,16 +13,13 @@ const GROWTH = 1.5;
 export class Capacity {
   /** The calls that no worker has replied to yet. */
   waiting = 0;
-  /** Whether the latest reply came from a worker that said that it has a backlog. */
-  reportsBacklog = false;
   /** When a limit was last set. */
-  #limitedAt = -Infinity;
+  limitedAt = -Infinity;
   /** The longest timeout that has run out in this overload. A call that has more time is not refused, so 0 is no limit. */
   #longestLost = 0;
   /** The handler's time as its worker reports it, or else the lowest latency since the limit was last lifted. */
   #handlerTime = Infinity;
   #lastLatency = 0;
-  #lastReplyAt = -Infinity;
   /** The replies, and the time in which calls were waiting for them. The older part of each counts for less. */
   #replies = 0;
   #time = 0;
@@ -55,27 +52,15 @@ export class Capacity {
   /** `handlerTime` is given by a worker that has a backlog. */
   replied(latency: number, timeout: number, now: number, handlerTime: number | undefined): void {
     this.#count(1, timeout, now);
-    this.#lastReplyAt = now;
     this.#lastLatency = latency;
-    this.reportsBacklog = handlerTime !== undefined;
     this.#handlerTime = handlerTime ?? Math.min(this.#handlerTime, latency);
-  }
-
-  /** Workers that have gone quiet are being deployed or are broken, and the rate of their replies says nothing. */
-  isAnswering(timeout: number, now: number): boolean {
-    return now - this.#lastReplyAt < WAIT_SHARE * timeout;
   }
 
   /** A call has timed out while requests were waiting. */
   lost(timeout: number, now: number): void {
     this.#count(0, timeout, now);
-    if (!this.isLimited) this.#limitedAt = now;
+    if (!this.isLimited) this.limitedAt = now;
     this.#longestLost = Math.max(this.#longestLost, timeout);
-  }
-
-  /** Whether an overload explains why a call that began at this time has timed out. */
-  explains(startedAt: number): boolean {
-    return startedAt < this.#limitedAt || ((this.isLimited || this.reportsBacklog) && startedAt < this.#lastReplyAt);
   }
 
   /** No request is waiting. The overload is over, unless only the refusals keep the queue empty. */

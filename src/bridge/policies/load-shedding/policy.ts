@@ -22,12 +22,24 @@ interface Target {
   /** The longest timeout that has run out at each priority since the queue was last looked at. */
   losses: Map<Capacity, number>;
   isWatched: boolean;
+  /** At any priority, since a low one can be starved by workers that are in good health. */
+  lastReplyAt: number;
+  /** Whether the latest reply came from a worker that said that it has a backlog. */
+  reportsBacklog: boolean;
 }
 
 /** Once calls are being lost in a target's queue, refuses at once those that its workers have no time for. */
 export class LoadSheddingPolicy implements Policy {
   readonly #targets = new PerTarget<Target>(
-    (route) => ({ route, byPriority: [], timeout: 0, losses: new Map(), isWatched: false }),
+    (route) => ({
+      route,
+      byPriority: [],
+      timeout: 0,
+      losses: new Map(),
+      isWatched: false,
+      lastReplyAt: -Infinity,
+      reportsBacklog: false,
+    }),
     ({ byPriority }) => byPriority.every((capacity) => capacity.waiting === 0),
   );
   readonly #timers = new Set<NodeJS.Timeout>();
@@ -55,8 +67,13 @@ export class LoadSheddingPolicy implements Policy {
 
   firstReply(call: Call, reply: Message): void {
     const now = performance.now();
+    const target = this.#targets.get(call.route);
     const reported = reply.headers?.[REPLY.backlog];
     const handlerTime = typeof reported === 'number' && reported >= 0 ? reported : undefined;
+    if (target) {
+      target.lastReplyAt = now;
+      target.reportsBacklog = handlerTime !== undefined;
+    }
     this.#stopWaiting(call)?.replied(now - call.startedAt, call.timeout, now, handlerTime);
   }
 
@@ -65,15 +82,19 @@ export class LoadSheddingPolicy implements Policy {
     const capacity = this.#stopWaiting(call);
     if (!capacity || error?.code !== 'TIMEOUT' || call.failedLocally) return;
     const target = this.#targets.get(call.route) as Target;
-    const isInformative = capacity.isLimited || capacity.isAnswering(call.timeout, performance.now());
-    if (!isInformative || this.link.disturbedSince(call.startedAt)) return;
+    // Workers that have gone quiet are being deployed or are broken, and the rate of their replies says nothing.
+    const isAnswering = performance.now() - target.lastReplyAt < call.timeout / 2;
+    if (!(isAnswering || capacity.isLimited) || this.link.disturbedSince(call.startedAt)) return;
     target.losses.set(capacity, Math.max(target.losses.get(capacity) ?? 0, call.timeout));
     if (!target.isWatched) void this.#look(target);
   }
 
   /** Whether a call that has timed out was lost to an overload, and not to broken workers. */
   explains(call: Call): boolean {
-    return this.#capacityFor(call)?.explains(call.startedAt) ?? false;
+    const [target, capacity] = [this.#targets.get(call.route), this.#capacityFor(call)];
+    if (!target || !capacity) return false;
+    const isOverloaded = capacity.isLimited || target.reportsBacklog;
+    return call.startedAt < capacity.limitedAt || (isOverloaded && call.startedAt < target.lastReplyAt);
   }
 
   /** How many calls may wait for each target. It is `Infinity` for one whose workers keep up. */
@@ -99,9 +120,10 @@ export class LoadSheddingPolicy implements Policy {
     // A bridge does not know the queues behind an exchange, so there it has only its workers' word.
     const queue = route.exchange ? undefined : await this.inspector.measure(route.routingKey);
     const now = performance.now();
+    const { reportsBacklog } = target;
     for (const capacity of Object.values(byPriority)) {
       const lost = losses.get(capacity);
-      const hasBacklog = queue?.messages || (capacity.reportsBacklog && (lost || capacity.waiting > 0));
+      const hasBacklog = queue?.messages || (reportsBacklog && (lost || capacity.waiting > 0));
       if (queue?.consumers === 0) capacity.lift();
       else if (hasBacklog && lost) capacity.lost(lost, now);
       else if (!hasBacklog && !lost) capacity.emptied();
