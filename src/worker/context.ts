@@ -16,6 +16,8 @@ export interface Context {
   readonly headers: Headers;
   /** The request's content type. For a multipart upload, it includes the boundary. */
   readonly contentType?: string | undefined;
+  /** The request's bytes before they were decoded, as for checking a webhook's signature. */
+  readonly rawBody: Buffer;
   /** A worker has had this request before, and may have run it. */
   readonly redelivered: boolean;
   /** The HTTP request behind the call, if `rpc()` or the gateway made it. */
@@ -90,6 +92,10 @@ export class JobContext implements Context {
 
   get contentType(): string | undefined {
     return this.#job.request.contentType;
+  }
+
+  get rawBody(): Buffer {
+    return this.#job.request.body;
   }
 
   get redelivered(): boolean {
