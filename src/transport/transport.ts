@@ -95,6 +95,8 @@ export interface Channel {
   /** Writes what has been published to the socket now, and not at the end of the event loop's next turn. */
   writeNow?(): void;
   ack(tag: number, multiple: boolean): void;
+  /** The queue dead-letters the message, or drops it if it has no exchange for that. */
+  reject(tag: number): void;
   /** Resolves once the broker has dealt with everything sent before. */
   sync(): Promise<void>;
   /** Never rejects. */

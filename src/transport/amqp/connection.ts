@@ -255,6 +255,14 @@ class AmqpChannel implements Channel {
     }
   }
 
+  reject(tag: number): void {
+    try {
+      this.channel.reject({ fields: { deliveryTag: tag } } as amqplib.Message, false);
+    } catch {
+      // The channel is closed, so the broker has already taken the message back.
+    }
+  }
+
   async sync(): Promise<void> {
     // This round trip needs no permission. It repeats the prefetch, which a consumer that is starting may be about to use.
     await this.#withBrokerError(() => this.channel.prefetch(this.#prefetch));

@@ -173,6 +173,12 @@ class MemoryChannel implements Channel {
     }
   }
 
+  reject(tag: number): void {
+    const held = this.#unacked.get(tag);
+    held?.queue.drop(held.queued, 'rejected');
+    this.ack(tag, false);
+  }
+
   sync(): Promise<void> {
     return this.#closeOnError(() => undefined);
   }

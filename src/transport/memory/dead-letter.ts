@@ -1,7 +1,7 @@
 import { isRecord } from '../../base/options.js';
 import type { Message } from '../../wire/message.js';
 
-export type DeathReason = 'expired' | 'maxlen' | 'delivery_limit';
+export type DeathReason = 'expired' | 'maxlen' | 'delivery_limit' | 'rejected';
 
 /** A message, and where it was published to. */
 export interface Published {
@@ -43,6 +43,7 @@ export function toDeadLetter(
   return { ...rest, headers };
 }
 
-/** RabbitMQ drops a dead letter that would return to a queue that has already dead-lettered it. */
+/** RabbitMQ drops a dead letter that would return to a queue that has already dead-lettered it, unless a consumer has rejected it. */
 export const hasDiedIn = (message: Message, queue: string): boolean =>
-  deathsOf(message).some((death) => death.queue === queue);
+  deathsOf(message).some((death) => death.queue === queue) &&
+  !deathsOf(message).some((death) => death.reason === 'rejected');

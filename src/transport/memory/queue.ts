@@ -93,7 +93,7 @@ export class MemoryQueue {
     const { overflow, messageTtl, maxPriority } = this.#settings;
     this.#deliverReady();
     if (overflow !== 'drop-head' && this.#isOverLimit(1, message.body.length)) {
-      if (overflow === 'reject-publish-dlx') this.#drop(published, 'maxlen');
+      if (overflow === 'reject-publish-dlx') this.drop(published, 'maxlen');
       return false;
     }
     const queued = {
@@ -121,7 +121,7 @@ export class MemoryQueue {
     const returns = queued.returns + 1;
     const { message } = queued;
     const counted = quorum ? { ...message, headers: { ...message.headers, 'x-delivery-count': returns } } : message;
-    if (returns > deliveryLimit) this.#drop(queued, 'delivery_limit');
+    if (returns > deliveryLimit) this.drop(queued, 'delivery_limit');
     else this.#insert({ ...queued, message: counted, returns });
   }
 
@@ -130,7 +130,7 @@ export class MemoryQueue {
     if (this.#deleted) return;
     this.#deliverReady();
     while (this.#settings.overflow === 'drop-head' && this.#first && this.#isOverLimit(0, 0)) {
-      this.#drop(this.#shift(), 'maxlen');
+      this.drop(this.#shift(), 'maxlen');
     }
     this.#watchFirst();
   }
@@ -141,7 +141,7 @@ export class MemoryQueue {
 
   #deliverReady(): void {
     for (let first = this.#first; first; first = this.#first) {
-      if (first.expiresAt <= performance.now()) this.#drop(this.#shift(), 'expired');
+      if (first.expiresAt <= performance.now()) this.drop(this.#shift(), 'expired');
       else {
         const consumer = this.#nextConsumer();
         if (!consumer) return;
@@ -177,7 +177,7 @@ export class MemoryQueue {
     return this.messageCount + moreMessages > maxLength || this.#bytes + moreBytes > maxBytes;
   }
 
-  #drop(published: Published, reason: DeathReason): void {
+  drop(published: Published, reason: DeathReason): void {
     const { deadLetterExchange, deadLetterRoutingKey = published.routingKey } = this.#settings;
     if (deadLetterExchange === undefined || this.#deleted) return;
     this.owner.deadLetter(deadLetterExchange, deadLetterRoutingKey, toDeadLetter(published, this.name, reason));

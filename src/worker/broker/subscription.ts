@@ -34,6 +34,9 @@ export class Subscription extends Emitter<{ change: undefined }> {
   /** The function that stops each consumer. The first has the prefetch, and any others take one delivery each. */
   #consumers: (() => Promise<void>)[] = [];
   #extra = 0;
+  /** The tag of the first delivery to the consumer that has the prefetch. */
+  #firstTag = Infinity;
+  #mustReplace = false;
   #wanted = true;
   #adjusting: Promise<void> = Promise.resolve();
   #packer: Packer | undefined;
@@ -72,6 +75,14 @@ export class Subscription extends Emitter<{ change: undefined }> {
   allowExtra(deliveries: number): void {
     if (deliveries === this.#extra) return;
     this.#extra = deliveries;
+    void this.want(this.#wanted);
+  }
+
+  /** Frees the prefetch of a request that stays unacked. A prefetch counts only its own consumer, so that is replaced. */
+  setAside({ acks, request }: Job): void {
+    if (acks !== this.#acks || request.tag < this.#firstTag) return;
+    this.#firstTag = Infinity;
+    this.#mustReplace = true;
     void this.want(this.#wanted);
   }
 
@@ -130,11 +141,20 @@ export class Subscription extends Emitter<{ change: undefined }> {
     while (this.up && acks?.channel.open && missing() !== 0) {
       await (missing() > 0 ? this.#consume(acks, consumers) : consumers.pop()?.());
     }
+    if (!this.#mustReplace || !acks?.channel.open || consumers.length === 0) return;
+    this.#mustReplace = false;
+    // The new consumer starts first, because an auto-delete queue goes with its last one.
+    const fresh: typeof consumers = [];
+    await this.#consume(acks, fresh);
+    await consumers.splice(0, 1, ...fresh)[0]?.();
   }
 
   async #consume(acks: Acks, consumers: (() => Promise<void>)[]): Promise<void> {
     const prefetch = consumers.length === 0 ? this.prefetch : 1;
+    let isFirst = consumers.length === 0;
     const stop = await acks.channel.consume(this.topology.queue, { prefetch }, (delivery) => {
+      if (isFirst) this.#firstTag = delivery.tag;
+      isFirst = false;
       const requests = unpackRequests(delivery, this.prefetch);
       acks.delivered(delivery.tag, requests?.length);
       if (!requests) return void this.listener.receive(delivery, acks);

@@ -149,6 +149,12 @@ export class BrokerChannel {
     for (const queue of queues) queue.dispatch();
   }
 
+  reject(tag) {
+    const held = this.unacked.get(tag);
+    this.ack(tag, false);
+    held.consumer.queue.drop(held.queued, 'rejected');
+  }
+
   close(refusal) {
     this.release();
     this.socket.answer(() => this.client.closed(refusal));

@@ -109,6 +109,10 @@ class Channel {
     this.#write(() => this.remote.ack(tag, multiple));
   }
 
+  reject(tag) {
+    this.#write(() => this.remote.reject(tag));
+  }
+
   sync() {
     return this.#request('sync');
   }
