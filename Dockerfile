@@ -14,6 +14,7 @@ COPY --from=build /app/node_modules node_modules
 COPY --from=build /app/dist dist
 COPY package.json ./
 COPY examples examples
-USER node
+# This is the user `node`. Kubernetes' runAsNonRoot accepts only a number.
+USER 1000:1000
 ENTRYPOINT ["node", "dist/cli/main.js"]
 CMD ["--help"]
