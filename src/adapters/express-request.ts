@@ -36,6 +36,10 @@ export class ExpressRequest extends NodeRequest<Request, Response> {
     this.req.body = body;
   }
 
+  get viaTrustedProxy(): boolean {
+    return Boolean(this.req.app?.get('trust proxy fn')?.(this.req.socket.remoteAddress, 0));
+  }
+
   get hasFiles(): boolean {
     return holdsFiles(this.req);
   }

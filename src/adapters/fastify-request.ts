@@ -38,6 +38,11 @@ export class FastifyRouteRequest extends NodeRequest {
     this.request.body = body;
   }
 
+  /** Fastify lists an address beyond the connection's own only if it trusts the proxy that reports it. */
+  get viaTrustedProxy(): boolean {
+    return (this.request.ips?.length ?? 0) > 1;
+  }
+
   get hasFiles(): boolean {
     return holdsFiles(this.request);
   }

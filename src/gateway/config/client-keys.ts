@@ -33,17 +33,19 @@ export const trustProxy = value<number | string[]>(
   },
 );
 
-/** An origin as a browser writes it: in lower case, with no default port and no last slash. */
+/** An origin as a browser writes it: in lower case, with no default port and no last slash. Its host may be `*.` and a domain. */
 function readOrigin(input: unknown): string | undefined {
   if (input === '*') return input;
-  if (typeof input !== 'string' || !/^[a-z][\w+.-]*:\/\/[^\s/?#@*,\\]+\/?$/i.test(input) || !URL.canParse(input))
+  if (typeof input !== 'string' || !/^[a-z][\w+.-]*:\/\/(\*\.)?[^\s/?#@*,\\]+\/?$/i.test(input) || !URL.canParse(input))
     return undefined;
-  const { protocol, host } = new URL(input);
+  const { protocol, host, hostname } = new URL(input);
+  // Anyone can have a name under a top-level domain.
+  if (hostname.includes('*') && !/^\*(\.localhost|(\.[\w-]+){2,})$/.test(hostname)) return undefined;
   return `${protocol}//${host}`;
 }
 
 const origins = value(
-  '"*", or a list of origins such as https://app.example.com, with no path and no wildcard',
+  '"*", or a list of origins such as https://app.example.com or https://*.example.com, with no path',
   { anyOf: [TEXT, TEXTS] },
   (input) => {
     const list = [input].flat().map(readOrigin);

@@ -130,7 +130,10 @@ export const configSchema = section({
   listen: optional(address, 'Default 127.0.0.1:3000.'),
   admin: optional(address, 'Moves /healthz, /readyz and /metrics to an address of their own.'),
   https: optional(https, 'Serves HTTPS on the listen address. The admin address stays plain HTTP.'),
-  trustProxy: optional(trustProxy, 'The proxies whose X-Forwarded-For is believed. Default: none.'),
+  trustProxy: optional(
+    trustProxy,
+    'The proxies whose X-Forwarded-For and X-Forwarded-Prefix are believed. Default: none.',
+  ),
   cors: optional(cors, 'Lets pages from other origins call the gateway.'),
   rateLimit: optional(rateLimit, 'For each subject, else for each client address. A Redis store shares the count.'),
   routes: z.array(route, { error: 'expected a list of routes' }).min(1, 'expected at least one route'),

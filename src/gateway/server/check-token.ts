@@ -20,7 +20,9 @@ export function checkToken(authenticate: Authenticate, logger: Logger, limit: St
     const tooMany = await limit?.(request);
     if (tooMany) return tooMany;
     const response = new HttpResponse();
-    if (verdict.status === 401) response.setHeader('www-authenticate', 'Bearer realm="stashbridge"');
+    // RFC 6750 names no error to a client that has not tried a bearer token.
+    const error = /^Bearer +\S/i.test(authorization ?? '') ? ', error="invalid_token"' : '';
+    if (verdict.status === 401) response.setHeader('www-authenticate', `Bearer realm="stashbridge"${error}`);
     request.failure = verdict.detail;
     return problemResponse(verdict, response);
   };

@@ -13,6 +13,7 @@ export class GatewayRequest extends NodeRequest {
   parsedBody: unknown;
   /** The address of the connection, or the one that a trusted proxy reports. */
   ip: string | undefined;
+  viaTrustedProxy = false;
   /** Whose token the request has, once that is verified. */
   identity: Identity | undefined;
   /** What went wrong, for the request's log line. */

@@ -8,7 +8,7 @@ import type { Records, ResultStore } from '../../results/store.js';
 import { createMemoryStore } from '../../results/stores/memory.js';
 import { measureResults } from '../../telemetry/result-metrics.js';
 import type { Endpoint } from '../endpoint.js';
-import { type HttpRequest, pathOf } from '../request/request.js';
+import { forwardedPrefixOf, type HttpRequest, pathOf } from '../request/request.js';
 import type { MaybeResponse } from '../response/response.js';
 import { LongRoute, type SharedResults } from './long-route.js';
 import { servePoll } from './poll.js';
@@ -67,7 +67,7 @@ export class Results implements SharedResults {
   }
 
   locationOf(id: string, request: HttpRequest): string {
-    return `${this.hooks.mountOf?.(request) ?? ''}${this.prefix}${id}`;
+    return `${forwardedPrefixOf(request)}${this.hooks.mountOf?.(request) ?? ''}${this.prefix}${id}`;
   }
 
   /** The id of the result that a request is for, or `undefined` if it is for something else. */

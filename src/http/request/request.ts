@@ -24,6 +24,8 @@ export interface HttpRequest {
   readonly headers: RequestHeaders;
   readonly params: Params;
   readonly query: object;
+  /** Whether the connection comes from a proxy that the app trusts. */
+  readonly viaTrustedProxy?: boolean;
   /** Throws a Failure if the framework's parser has dropped a part of the query. */
   checkQuery?(query: object): void;
   /** Sets `Vary` at once, for a framework in which something else may answer the request. */
@@ -56,4 +58,12 @@ export const isOver = (request: HttpRequest): boolean => request.answered || req
 export function pathOf(url: string): string {
   const mark = url.indexOf('?');
   return mark === -1 ? url : url.slice(0, mark);
+}
+
+/** The path that the nearest proxy has taken off the URL. Text that could lead a client to another host is ignored. */
+export function forwardedPrefixOf(request: HttpRequest): string {
+  const header = request.headers['x-forwarded-prefix'];
+  if (header === undefined || !request.viaTrustedProxy) return '';
+  const last = String(header).split(',').at(-1)?.trim() ?? '';
+  return /^((?:\/[\w.~%!$&'()*+;=:@-]+)+)\/?$/.exec(last)?.[1] ?? '';
 }

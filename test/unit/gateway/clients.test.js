@@ -41,7 +41,14 @@ const PREFLIGHT = { origin, 'access-control-request-method': 'PUT', 'access-cont
 test.each([
   [{ cors: { origins: '*', credentials: true } }, /cors.origins: .*cannot go with credentials/],
   [{ cors: { origins: [`${origin}/app`] } }, /cors.origins: .*no path/],
-  [{ cors: { origins: ['https://*.example.com'] } }, /no wildcard/],
+  ...[
+    'https://*',
+    'https://*.com',
+    'https://*example.com',
+    'https://a.*.example.com',
+    'https://%2a.com',
+    '*.example.com',
+  ].map((each) => [{ cors: { origins: [each] } }, /cors.origins: .*such as/]),
   [{ trustProxy: true }, /trustProxy: expected the number of proxies/],
   [{ trustProxy: ['10.0.0.0/33'] }, /trustProxy: expected/],
   [{ rateLimit: { limit: 0, interval: '1s' } }, /rateLimit.limit: expected a whole number/],
@@ -96,6 +103,27 @@ describe('CORS', () => {
     }
     const other = await ask('/a', { ...token, origin: 'https://other.example.com' });
     expect(other.headers.has('access-control-allow-origin')).toBe(false);
+  });
+
+  test('a wildcard stands for subdomains, with the same scheme and port', async () => {
+    const { ask } = await gateway({
+      cors: { origins: ['https://*.Example.com', 'http://*.localhost:3000', 'http://[::1]'] },
+    });
+    const allowed = [origin, 'https://a.b-c.example.com', 'http://app.localhost:3000', 'http://[::1]'];
+    const others = [
+      'https://example.com',
+      'https://badexample.com',
+      'http://app.example.com',
+      `${origin}:8443`,
+      `${origin}.test`,
+      'https://a.exampleXcom',
+      'https://a.test/.example.com',
+      'null',
+    ];
+    for (const each of [...allowed, ...others]) {
+      const { headers } = await ask('/a', { origin: each });
+      expect(headers.get('access-control-allow-origin'), each).toBe(allowed.includes(each) ? each : null);
+    }
   });
 
   test('while the gateway drains, a preflight passes and a page can read the 503', async () => {
@@ -244,4 +272,30 @@ test('an idempotency key replays for a renewed token, but not for one with other
   const other = await post({ tenant: 'b', plan: 'free', jti: '3' });
   expect(await statuses(first, renewed, other)).toEqual([200, 200, 422]);
   expect(calls).toHaveLength(1);
+});
+
+test('a 401 names an error only to a client that has sent a bearer token', async () => {
+  const { ask } = await gateway({ auth: { secret } });
+  const challenge = async (headers) => (await ask('/a', headers)).headers.get('www-authenticate');
+  for (const headers of [{ authorization: 'bearer nonsense' }, await bearer({ exp: 1 })])
+    expect(await challenge(headers)).toBe('Bearer realm="stashbridge", error="invalid_token"');
+  for (const headers of [{}, { authorization: 'Basic YTpi' }])
+    expect(await challenge(headers)).toBe('Bearer realm="stashbridge"');
+});
+
+test.each([
+  [1, '/api/v1', '/api/v1'],
+  [['loopback'], '/api/', '/api'],
+  [1, '/client, /api', '/api'],
+  [1, '/', ''],
+  [1, '//example.com', ''],
+  [1, '/\\example.com', ''],
+  [1, 'https://example.com', ''],
+  [['10.0.0.0/8'], '/api', ''],
+  [undefined, '/api', ''],
+])('with trustProxy %j, the X-Forwarded-Prefix %s puts "%s" before a location', async (trustProxy, given, prefix) => {
+  const { ask } = await gateway({ trustProxy, routes: [{ async: true }] });
+  const response = await ask('/a', { prefer: 'respond-async', 'x-forwarded-prefix': given });
+  const { id, location } = await response.json();
+  expect([location, response.headers.get('location')]).toEqual(Array(2).fill(`${prefix}/results/${id}`));
 });

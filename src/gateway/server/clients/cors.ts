@@ -8,6 +8,10 @@ import type { Step } from '../steps.js';
 
 const OWN_HEADERS = ['allow', 'idempotent-replayed', 'preference-applied', 'www-authenticate', 'x-request-id'];
 
+/** A `*` stands for one or more labels of a host name. */
+const toPattern = (origin: string): RegExp =>
+  new RegExp(`^${origin.replace(/[^\w*]/g, '\\$&').replace('*', '[\\w-]+(\\.[\\w-]+)*')}$`);
+
 /**
  * The step that answers preflights, and puts the CORS headers on every other response. A preflight passes for any path,
  * method and request header, so that a page can read the 404 or 405 that follows.
@@ -16,7 +20,7 @@ export function allowOrigins(settings: NonNullable<Config['cors']>, routes: Rout
   const { origins, credentials, maxAge = 600_000 } = settings;
   const routeHeaders = routes.flatMap((route) => route.responseHeaders ?? []);
   const setHeaders = cors({
-    origin: origins.includes('*') ? '*' : origins,
+    origin: origins.includes('*') ? '*' : origins.map(toPattern),
     credentials,
     methods: [...METHODS],
     exposedHeaders: [...allowList([...RESPONSE_HEADERS, ...OWN_HEADERS], routeHeaders)],

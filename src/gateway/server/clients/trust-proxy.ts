@@ -11,6 +11,7 @@ export function trustProxy(proxies: number | string[]): Step {
     return address !== undefined && isTrusted(address, hop);
   };
   return (request) => {
+    request.viaTrustedProxy = trust(request.ip ?? '', 0);
     if (request.headers['x-forwarded-for'] === undefined) return undefined;
     // The nearest hop is first. If the last is not an address, the proxy that reported it stands for the client.
     const hops = proxyAddr.all(request.req, trust);
