@@ -1,24 +1,26 @@
+import { readFileSync } from 'node:fs';
 import { Redis } from 'ioredis';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { unique, workerOn } from '../support/fixtures.js';
 import { gatewayWith } from '../support/gateway.js';
 import { hasRedis, startRedis } from '../support/redis.js';
 
-async function twoGateways(rateLimit) {
+async function twoGateways(rateLimit, rights) {
   const redis = await startRedis();
+  const client = new Redis(redis.url).on('error', () => {});
+  onTestFinished(() => client.disconnect());
+  if (rights) await client.acl('SETUSER', 'app', 'on', '>hunter2', ...rights.split(' '));
   const url = `memory://${unique()}`;
   await workerOn(url)
     .handle('q', () => 'ok')
     .start();
   const config = {
     url,
-    store: redis.url,
+    store: rights ? redis.url.replace('//', '//app:hunter2@') : redis.url,
     trustProxy: 1,
     rateLimit,
     routes: [{ method: 'GET', path: '/a', target: 'q' }],
   };
-  const client = new Redis(redis.url).on('error', () => {});
-  onTestFinished(() => client.disconnect());
   return { redis, client, a: await gatewayWith(config), b: await gatewayWith(config) };
 }
 
@@ -40,6 +42,14 @@ describe.skipIf(!hasRedis)('rate limits on Redis', () => {
     expect(a.lines.some(({ msg }) => msg.includes('counts for itself'))).toBe(true);
     await redis.start();
     await expect.poll(() => statuses(a, b, a, b), { timeout: 15_000 }).toEqual([200, 200, 429, 429]);
+  });
+
+  test('gateways share a count with the rights that the manual lists', async () => {
+    const [rights] = /^~stashbridge:.*/m.exec(readFileSync('docs/long-calls.md', 'utf8'));
+    const { client, a, b } = await twoGateways({ limit: 2, interval: '1m' }, rights);
+    await expect.poll(() => statuses(a, b, a, b)).toEqual([200, 200, 429, 429]);
+    expect([...a.lines, ...b.lines].filter(({ msg }) => /NOPERM|can't run/.test(msg))).toEqual([]);
+    expect(await client.keys('stashbridge:rate:*')).not.toEqual([]);
   });
 
   test('a Redis that does not answer holds no request up for long', async () => {

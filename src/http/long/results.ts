@@ -1,3 +1,4 @@
+import cluster from 'node:cluster';
 import type { Registry } from 'prom-client';
 import { duration, isRecord, type Rules, rule } from '../../base/options.js';
 import { Bridge } from '../../bridge/bridge.js';
@@ -25,6 +26,8 @@ export interface ResultsOptions {
 export const DEFAULT_RESULTS_PATH = '/results';
 const METHODS = ['GET', 'HEAD', 'DELETE'];
 const ID = /^[0-9a-f-]{36}$/;
+const UNSHARED_STORE =
+  'Each process of this cluster has its own memory store, so an Idempotency-Key runs once in each, and a poll that reaches another process gets a 404. Use a Redis store.';
 
 export const resultsRules: Rules<ResultsOptions> = {
   store: rule('a store from createRedisStore or createMemoryStore', (store) => isRecord(store) && 'onChange' in store),
@@ -59,6 +62,7 @@ export class Results implements SharedResults {
     const core = Bridge.coreOf('results', bridge);
     if (resultsByBridge.has(core)) throw new TypeError('results: this bridge has its results already');
     const store = (options.store ?? createMemoryStore()) as Records;
+    if (cluster.isWorker && !store.lasting) core.logger.warn({}, UNSHARED_STORE);
     this.prefix = `${options.path ?? DEFAULT_RESULTS_PATH}/`;
     this.longCalls = new LongCalls(core, store, hooks.ownsStore);
     this.retention = options.retention ?? 86_400_000;
