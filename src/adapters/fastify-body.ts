@@ -1,14 +1,12 @@
 import type { Http2ServerRequest } from 'node:http2';
 import type { Readable } from 'node:stream';
 import type { FastifyError, FastifyInstance, FastifyRequest, RouteOptions } from 'fastify';
+import { LONG_NUMBER } from '../http/input/exact-numbers.js';
 import { MAX_LOOSE_CHUNKS } from '../http/request/upload.js';
 import { isJsonType, mediaType } from '../wire/body.js';
 import { tooLarge } from '../wire/encodings.js';
 import { Failure } from '../wire/errors.js';
 import { tryParseJson } from '../wire/json.js';
-
-/** Only a number that looks like this can change on its way through `JSON.parse`. */
-const LONG_NUMBER = /[\d.]{16}|\d[eE][+-]?\d{3}/;
 
 interface Parser {
   fn?: { name: string };

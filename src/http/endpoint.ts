@@ -21,7 +21,7 @@ import { type Built, MessageBuilder } from './input/message.js';
 import type { Sources } from './input/sources.js';
 import { findConflict, type RouteOptions } from './options.js';
 import { readBody, recoverBody } from './request/body.js';
-import { fingerprintOf, fingerprintOfMessage, withClaims } from './request/fingerprint.js';
+import { canonicalOf, fingerprintOf, fingerprintOfMessage, withClaims } from './request/fingerprint.js';
 import { PathParameterCheck } from './request/path-parameters.js';
 import { wantsEvents } from './request/preferences.js';
 import { type HttpRequest, pathOf } from './request/request.js';
@@ -60,6 +60,7 @@ export interface Outgoing {
   options: CallOptions;
   /** Of a request with an idempotency key, on a route that honours it. */
   fingerprint: string | undefined;
+  canonical: string | undefined;
   /** Our own headers. */
   headers: Headers;
   /** Where the message's fields came from, if not all from the body. */
@@ -125,6 +126,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
     else if (hasBody && !hooks.message) content = recoverBody(request.parsedBody, given);
     const keyed = this.options.idempotency && given['idempotency-key'] !== undefined;
     let fingerprint = keyed ? fingerprintOf(request, content) : undefined;
+    let canonical = keyed ? canonicalOf(request, content) : undefined;
     if (hooks.message && content) request.parsedBody = decodeBody(content, maxBodyBytes);
 
     const headers = pickRequestHeaders(given, this.#requestHeaders);
@@ -142,12 +144,13 @@ export class Endpoint implements ReplyDecoder<Answer> {
     const { body, sources, waited } = built;
     const claims = hooks.claims?.(request);
     if (keyed) fingerprint = withClaims(fingerprint ?? fingerprintOfMessage(request, body), claims);
+    canonical &&= withClaims(canonical, claims);
     const own: Headers = {};
     const ip = hooks.ip?.(request);
     own[REQUEST.http] = JSON.stringify({ method, path: pathOf(url), params, query, subject, claims, ip });
     let options = headers || subject ? { headers, subject, ...this.#callOptions } : this.#callOptions;
     if (waited) options = { ...options, timeout: Math.max(this.timeout - waited, 1) };
-    return { body, fingerprint, options, headers: own, sources };
+    return { body, fingerprint, canonical, options, headers: own, sources };
   }
 
   /** A route with `respond` never streams: the items would bypass a function that may be there to hide something. */

@@ -10,7 +10,7 @@ import { BridgeError, Failure } from '../wire/errors.js';
 import type { Headers, Message } from '../wire/message.js';
 import type { Route } from '../wire/route.js';
 import { LongCall } from './long-call.js';
-import { cameLate, replyIn, timedOut } from './outcome.js';
+import { asksForRetry, cameLate, replyIn, timedOut } from './outcome.js';
 import { OutcomeQueue } from './outcome-queue.js';
 import { type Accepted, isFromIssuer, type Outcome, type Records, type ResultRecord, StoreFull } from './store.js';
 import { Watchers } from './watchers.js';
@@ -93,20 +93,25 @@ export class LongCalls {
 
   async #recordWith(key: string, deadline: number): Promise<ResultRecord | undefined> {
     const finding = this.store.holderOf(key).then((id) => (id ? this.store.read(id) : undefined));
-    if (await within(Math.max(1, deadline - Date.now()), finding.catch(ignore))) return finding.catch(storeFailed);
-    return storeFailed(new Error('it did not answer in time'));
+    if (!(await within(Math.max(1, deadline - Date.now()), finding.catch(ignore))))
+      storeFailed(new Error('it did not answer in time'));
+    const record = await finding.catch(storeFailed);
+    return asksForRetry(record?.outcome) ? undefined : record;
   }
 
-  async #start(request: LongRequest, accepted: Accepted): Promise<LongCall | ResultRecord> {
+  async #start(request: LongRequest, accepted: Accepted, replaces?: string): Promise<LongCall | ResultRecord> {
     const left = (): number => Math.max(1, accepted.deadline - Date.now());
     // A retry with a known idempotency key is answered from the store, even while the broker is down.
     const record = accepted.key && !this.#queue.up && (await this.#recordWith(accepted.key, accepted.deadline));
     if (record) return record;
     const replyTo = await this.#queue.address(Math.min(left(), ACCEPT_TIMEOUT));
     const id = uuid();
-    const holder = await this.#create(id, accepted, left());
-    // The record that held the key may be gone by now, if its call failed without being delivered.
-    if (holder) return (await this.read(holder)) ?? this.#start(request, accepted);
+    const holder = await this.#create(id, accepted, left(), replaces);
+    if (holder) {
+      // The record that held the key may be gone by now, if its call failed without being delivered.
+      const earlier = await this.read(holder);
+      return earlier && !asksForRetry(earlier.outcome) ? earlier : this.#start(request, accepted, holder);
+    }
 
     const long = new LongCall(id, replyTo, request.headers, this.store);
     const options = { ...request.options, timeout: left(), persistent: true, onProgress: ignore };
@@ -172,8 +177,8 @@ export class LongCalls {
     return cancelled;
   }
 
-  async #create(id: string, accepted: Accepted, timeout: number): Promise<string | undefined> {
-    const creating = this.store.create(id, accepted);
+  async #create(id: string, accepted: Accepted, timeout: number, replaces?: string): Promise<string | undefined> {
+    const creating = this.store.create(id, accepted, replaces);
     try {
       if (!(await within(timeout, creating.catch(ignore)))) throw new Error('it did not answer in time');
       return await creating;

@@ -2,6 +2,7 @@ import { aborted } from '../bridge/failures.js';
 import { checkAgainst } from '../bridge/replies/contract.js';
 import { encodeBody } from '../wire/body.js';
 import { Failure } from '../wire/errors.js';
+import { numberIn } from '../wire/headers.js';
 import { type Message, REPLY } from '../wire/message.js';
 import { checkReply, decodeReply, encodeFailure, type ReplyLimits } from '../wire/reply.js';
 import type { Route } from '../wire/route.js';
@@ -10,6 +11,18 @@ import type { Outcome } from './store.js';
 /** Whether the worker says that it answered after the deadline. */
 export function cameLate(outcome: Outcome | undefined): boolean {
   return outcome?.kind === 'reply' && outcome.reply.headers?.[REPLY.late] === true;
+}
+
+/** Whether the handler has refused the call for now, and asked for a retry. That frees the call's idempotency key. */
+export function asksForRetry(outcome: Outcome | undefined): boolean {
+  const headers = (outcome?.kind === 'reply' && outcome.reply.headers) || {};
+  const status = numberIn(headers[REPLY.status]);
+  return (
+    (status === 429 || status === 503) &&
+    Object.keys(headers).some(
+      (name) => /^retry-after$/i.test(name) && headers[name] !== null && headers[name] !== undefined,
+    )
+  );
 }
 
 export const timedOut = (): Failure => new Failure('TIMEOUT', 'no reply by the deadline', { delivered: 'maybe' });

@@ -17,6 +17,8 @@ export interface Accepted {
   /** With an idempotency key: hashes of the caller and key, and of the request. */
   key?: string;
   fingerprint?: string;
+  /** A hash of the request that ignores its layout. Records of earlier releases have none. */
+  canonical?: string;
   /** For a route whose `respond` may read them. */
   request?: { params: object; query: object };
 }
@@ -45,8 +47,8 @@ export interface Records extends ResultStore {
   failedSince(time: number): boolean;
   /** An id that is the same in every process that shares the store. Waits for a first connection. */
   identity(): Promise<string>;
-  /** Does nothing if the key is taken, and then resolves to the id that has it. */
-  create(id: string, accepted: Accepted): Promise<string | undefined>;
+  /** Does nothing if the key is taken, other than by the record `replaces`, and then resolves to the id that has it. */
+  create(id: string, accepted: Accepted, replaces?: string): Promise<string | undefined>;
   /** Resolves to the id of the record that has this idempotency key. */
   holderOf(key: string): Promise<string | undefined>;
   read(id: string): Promise<ResultRecord | undefined>;

@@ -10,8 +10,11 @@ const NUMBER = /-?\d[\d.eE+-]*/y;
 /** A value that `writeExactly` writes as a number with these digits. */
 export const exactNumber = (digits: string): string => MARK + digits;
 
-/** Parses valid JSON. A number that `JSON.stringify` would spell differently becomes an `exactNumber`. */
-export function parseExactly(json: string): unknown {
+/** Only a number that looks like this can change its value on its way through `JSON.parse`. */
+export const LONG_NUMBER = /[\d.]{16}|\d[eE][+-]?\d{3}/;
+
+/** Parses valid JSON. A number that fits `only`, and that `JSON.stringify` would respell, becomes an `exactNumber`. */
+export function parseExactly(json: string, only?: RegExp): unknown {
   let marked = '';
   let copied = 0;
   for (let at = 0; at < json.length; at++) {
@@ -21,7 +24,7 @@ export function parseExactly(json: string): unknown {
     } else if (char === '-' || (char >= '0' && char <= '9')) {
       NUMBER.lastIndex = at;
       const digits = NUMBER.exec(json)?.[0] ?? char;
-      if (String(Number(digits)) !== digits) {
+      if (String(Number(digits)) !== digits && only?.test(digits) !== false) {
         marked += `${json.slice(copied, at)}"${exactNumber(digits)}"`;
         copied = at + digits.length;
       }

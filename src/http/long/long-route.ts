@@ -124,7 +124,8 @@ export class LongRoute {
     await longCalls.checkStore(timeout);
     if (!isLong) return undefined;
     const { owner, issuer } = this.#callerOf(request);
-    const keyed = key !== undefined && { key: hash(owner, key), fingerprint: outgoing.fingerprint };
+    const { fingerprint, canonical } = outgoing;
+    const keyed = key !== undefined && { key: hash(owner, key), fingerprint, canonical };
     const firstRequest = hooks.respond && { params: { ...request.params }, query: { ...request.query } };
     return longCalls.start(
       { target, ...outgoing },
@@ -175,7 +176,8 @@ export class LongRoute {
     request: HttpRequest,
     response: HttpResponse,
   ): Promise<MaybeResponse> {
-    if (record.fingerprint !== outgoing.fingerprint) {
+    const measure = record.canonical ? 'canonical' : 'fingerprint';
+    if (record[measure] !== outgoing[measure]) {
       this.count('mismatch');
       throw new ReplyError('This Idempotency-Key was used for another request.', {
         status: 422,

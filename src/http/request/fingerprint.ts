@@ -1,7 +1,10 @@
 import { createHash } from 'node:crypto';
-import { encodeBody, mediaType } from '../../wire/body.js';
+import { isRecord } from '../../base/options.js';
+import { encodeBody, FORM_TYPE, isJsonType, JSON_TYPE, mediaType } from '../../wire/body.js';
+import { tryParseJson } from '../../wire/json.js';
 import type { Content } from '../../wire/message.js';
-import type { HttpRequest } from './request.js';
+import { LONG_NUMBER, parseExactly, writeExactly } from '../input/exact-numbers.js';
+import { type HttpRequest, pathOf } from './request.js';
 
 const digest = (data: string | Buffer): string => createHash('sha256').update(data).digest('base64url');
 
@@ -21,6 +24,47 @@ export function fingerprintOf(request: HttpRequest, content: Content | undefined
   const boundary = isMultipart ? /;\s*boundary="?([^";]+)/i.exec(contentType)?.[1] : undefined;
   if (!boundary) return hash(method, url, content.contentType, digest(content.body));
   return hash(method, url, mediaType(contentType), digest(content.body.toString('latin1').replaceAll(boundary, '')));
+}
+
+/**
+ * Like `fingerprintOf`, but the same however JSON is laid out, and in whatever order a query or a form has its names.
+ * Earlier releases compare only the other one, so a record has both.
+ */
+export function canonicalOf(request: HttpRequest, content: Content | undefined): string | undefined {
+  const { method, url, headers, parsedBody } = request;
+  const type = mediaType(headers['content-type'] ?? '');
+  if (type.startsWith('multipart/') || (request.hasBody && !content && parsedBody === undefined)) return undefined;
+  const isParsed = !content && !Buffer.isBuffer(parsedBody);
+  const { body, contentType = '' } =
+    content ?? encodeBody(isParsed ? JSON.stringify(parsedBody) : parsedBody, isParsed ? JSON_TYPE : type);
+  let text: string | Buffer = body;
+  if (mediaType(contentType) === FORM_TYPE) text = sortPairs(body.toString('latin1'));
+  else if (isJsonType(contentType) && (content || tryParseJson(body) !== undefined)) {
+    text = writeExactly(sortKeys(parseExactly(body.toString().trimStart(), LONG_NUMBER)));
+  }
+  const path = pathOf(url);
+  return hash(method, path, sortPairs(url.slice(path.length + 1)), contentType, digest(text));
+}
+
+const compare = (a: string, b: string): number => Number(a > b) - Number(a < b);
+
+function sortKeys(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(sortKeys);
+  if (!isRecord(value)) return value;
+  return Object.fromEntries(
+    Object.keys(value)
+      .sort()
+      .map((name) => [name, sortKeys(value[name])]),
+  );
+}
+
+/** The values of one name keep their order, as do those of `a[x]` and `a[y]`. */
+function sortPairs(text: string): string {
+  const pairs = text.split('&').map((pair) => ({ pair, name: pair.split(/[=[]|%5b/i, 1).join() }));
+  return pairs
+    .sort((a, b) => compare(a.name, b.name))
+    .map(({ pair }) => pair)
+    .join('&');
 }
 
 /** For a request that `fingerprintOf` cannot tell apart, the message that was built from it is used instead. */

@@ -34,7 +34,7 @@ export function createMemoryStore(options: MemoryStoreOptions = {}): ResultStore
 
   function release(record: ResultRecord): void {
     bytes -= sizeOf(record);
-    if (record.key) ids.delete(record.key);
+    if (record.key && ids.get(record.key) === record.id) ids.delete(record.key);
   }
 
   function put(record: ResultRecord, lifetime: number): void {
@@ -57,9 +57,9 @@ export function createMemoryStore(options: MemoryStoreOptions = {}): ResultStore
     lasting: false,
     failedSince: () => false,
     identity: async () => identity,
-    async create(id, accepted): Promise<string | undefined> {
+    async create(id, accepted, replaces): Promise<string | undefined> {
       const holder = accepted.key && ids.get(accepted.key);
-      if (holder) return holder;
+      if (holder && holder !== replaces) return holder;
       if (records.size >= maxRecords) throw new StoreFull(`the result store holds maxRecords (${maxRecords})`);
       if (bytes + BYTES_PER_RECORD > maxBytes) throw new StoreFull(`the result store holds maxBytes (${maxBytes})`);
       put({ ...accepted, id }, lifetimeOf(accepted));

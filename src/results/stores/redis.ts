@@ -46,7 +46,7 @@ const CREATE = `
   if ARGV[6] ~= '' then
     local key = ARGV[1] .. 'key:' .. ARGV[6]
     local holder = redis.call('GET', key)
-    if holder and redis.call('EXISTS', ARGV[1] .. 'result:' .. holder) == 1 then return holder end
+    if holder and holder ~= ARGV[7] and redis.call('EXISTS', ARGV[1] .. 'result:' .. holder) == 1 then return holder end
     redis.call('SET', key, ARGV[2], 'PX', ARGV[5])
   end
   redis.call('HSET', KEYS[1], 'version', ARGV[3], 'accepted', ARGV[4])
@@ -78,7 +78,7 @@ const KEEP_ORPHAN = `
   redis.call('PEXPIRE', orphan, ${ORPHAN_LIFETIME}) ${ANNOUNCE}`;
 const REMOVE = `${LOAD}
   redis.call('DEL', KEYS[1])
-  if key then redis.call('DEL', key) end ${ANNOUNCE}`;
+  if key and redis.call('GET', key) == ARGV[2] then redis.call('DEL', key) end ${ANNOUNCE}`;
 
 /**
  * Keeps results in Redis, for any number of gateways. It connects at once and reconnects by itself.
@@ -139,7 +139,7 @@ class RedisStore implements Records {
     return this.#identity;
   }
 
-  async create(id: string, accepted: Accepted): Promise<string | undefined> {
+  async create(id: string, accepted: Accepted, replaces = ''): Promise<string | undefined> {
     const holder = await this.#run(
       CREATE,
       id,
@@ -147,6 +147,7 @@ class RedisStore implements Records {
       JSON.stringify(accepted),
       lifetimeOf(accepted),
       accepted.key ?? '',
+      replaces,
     );
     return (holder as string | null) ?? undefined;
   }
