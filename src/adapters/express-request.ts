@@ -36,6 +36,11 @@ export class ExpressRequest extends NodeRequest<Request, Response> {
     this.req.body = body;
   }
 
+  /** NestJS and Firebase keep the bytes under this name, as apps do in a parser's `verify`. */
+  get rawBody(): unknown {
+    return (this.req as { rawBody?: unknown }).rawBody;
+  }
+
   get viaTrustedProxy(): boolean {
     return Boolean(this.req.app?.get('trust proxy fn')?.(this.req.socket.remoteAddress, 0));
   }

@@ -36,13 +36,16 @@ export function watchBodies(route: RouteOptions, instance: FastifyInstance): voi
   ];
 }
 
-/** The JSON as it came, if parsing may have rounded a number and no hook or schema has changed the body since. */
-export function exactJsonOf(request: FastifyRequest): Buffer | undefined {
+/** Hands over the bytes that Fastify has parsed as JSON. */
+export function takeCopy(request: FastifyRequest): Buffer | undefined {
   const chunks = copies.get(request);
-  if (!chunks) return undefined;
   copies.delete(request);
-  const json = Buffer.concat(chunks);
-  if (!LONG_NUMBER.test(json.toString('latin1'))) return undefined;
+  return chunks && Buffer.concat(chunks);
+}
+
+/** The JSON as it came, if parsing may have rounded a number and no hook or schema has changed the body since. */
+export function exactJsonOf(request: FastifyRequest, json: Buffer | undefined): Buffer | undefined {
+  if (!json || !LONG_NUMBER.test(json.toString('latin1'))) return undefined;
   try {
     return JSON.stringify(tryParseJson(json)) === JSON.stringify(request.body) ? json : undefined;
   } catch {

@@ -1,13 +1,14 @@
 import type { Http2ServerRequest } from 'node:http2';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Params } from '../http/request/request.js';
-import { exactJsonOf } from './fastify-body.js';
+import { exactJsonOf, takeCopy } from './fastify-body.js';
 import { holdsFiles, NodeRequest } from './node.js';
 
 /** A request of Fastify, after its hooks, its parser and its schemas. */
 export class FastifyRouteRequest extends NodeRequest {
   declare readonly hasBody: boolean;
   declare readonly headers: FastifyRequest['headers'];
+  readonly rawBody: Buffer | undefined;
   #exactJson: Buffer | undefined;
 
   constructor(
@@ -16,7 +17,8 @@ export class FastifyRouteRequest extends NodeRequest {
   ) {
     super(request.raw, reply.raw, request.originalUrl);
     this.headers = request.headers;
-    this.#exactJson = exactJsonOf(request);
+    this.rawBody = takeCopy(request);
+    this.#exactJson = exactJsonOf(request, this.rawBody);
     // HTTP/2 needs no header to announce a body.
     if (this.#http2Stream?.endAfterHeaders === false) this.hasBody ||= !this.bodyWasRead || request.body !== undefined;
   }

@@ -20,7 +20,7 @@ import { allowList, pickRequestHeaders, REQUEST_HEADERS, RESPONSE_HEADERS } from
 import { type Built, MessageBuilder } from './input/message.js';
 import type { Sources } from './input/sources.js';
 import { findConflict, type RouteOptions } from './options.js';
-import { readBody, recoverBody } from './request/body.js';
+import { asSent, readBody, recoverBody } from './request/body.js';
 import { canonicalOf, fingerprintOf, fingerprintOfMessage, withClaims } from './request/fingerprint.js';
 import { PathParameterCheck } from './request/path-parameters.js';
 import { wantsEvents } from './request/preferences.js';
@@ -123,9 +123,11 @@ export class Endpoint implements ReplyDecoder<Answer> {
     let content: Content | undefined;
     if (hasBody && !request.bodyWasRead) content = await readBody(request, maxBodyBytes, this.#uploads);
     // A route that builds its own message takes a parsed body as it is.
-    else if (hasBody && !hooks.message) content = recoverBody(request.parsedBody, given);
+    else if (hasBody && !hooks.message) content = recoverBody(request);
     const keyed = this.options.idempotency && given['idempotency-key'] !== undefined;
     let fingerprint = keyed ? fingerprintOf(request, content) : undefined;
+    // Earlier releases fingerprint a parsed body as they write it, so the client's bytes come in only now.
+    if (content && request.bodyWasRead) content = asSent(content, request);
     let canonical = keyed ? canonicalOf(request, content) : undefined;
     if (hooks.message && content) request.parsedBody = decodeBody(content, maxBodyBytes);
 

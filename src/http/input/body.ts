@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { isRecord } from '../../base/options.js';
 import { FORM_TYPE, isJsonType, mediaType } from '../../wire/body.js';
+import { withoutBom } from '../../wire/encodings.js';
 import { Failure, ReplyError } from '../../wire/errors.js';
 import type { Content } from '../../wire/message.js';
 import { readMultipart } from '../request/body-fields.js';
@@ -72,7 +73,7 @@ function withLongBoundary(body: Buffer, contentType: string): [body: Buffer, con
 }
 
 async function multipartFields(body: Buffer, contentType: string): Promise<Fields> {
-  const form = await readMultipart(...withLongBoundary(body, contentType)).catch((cause) => {
+  const form = await readMultipart(...withLongBoundary(withoutBom(body), contentType)).catch((cause) => {
     throw new Failure('INVALID_REQUEST', 'the body is not a valid multipart form', { cause });
   });
   const lists = new Map<string, string[]>();

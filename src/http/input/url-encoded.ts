@@ -1,6 +1,7 @@
 import { parse } from 'node:querystring';
 import { charsetOf, toUtf8 } from '../../wire/encodings.js';
 import { Failure } from '../../wire/errors.js';
+import { FORM_BOM } from '../request/body-fields.js';
 
 /** In a charset such as Shift JIS, the second byte of a character may be sent as a plain letter. */
 const ESCAPED_TEXT = /%[\da-f]{2}[ -~]*/gi;
@@ -14,7 +15,7 @@ const bytesOf = (escaped: string): Buffer =>
 
 /** Throws if the form's bytes or its percent-escapes are not valid in its charset. */
 export function readUrlEncoded(body: Buffer, contentType: string): Record<string, unknown> {
-  const text = toUtf8(body, contentType).toString();
+  const text = toUtf8(body, contentType).toString().replace(FORM_BOM, '');
   const named = charsetOf(contentType);
   // A form in UTF-16 has its escapes in UTF-8.
   const charset = named === undefined || /^utf-16/i.test(named) ? 'UTF-8' : named;

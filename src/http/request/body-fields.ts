@@ -1,10 +1,13 @@
 import { parse as parseForm } from 'node:querystring';
 import { BYTES_TYPE, FORM_TYPE, mediaType } from '../../wire/body.js';
-import { toUtf8 } from '../../wire/encodings.js';
+import { toUtf8, withoutBom } from '../../wire/encodings.js';
 import { parseJson } from '../../wire/json.js';
 import type { Content } from '../../wire/message.js';
 
 export type Field = [name: string, value: unknown];
+
+/** A form that was read from a file can start with a byte-order mark, which its client may have escaped. */
+export const FORM_BOM = /^(\uFEFF|%EF%BB%BF)/i;
 
 /**
  * Every value that a worker could read from a body under one of these names. Parsers differ on which of two values
@@ -40,14 +43,14 @@ function named(fields: Field[], names: string[]): Field[] {
 
 export function formFields(text: string, contentType: string): Field[] {
   const decode = /iso-8859-1/i.test(contentType) ? decodeLatin1 : undefined;
-  return Object.entries(parseForm(text, '&', '=', { maxKeys: 0, decodeURIComponent: decode }));
+  return Object.entries(parseForm(text.replace(FORM_BOM, ''), '&', '=', { maxKeys: 0, decodeURIComponent: decode }));
 }
 
 const decodeLatin1 = (text: string): string =>
   text.replace(/%([\da-f]{2})/gi, (_escape, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)));
 
 export async function readMultipart(body: Buffer, contentType: string): Promise<FormData> {
-  return new Response(new Uint8Array(body), { headers: { 'content-type': contentType } }).formData();
+  return new Response(new Uint8Array(withoutBom(body)), { headers: { 'content-type': contentType } }).formData();
 }
 
 async function multipartFields(body: Buffer, contentType: string): Promise<Field[]> {

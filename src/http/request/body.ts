@@ -1,7 +1,9 @@
+import { isUtf8 } from 'node:buffer';
 import { BYTES_TYPE, Encoded, encodeBody, isJsonType, JSON_TYPE, mediaType } from '../../wire/body.js';
 import { decompress, encodingNames, isCompression, tooLarge, toUtf8, withoutBom } from '../../wire/encodings.js';
-import { Failure } from '../../wire/errors.js';
-import { parseJson } from '../../wire/json.js';
+import { Failure, ReplyError } from '../../wire/errors.js';
+import { parseJson, tryParseJson } from '../../wire/json.js';
+import type { Content } from '../../wire/message.js';
 import { isShortString } from '../../wire/target.js';
 import type { HttpRequest, RequestHeaders } from './request.js';
 import { Upload } from './upload.js';
@@ -44,11 +46,25 @@ function checked(body: Buffer, contentType: string): Encoded {
 }
 
 /** The body that a parser has read already. */
-export function recoverBody(parsed: unknown, headers: RequestHeaders): Encoded {
+export function recoverBody(request: HttpRequest): Encoded {
+  const { parsedBody: parsed, headers } = request;
   const contentType = contentTypeOf(headers);
+  const type = mediaType(contentType);
+  if (type.startsWith('multipart/') && request.hasFiles) {
+    throw new ReplyError(
+      'The form has a file, which a middleware has taken out of the body. To pass it on, the route needs a "request" function, or no upload middleware.',
+      { status: 415, code: 'UNSUPPORTED_MEDIA_TYPE' },
+    );
+  }
   if (parsed === undefined) throw new Error('rpc: a middleware has read the request body without setting req.body');
   if (Buffer.isBuffer(parsed)) return checked(parsed, contentType);
-  const type = mediaType(contentType);
   if (typeof parsed === 'string' && !isJsonType(type)) return new Encoded(Buffer.from(parsed), type);
   return new Encoded(encodeBody(typeof parsed === 'string' ? JSON.stringify(parsed) : parsed).body, JSON_TYPE);
+}
+
+/** A parsed JSON body in the client's own bytes, if the app has kept them and has not changed the body since. */
+export function asSent(content: Content, { rawBody }: HttpRequest): Content {
+  if (!Buffer.isBuffer(rawBody) || content.contentType !== JSON_TYPE || rawBody.equals(content.body)) return content;
+  const unchanged = isUtf8(rawBody) && JSON.stringify(tryParseJson(rawBody)) === content.body.toString();
+  return unchanged ? new Encoded(withoutBom(rawBody), JSON_TYPE) : content;
 }

@@ -35,6 +35,8 @@ export interface HttpRequest {
   /** Whether a parser has read the body into `parsedBody`, so that `readBody` cannot be used. */
   readonly bodyWasRead: boolean;
   parsedBody: unknown;
+  /** The bytes that the parser read, if they were kept. */
+  readonly rawBody?: unknown;
   /** Whether a parser has taken files out of a multipart body, and keeps them apart from `parsedBody`. */
   readonly hasFiles?: boolean;
   /** Passes the body's bytes to `sink` as they come. */
