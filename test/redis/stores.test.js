@@ -32,6 +32,16 @@ for (const [kind, open] of Object.entries(KINDS)) {
       expect([await two.holderOf('k'), await two.holderOf('other')]).toEqual(['a', undefined]);
     });
 
+    test('hands a key on only from the record that is named, which then has no say over it', async () => {
+      const [one, two] = await open();
+      const record = accepted({ key: 'k' });
+      await one.create('a', record);
+      expect([await one.create('b', record, 'a'), await two.create('c', record, 'a')]).toEqual([undefined, 'b']);
+      expect(await two.read('a')).toMatchObject({ id: 'a' });
+      await one.remove('a');
+      expect(await two.holderOf('k')).toBe('b');
+    });
+
     test('keeps a record, its latest progress and its first outcome', async () => {
       const [one, two] = await open();
       expect(await one.identity()).toBe(await two.identity());

@@ -128,7 +128,7 @@ describe('bearer tokens', () => {
       const response = await get(token);
       expect([await summary(response), response.headers.get('www-authenticate')]).toEqual([
         '401 UNAUTHORIZED',
-        'Bearer realm="stashbridge"',
+        `Bearer realm="stashbridge"${token ? ', error="invalid_token"' : ''}`,
       ]);
     }
     expect(handler).not.toHaveBeenCalled();

@@ -1,3 +1,4 @@
+import { createHmac } from 'node:crypto';
 import { text } from 'node:stream/consumers';
 import express from 'express';
 import { describe, expect, test } from 'vitest';
@@ -35,4 +36,49 @@ test.each([
   const { url } = await expressHost(express, [upload])((body) => body, { input: 'body' });
   const response = await fetch(`${url}/users/7`, post('the form', 'multipart/form-data; boundary=b'));
   expect([response.status, await response.text()]).toEqual([status, expect.stringMatching(answer)]);
+});
+
+describe("a worker can check a webhook's signature", () => {
+  const sign = (bytes) => createHmac('sha256', 'secret').update(bytes).digest('hex');
+  const check = (_body, ctx) => sign(ctx.rawBody) === ctx.headers['x-signature'];
+  const options = { input: 'body', requestHeaders: ['x-signature'] };
+  const JSON_BODY = ['{\n  "b": 1.0,\n  "a": "\\u00e9\\/é",\n  "2": 0\n}\n', 'application/json; charset=utf-8'];
+  const BODIES = [
+    JSON_BODY,
+    ['b=%7e+x&a=1', FORM],
+    ['<a> é </a>\r\n', 'text/xml'],
+    [' é\r\n', 'text/plain'],
+    [Buffer.from([0, 255]), 'application/octet-stream'],
+  ];
+  const keepBytes = express.json({ verify: (req, _res, rawBody) => Object.assign(req, { rawBody }) });
+
+  async function expectSigned(ask) {
+    for (const [body, type] of BODIES) {
+      const response = await ask('/users/7', {
+        method: 'POST',
+        body,
+        headers: { 'content-type': type, 'x-signature': sign(body) },
+      });
+      expect(await response.json(), type).toBe(true);
+    }
+  }
+
+  test.each(Object.keys(FRAMEWORKS))('behind %s', async (name) => {
+    const { bridge, queue } = await pair(`memory://${unique()}`, check);
+    await expectSigned(await FRAMEWORKS[name](bridge, queue, options));
+  });
+
+  test.each([
+    ['the gateway', (...route) => gatewayHost(...route)],
+    ['a parser that keeps req.rawBody', expressHost(express, [keepBytes])],
+  ])('behind %s', async (_title, host) => {
+    const { url } = await host(check, options);
+    await expectSigned((path, init) => fetch(url + path, init));
+  });
+
+  test('but a body that the app has changed is sent as the app left it', async () => {
+    const redact = (req, _res, next) => next(void Object.assign(req.body, { a: null }));
+    const { url } = await expressHost(express, [keepBytes, redact])((body) => body, options);
+    expect(await (await fetch(`${url}/users/7`, post(...JSON_BODY))).json()).toEqual({ 2: 0, a: null, b: 1 });
+  });
 });

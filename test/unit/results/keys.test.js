@@ -1,8 +1,10 @@
 import express from 'express';
 import { reply } from 'stashbridge';
+import * as forExpress from 'stashbridge/express';
+import * as forFastify from 'stashbridge/fastify';
 import { describe, expect, test } from 'vitest';
-import { gate, pair, unique } from '../../support/fixtures.js';
-import { FRAMEWORKS } from '../../support/frameworks.js';
+import { gate, pair, serve, unique } from '../../support/fixtures.js';
+import { FRAMEWORKS, listen, newFastify } from '../../support/frameworks.js';
 import { expressHost, gatewayHost } from '../../support/http.js';
 import { ASYNC, keyed, WAIT } from '../../support/long-calls.js';
 
@@ -91,4 +93,29 @@ test('one of many retries takes a freed key, and the refusal can still be polled
   expect((await ask(location, { headers: WAIT })).status).toBe(429);
   expect((await Promise.all([post(), post(), post()])).map(outcomeOf).sort()).toEqual(['202', '409', '409']);
   expect((await ask(location)).status).toBe(429);
+});
+
+describe("a poll's location has the X-Forwarded-Prefix only if the app trusts the proxy", () => {
+  const headers = { ...ASYNC, 'x-forwarded-for': '192.0.2.1', 'x-forwarded-prefix': '/api' };
+  const CASES = [
+    ['loopback', '/api/results/'],
+    ['10.0.0.0/8', '/results/'],
+    [false, '/results/'],
+  ];
+  const prefixOf = (response) => response.headers.get('location').slice(0, -36);
+
+  test.each(CASES)('in Express with %s', async (trust, prefix) => {
+    const { bridge, queue } = await pair(`memory://${unique()}`, () => 'done');
+    const app = express()
+      .set('trust proxy', trust)
+      .use(forExpress.results(bridge), forExpress.rpc(bridge, queue, { async: true }));
+    expect(prefixOf(await fetch(await serve(app), { headers }))).toBe(prefix);
+  });
+
+  test.each(CASES)('in Fastify with %s', async (trustProxy, prefix) => {
+    const { bridge, queue } = await pair(`memory://${unique()}`, () => 'done');
+    const app = newFastify({ trustProxy }).register(forFastify.results(bridge));
+    const ask = await listen(app.get('/', forFastify.rpc(bridge, queue, { async: true })));
+    expect(prefixOf(await ask('/', { headers }))).toBe(prefix);
+  });
 });
