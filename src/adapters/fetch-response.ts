@@ -34,7 +34,8 @@ export function toResponse(response: MaybeResponse, request: FetchRequest): Resp
     request.close();
     return new Response(null, { status: CLIENT_LEFT });
   }
-  const { body, status } = response;
+  const { status } = response;
+  const body = response.pieces ?? response.body;
   request.answered = true;
   request.status = status;
   if (typeof body !== 'object' || Buffer.isBuffer(body)) {
@@ -67,7 +68,7 @@ function toStream(chunks: AsyncIterableIterator<string | Buffer>, request: Fetch
   return new ReadableStream<Uint8Array>(
     {
       start(controller) {
-        request.onDisconnect = () => controller.error(new Error('rpc: the client read its events too slowly'));
+        request.onDisconnect = () => controller.error(new Error('rpc: the client read its response too slowly'));
       },
       async pull(controller) {
         try {

@@ -98,7 +98,7 @@ export abstract class NodeRequest<
 
 /** Sends a response, unless something else in the app has begun another. Rejects if an iterable body throws. */
 export function send(response: HttpResponse, res: ServerResponse): Promise<void> | undefined {
-  const { body } = response;
+  const body = response.pieces ?? response.body;
   const isIterable = typeof body === 'object' && !Buffer.isBuffer(body);
   if (!res.headersSent) {
     setHeaders(response, res);

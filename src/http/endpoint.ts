@@ -19,7 +19,9 @@ import { checkTarget, type Route } from '../wire/route.js';
 import { allowList, pickRequestHeaders, REQUEST_HEADERS, RESPONSE_HEADERS } from './allowed-headers.js';
 import { type Built, MessageBuilder } from './input/message.js';
 import type { Sources } from './input/sources.js';
+import { holdUntilRead } from './large-reply.js';
 import { findConflict, type RouteOptions } from './options.js';
+import { ReaderBudget } from './reader-budget.js';
 import { asSent, readBody, recoverBody } from './request/body.js';
 import { canonicalOf, fingerprintOf, fingerprintOfMessage, withClaims } from './request/fingerprint.js';
 import { PathParameterCheck } from './request/path-parameters.js';
@@ -86,6 +88,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
   readonly #callOptions: CallOptions;
   readonly #pathParameters: PathParameterCheck;
   readonly #uploads: UploadBudget;
+  readonly #readers: ReaderBudget;
   readonly #messages: MessageBuilder;
 
   constructor(
@@ -103,6 +106,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
     this.vary = [...(hooks.respond || options.oneWay ? [] : ['Accept']), ...(options.async ? ['Prefer'] : [])];
     this.#pathParameters = new PathParameterCheck(core.logger, this.route.label, !options.input);
     this.#uploads = UploadBudget.of(core);
+    this.#readers = ReaderBudget.of(core);
     const { timeout, priority, persistent, idempotent, requireWorker, fallback } = options;
     const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });
     this.#callOptions = Object.fromEntries(given.filter(([, value]) => value !== undefined));
@@ -184,16 +188,17 @@ export class Endpoint implements ReplyDecoder<Answer> {
     const { reply } = answer;
     response.status = statusOf(reply);
     this.replyHeaders.copy(reply.headers, response);
-    return this.hooks.respond
-      ? this.#respond(answer, request, response)
-      : setContent(response, reply, this.replyHeaders);
+    if (!this.hooks.respond)
+      return holdUntilRead(this.#readers, request, setContent(response, reply, this.replyHeaders));
+    holdUntilRead(this.#readers, request, undefined, reply.body.length);
+    return this.#respond(answer, request, response);
   }
 
   /** Every error of the route ends here. `response` has the headers that were decided before it. */
   fail(thrown: unknown, request: HttpRequest, response: HttpResponse): MaybeResponse {
     const error = thrown instanceof Failure ? this.toError(thrown) : thrown;
     if (error instanceof BridgeError && error.code === 'ABORTED' && request.clientLeft) return undefined;
-    return this.hooks.fail(error, request, response, this);
+    return holdUntilRead(this.#readers, request, this.hooks.fail(error, request, response, this));
   }
 
   /** Completes `response` with problem+json, and with those of the error's headers that the route allows. */

@@ -2,7 +2,7 @@ import { END, Stream, slowReader } from '../bridge/replies/stream.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Endpoint, Outgoing } from './endpoint.js';
 import type { Sources } from './input/sources.js';
-import { MAX_UNREAD_EVENT_BYTES, type Reader, ReaderBudget } from './reader-budget.js';
+import { MAX_UNREAD_BYTES, type Reader, ReaderBudget } from './reader-budget.js';
 import type { HttpRequest } from './request/request.js';
 import { bytesAsBase64, problemOf, withTitle } from './response/problem.js';
 import type { HttpResponse } from './response/response.js';
@@ -113,7 +113,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
   }
 
   disconnect(): void {
-    const total = `the unread events of all clients passed ${MAX_UNREAD_EVENT_BYTES} bytes`;
+    const total = `the unread replies and events of all clients passed ${MAX_UNREAD_BYTES} bytes`;
     this.#stream.fail(slowReader(`${total}, and this client was furthest behind`));
     this.stop();
     this.request.disconnect();

@@ -1,12 +1,12 @@
 import type { BridgeCore } from '../bridge/core.js';
 
 /** Enough for ten clients whose worker, being paced by items alone, has sent each of them 32 items of 1 MiB. */
-export const MAX_UNREAD_EVENT_BYTES = 320 * 1024 * 1024;
+export const MAX_UNREAD_BYTES = 320 * 1024 * 1024;
 
-/** A response of server-sent events, as the budget sees it. */
+/** A large reply or a stream of events, as the budget sees it. */
 export interface Reader {
-  /** When its client last took an event, on the `performance.now()` clock. */
-  readonly readAt: number;
+  /** When its client last took a part of it, on the `performance.now()` clock. */
+  readAt: number;
   /** Ends the call and the connection. It must call `release`. */
   disconnect(): void;
 }
@@ -14,8 +14,8 @@ export interface Reader {
 const budgets = new WeakMap<BridgeCore, ReaderBudget>();
 
 /**
- * Bounds what one bridge holds for all its clients of server-sent events. Pacing bounds each stream, but not their
- * number, and not every worker can be paced.
+ * Bounds what one bridge holds for all the clients that have yet to read a reply or an event. Pacing bounds each
+ * stream, but not their number, and not every worker can be paced.
  */
 export class ReaderBudget {
   readonly #held = new Map<Reader, number>();
@@ -31,7 +31,8 @@ export class ReaderBudget {
   hold(reader: Reader, bytes: number): void {
     this.#bytes += bytes - (this.#held.get(reader) ?? 0);
     this.#held.set(reader, bytes);
-    while (this.#bytes > MAX_UNREAD_EVENT_BYTES) this.#furthestBehind().disconnect();
+    // One reply alone is bounded by `maxReplyBytes`, which may be higher.
+    while (this.#bytes > MAX_UNREAD_BYTES && this.#held.size > 1) this.#furthestBehind().disconnect();
   }
 
   release(reader: Reader): void {

@@ -16,6 +16,8 @@ export class HttpResponse {
   vary = NO_NAMES;
   /** The adapter asks an iterable for more only when the client can take it, and calls `return` if it stops early. */
   body: Buffer | string | AsyncIterableIterator<string | Buffer> | undefined;
+  /** A large `body` in parts. An adapter that sends these lets the budget see that the client is still reading. */
+  pieces: AsyncIterableIterator<Buffer> | undefined;
   /** The app has sent the status and the headers of this response itself, and only the body is still to go. */
   headersSent = false;
 
