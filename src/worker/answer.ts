@@ -5,7 +5,7 @@ import { Failure, ReplyError } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders, isReservedHeader } from '../wire/headers.js';
 import { type Limits, type Message, REPLY, REQUEST, type Unchecked } from '../wire/message.js';
 import { isAsyncIterable, isStream, isWebBody } from '../wire/readable.js';
-import { encodeFailure, INTERNAL } from '../wire/reply.js';
+import { encodeFailure, INTERNAL, statusOf } from '../wire/reply.js';
 import { type Context, JobContext } from './context.js';
 import type { Job } from './job.js';
 import { collect, ItemList } from './replies/collect.js';
@@ -97,6 +97,8 @@ function failureReply(job: Job, thrown: unknown, limits: Limits, logger: Logger)
       const headers = encodeHeaders(thrown.headers);
       checkHeaderSize(headers, limits.maxHeaderBytes);
       const message = encodeFailure(thrown, headers);
+      // This throws if the status was changed to a bad one after the error was made.
+      statusOf(message);
       checkBodySize(message.body.length, Math.max(limits.maxBodyBytes, 1024));
       return message;
     } catch (failure) {

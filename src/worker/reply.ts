@@ -1,5 +1,6 @@
 import { checkOptions, integer, record } from '../base/options.js';
 import { checkBodySize, encodeBody, JSON_TYPE } from '../wire/body.js';
+import { Failure } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders } from '../wire/headers.js';
 import { type Headers, type Limits, type Message, REPLY } from '../wire/message.js';
 import { shortStringRule } from '../wire/target.js';
@@ -56,6 +57,12 @@ export function contentTypeIn({ contentType, headers }: ReplyOptions): string | 
 function encodeWithOptions({ body, options }: HandlerReply, limits: Limits, encode: typeof encodeBody): Message {
   const headers = encodeHeaders(options.headers);
   checkHeaderSize(headers, limits.maxHeaderBytes);
+  // The options of a Response have not been through `reply()`.
+  for (const name of ['status', 'contentType'] as const) {
+    const [value, rule] = [options[name], rules[name]];
+    if (value != null && !rule.test(value))
+      throw new Failure('INVALID_REQUEST', `its ${name} must be ${rule.expected}`);
+  }
   if (options.status) headers[REPLY.status] = options.status;
   return { ...encode(body, contentTypeIn(options)), headers };
 }

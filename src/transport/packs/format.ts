@@ -50,18 +50,21 @@ export const readsPacks = (replyTo: string): boolean =>
   replyTo[VERSION_DIGIT] === '8' && replyTo.startsWith(PACK_READER);
 
 const isScalar = (value: unknown): boolean =>
-  typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean';
+  typeof value === 'string' || Number.isFinite(value) || typeof value === 'boolean';
 
-/** About how many bytes a message adds to a pack, or 0 if a pack could not carry it unchanged. */
+/**
+ * About how many bytes a message adds to a pack, or 0 if a pack could not carry it unchanged. A packed message is
+ * published later and with others, so one that a channel or the pack's reader might refuse also gets 0.
+ */
 export function packedSize(message: Message): number {
-  const { body, headers, correlationId } = message;
-  if (body.length > MAX_ITEM_BODY || correlationId === undefined || message.binaryId) return 0;
-  if (message.priority !== undefined || message.persistent) return 0;
-  let characters = 0;
+  const { body, headers, correlationId, contentType = '' } = message;
+  if (body.length > MAX_ITEM_BODY || !isShortString(correlationId) || message.binaryId) return 0;
+  if (message.priority !== undefined || message.persistent || !isShortString(contentType)) return 0;
+  let characters = contentType.length;
   for (const name in headers) {
     const value = headers[name];
     // Streams, progress, gather, long calls and one-way messages each have one of these two headers.
-    if (!isScalar(value) || name === REQUEST.accept || name === REPLY.kind) return 0;
+    if (!isScalar(value) || !isShortString(name) || name === REQUEST.accept || name === REPLY.kind) return 0;
     characters += name.length + (typeof value === 'string' ? value.length : 16) + 6;
   }
   return characters > MAX_ITEM_HEADERS ? 0 : body.length + characters + correlationId.length + 48;
