@@ -30,7 +30,7 @@ export function copyOf(delivery: Delivery, changes: Headers): Outgoing {
   };
 }
 
-/** A value that we cannot write as it came, such as a decimal, goes as JSON. */
+/** A value that we cannot write as it came, such as NaN, goes as JSON. */
 function toSendable(value: unknown): unknown {
   try {
     return encodeHeaders({ value }).value;

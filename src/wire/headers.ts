@@ -28,11 +28,27 @@ function invalid(header: string, problem: string): Failure {
   return new Failure('INVALID_REQUEST', `header ${JSON.stringify(String(header).slice(0, 60))} ${problem}`);
 }
 
+/** amqplib reads "!" as a type tag, and "__proto__" does not survive assignment. */
+const isUnusable = (name: string): boolean => name === '!' || name === '__proto__';
+
 function checkName(header: string, name: unknown): string {
   if (!isShortString(name)) throw invalid(header, 'has a name that is not a string of at most 255 bytes');
-  // amqplib reads "!" as a type tag, and "__proto__" does not survive assignment.
-  if (name === '!' || name === '__proto__') throw invalid(header, `cannot use the name "${name}"`);
+  if (isUnusable(name)) throw invalid(header, `cannot use the name "${name}"`);
   return name;
+}
+
+/** How amqplib hands over the two field types that JavaScript lacks. A handler may pass them on. */
+export type Typed = { '!': 'timestamp'; value: number } | { '!': 'decimal'; value: { places: number; digits: number } };
+
+const isUnsigned = (value: unknown, max: number): boolean =>
+  Number.isInteger(value) && (value as number) >= 0 && (value as number) <= max;
+
+export function isTyped(field: object): field is Typed {
+  const { '!': type, value } = field as Headers;
+  if (type === 'timestamp') return isUnsigned(value, 2 ** 64);
+  return (
+    type === 'decimal' && isRecord(value) && isUnsigned(value.places, 255) && isUnsigned(value.digits, 2 ** 32 - 1)
+  );
 }
 
 function encodeValue(header: string, value: unknown, depth: number): unknown {
@@ -47,8 +63,7 @@ function encodeValue(header: string, value: unknown, depth: number): unknown {
     throw invalid(header, 'must be a string, finite number, boolean, Buffer, list or plain object');
   }
   if (typeof value.toJSON === 'function') return encodeValue(header, value.toJSON(), depth + 1);
-  // How amqplib hands over the times in a header such as x-death, which a handler may pass on.
-  if (value['!'] === 'timestamp' && Number.isFinite(value.value)) return value.value;
+  if (isTyped(value)) return structuredClone({ '!': value['!'], value: value.value });
   const entries = Object.entries(value).filter(([, item]) => item !== undefined);
   return Object.fromEntries(
     entries.map(([name, item]) => [checkName(header, name), encodeValue(header, item, depth + 1)]),
@@ -76,9 +91,14 @@ export function numberIn(value: unknown): number {
   return typeof value === 'number' || typeof value === 'string' || Buffer.isBuffer(value) ? Number(value) : Number.NaN;
 }
 
-/** A message's headers without ours. */
+/** A message's headers without ours. Those that cannot be sent on can be read, but are not enumerable. */
 export function userHeaders(headers: Headers | undefined): Headers {
   const visible: Headers = {};
-  for (const name in headers) if (!name.startsWith(OUR_PREFIX)) visible[name] = headers[name];
+  for (const name in headers) {
+    if (name.startsWith(OUR_PREFIX)) continue;
+    const value = headers[name];
+    if (!isReservedHeader(name) && !isUnusable(name)) visible[name] = value;
+    else Object.defineProperty(visible, name, { value, writable: true, configurable: true });
+  }
   return visible;
 }

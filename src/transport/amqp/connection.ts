@@ -72,6 +72,7 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
       opening.catch(() => slots.free(slot));
       const channel = await opening;
       channel.once('close', () => slots.free(slot));
+      consumeUntraced(channel);
       const onClosing = (): void => slots.closing(slot);
       return new AmqpChannel(
         channel as amqplib.ConfirmChannel,
@@ -101,6 +102,15 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
 
 function asBrokerError(error: Error & { code?: unknown }): Error {
   return typeof error.code === 'number' ? new BrokerError(error.code, error.message) : error;
+}
+
+/**
+ * OpenTelemetry's instrumentation of amqplib keeps each delivery until that very object is acked, and marks its span as
+ * failed after a minute or when the channel closes. We trace calls ourselves, so our channels go without its wrapper.
+ */
+function consumeUntraced(channel: amqplib.Channel): void {
+  type Wrapped = amqplib.Channel['consume'] & { __original?: Wrapped };
+  for (let each: Wrapped | undefined = channel.consume; each; each = each.__original) channel.consume = each;
 }
 
 function toDelivery({ content, fields, properties }: amqplib.Message): Delivery {
@@ -134,7 +144,7 @@ class AmqpChannel implements Channel {
 
   constructor(
     private readonly channel: amqplib.ConfirmChannel,
-    private readonly publishPlain: Publish | undefined,
+    private readonly publishFrames: Publish | undefined,
     readonly writeNow: (() => void) | undefined,
     /** The broker answers a larger frame by closing the whole connection. */
     private readonly frameMax: number,
@@ -224,8 +234,7 @@ class AmqpChannel implements Channel {
         const returned = this.#returned.size > 0 && this.#returned.delete(correlationId);
         if (this.open) confirm(nack ? 'rejected' : returned ? 'unroutable' : 'routed');
       });
-    const writable = this.publishPlain?.(exchange, routingKey, message, onConfirm);
-    if (writable !== undefined) return writable;
+    if (this.publishFrames) return this.publishFrames(exchange, routingKey, message, onConfirm);
     checkFrameSize(message, this.frameMax);
     const { body, contentType, replyTo, expiration, priority, persistent } = message;
     const headers = withWideIntegers(message.headers);

@@ -1,10 +1,11 @@
 import { Failure } from '../../wire/errors.js';
-import { ByteString, type Headers, type Message, REQUEST_ID } from '../../wire/message.js';
+import { isTyped, type Typed } from '../../wire/headers.js';
+import { ByteString, type Headers, type Message } from '../../wire/message.js';
 import type { Outgoing } from '../transport.js';
 import { isInt32, tableSize } from './tables.js';
 
-// Encodes two kinds of message as AMQP frames: a small, plain one, for which amqplib would allocate a dozen buffers,
-// and one with a binary id, which amqplib cannot write.
+// Encodes messages as AMQP frames. amqplib would allocate a dozen buffers for each and cannot write a binary id, and
+// OpenTelemetry's instrumentation of its `publish` replaces the `traceparent` header.
 
 /** No broker may set its frame limit below this. */
 const MIN_FRAME_MAX = 4096;
@@ -43,9 +44,6 @@ export function isPlain(exchange: string, routingKey: string, message: Outgoing)
     isShort(expiration)
   );
 }
-
-export const hasBinaryIds = ({ binaryId, headers }: Message): boolean =>
-  binaryId !== undefined || headers?.[REQUEST_ID] instanceof ByteString;
 
 /** A message's properties and headers have to fit one frame. Returns that frame's size. */
 export function checkFrameSize(message: Outgoing, frameMax: number): number {
@@ -133,10 +131,7 @@ export class FrameWriter {
     this.#shortString(expiration);
     if (!foreign) return;
     this.#shortString(foreign.messageId);
-    if (foreign.timestamp !== undefined) {
-      this.#u32(Math.floor(foreign.timestamp / 2 ** 32));
-      this.#u32(foreign.timestamp);
-    }
+    if (foreign.timestamp !== undefined) this.#u64(foreign.timestamp);
     this.#shortString(foreign.type);
     this.#shortString(foreign.appId);
   }
@@ -158,7 +153,7 @@ export class FrameWriter {
       const start = this.#reserveLength();
       this.#text(value);
       this.#fillLength(start);
-    } else if (Number.isSafeInteger(value)) this.#integer(value as number);
+    } else if (Number.isInteger(value) && Math.abs(value as number) < 2 ** 63) this.#integer(value as number);
     else this.#rareField(value);
   }
 
@@ -178,10 +173,18 @@ export class FrameWriter {
       const start = this.#reserveLength();
       for (const item of value) this.#field(item);
       this.#fillLength(start);
-    } else {
+    } else if (isTyped(value as object)) this.#typed(value as Typed);
+    else {
       this.#text('F');
       this.#table(value as Headers);
     }
+  }
+
+  #typed(field: Typed): void {
+    this.#text(field['!'] === 'decimal' ? 'D' : 'T');
+    if (field['!'] === 'timestamp') return void this.#u64(field.value);
+    this.#u8(field.value.places);
+    this.#u32(field.value.digits);
   }
 
   #longBytes(type: string, bytes: Buffer): void {
@@ -193,8 +196,8 @@ export class FrameWriter {
   #integer(value: number): void {
     const long = !isInt32(value);
     this.#text(long ? 'l' : 'I');
-    if (long) this.#u32(Math.floor(value / 2 ** 32));
-    this.#u32(value);
+    if (long) this.#u64(value);
+    else this.#u32(value);
   }
 
   #open(type: number, channel: number): number {
@@ -253,5 +256,11 @@ export class FrameWriter {
   #u32(value: number): void {
     this.#u16(value >> 16);
     this.#u16(value);
+  }
+
+  #u64(value: number): void {
+    // The largest 64-bit values are read as 2 ** 64.
+    this.#u32(Math.min(Math.floor(value / 2 ** 32), 2 ** 32 - 1));
+    this.#u32(value);
   }
 }

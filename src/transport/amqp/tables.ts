@@ -1,3 +1,4 @@
+import { isTyped } from '../../wire/headers.js';
 import { ByteString, type Headers } from '../../wire/message.js';
 
 // AMQP's field tables, which hold a message's headers.
@@ -12,7 +13,7 @@ export function withWideIntegers(headers: Headers | undefined): Headers | undefi
 
 function widen(value: unknown): unknown {
   if (typeof value === 'number') return isInt32(value) ? { '!': 'int32', value } : value;
-  if (typeof value !== 'object' || value === null || Buffer.isBuffer(value)) return value;
+  if (typeof value !== 'object' || value === null || Buffer.isBuffer(value) || isTyped(value)) return value;
   if (value instanceof ByteString) return value.bytes;
   if (Array.isArray(value)) return value.map(widen);
   return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, widen(item)]));
@@ -32,5 +33,7 @@ function fieldSize(value: unknown): number {
   if (value instanceof ByteString) return 5 + value.bytes.length;
   if (typeof value === 'boolean') return 2;
   if (Array.isArray(value)) return value.reduce((size: number, item) => size + fieldSize(item), 5);
-  return value === null ? 1 : 1 + tableSize(value as Headers);
+  if (typeof value !== 'object' || value === null) return 1;
+  if (isTyped(value)) return value['!'] === 'decimal' ? 6 : 9;
+  return 1 + tableSize(value as Headers);
 }

@@ -2,7 +2,7 @@ import { Socket } from 'node:net';
 import type { Channel, ChannelModel } from 'amqplib';
 import { inNextTurn } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
-import { checkFrameSize, FrameWriter, hasBinaryIds, isPlain, PUBLISH_ROOM } from './frames.js';
+import { checkFrameSize, FrameWriter, isPlain, PUBLISH_ROOM } from './frames.js';
 
 // This file uses amqplib's internals. If they do not look as expected, amqplib's own writing is left in place.
 
@@ -27,15 +27,13 @@ interface ChannelInternals extends Channel {
 
 type OnConfirm = (nack: unknown) => void;
 
-/**
- * Returns what amqplib's `publish` would, or `undefined` if nothing was written and amqplib must publish the message.
- */
+/** Returns what amqplib's `publish` would. If it throws, nothing has been written. */
 export type Publish = (
   exchange: string,
   routingKey: string,
   message: Message,
   onConfirm: OnConfirm | undefined,
-) => boolean | undefined;
+) => boolean;
 
 /** Unwritten bytes at which publishers are asked to wait. */
 const HIGH_WATER_MARK = 1024 * 1024;
@@ -86,10 +84,9 @@ export class WriteBatch {
     if (!channelSends || !connectionSends || (confirms && !channel.pushConfirmCallback)) return undefined;
     return (exchange, routingKey, message, onConfirm) => {
       const open = channel.sendMessage === channelSends && connection.sendMessage === connectionSends;
-      if (!open) return undefined;
+      if (!open) return false;
       if (!isPlain(exchange, routingKey, message)) {
-        if (!hasBinaryIds(message)) return undefined;
-        const head = new FrameWriter(Buffer.alloc(METHOD_ROOM + checkFrameSize(message, connection.frameMax)));
+        const head = new FrameWriter(Buffer.allocUnsafe(METHOD_ROOM + checkFrameSize(message, connection.frameMax)));
         head.writeHead(channel.ch, exchange, routingKey, message, onConfirm !== undefined);
         const writable = write(head.buffer.subarray(0, head.at));
         if (confirms) channel.pushConfirmCallback?.(onConfirm);
@@ -98,7 +95,6 @@ export class WriteBatch {
       const slab = this.#slabWithRoom();
       const start = slab.at;
       slab.writePublish(channel.ch, exchange, routingKey, message, onConfirm !== undefined);
-      connection.sentSinceLastCheck = true;
       if (confirms) channel.pushConfirmCallback?.(onConfirm);
       return this.#wrote(slab.at - start, channel);
     };
@@ -134,6 +130,7 @@ export class WriteBatch {
   }
 
   #wrote(bytes: number, channel: Channel): boolean {
+    this.connection.sentSinceLastCheck = true;
     if (this.#bytes === 0) inNextTurn(this.flush);
     this.#bytes += bytes;
     if (this.#bytes + this.socket.writableLength < HIGH_WATER_MARK) return true;

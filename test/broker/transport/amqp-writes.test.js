@@ -81,7 +81,7 @@ onRabbit("amqplib's writes", () => {
       const send = (onConfirm) => publish('', 'nowhere', { body: Buffer.from('x') }, onConfirm);
       expect(await new Promise(send)).toBe(null);
       const closed = { channel, model }[closing].close();
-      expect(send(() => {})).toBeUndefined();
+      expect(send(() => {})).toBe(false);
       await closed;
     }
   });
