@@ -5,7 +5,7 @@ import { messageOf } from '../../base/log.js';
 import { ACCESS_REFUSED, BrokerError } from '../transport.js';
 
 const METHOD_FRAME = 1;
-const CONNECTION_CLOSE = 0x000a_0032;
+const [CONNECTION_START, CONNECTION_TUNE, CONNECTION_CLOSE] = [0x000a_000a, 0x000a_001e, 0x000a_0032];
 const INTERNAL_ERROR = 541;
 
 export const LOGIN_REFUSED = 'the login was refused; check the user name and password';
@@ -37,8 +37,11 @@ export async function handshake(
   try {
     return await connecting;
   } catch (error) {
-    const reason = temporaryReason(Buffer.concat(received));
-    throw reason ? new Error(reason) : (asRefusal(error, options.credentials?.mechanism === 'EXTERNAL') ?? error);
+    const frame = lastMethod(Buffer.concat(received));
+    const refusal = asRefusal(error, options.credentials?.mechanism === 'EXTERNAL');
+    const hangUp = refusal ? undefined : hangUpReason(frame, socket?.bytesWritten ?? 0, Number(address.frameMax));
+    const reason = hangUp ? `${messageOf(error)}; ${hangUp}` : temporaryReason(frame);
+    throw reason ? new Error(reason) : (refusal ?? error);
   } finally {
     if (socket && read) socket.read = read;
   }
@@ -63,17 +66,33 @@ function withSocket<Result>(module: object, open: () => Result): [Result, net.So
   }
 }
 
-/** The broker's own text names the user, so it is not quoted. */
-function temporaryReason(frames: Buffer): string | undefined {
+/** The last method that the broker sent, from its id on. */
+function lastMethod(frames: Buffer): Buffer | undefined {
+  let last: Buffer | undefined;
   for (let at = 0; at + 14 <= frames.length; at += frames.readUInt32BE(at + 3) + 8) {
-    if (frames[at] !== METHOD_FRAME || frames.readUInt32BE(at + 7) !== CONNECTION_CLOSE) continue;
-    const text = frames.toString('utf8', at + 14, at + 14 + frames.readUInt8(at + 13));
-    const limit = /connection limit \((\d+)\) is reached$/.exec(text)?.[1];
-    if (limit) return `the broker's connection limit (${limit}) is reached`;
-    if (frames.readUInt16BE(at + 11) !== INTERNAL_ERROR) return undefined;
-    return text.endsWith('is down') ? 'the vhost is down' : 'the broker had an internal error';
+    if (frames[at] === METHOD_FRAME) last = frames.subarray(at + 7);
   }
-  return undefined;
+  return last;
+}
+
+/** RabbitMQ hangs up on these two without a word. So does a node that is stopping, which is why they are tried again. */
+function hangUpReason(method: Buffer | undefined, bytesSent: number, frameMax: number): string | undefined {
+  const step = method?.readUInt32BE(0);
+  if (step === CONNECTION_START && bytesSent > 4096) {
+    return `the password or token is probably too long: the login took ${bytesSent} bytes, and RabbitMQ accepts 4096, or 8192 in newer releases; shorten it, or raise the broker's initial_frame_max`;
+  }
+  if (step !== CONNECTION_TUNE || !(frameMax > 0 && frameMax < 8192)) return undefined;
+  return `the URL's frameMax (${frameMax}) is probably too small: RabbitMQ needs 4096, or 8192 in newer releases; raise or remove it`;
+}
+
+/** The broker's own text names the user, so it is not quoted. */
+function temporaryReason(method: Buffer | undefined): string | undefined {
+  if (method?.readUInt32BE(0) !== CONNECTION_CLOSE) return undefined;
+  const text = method.toString('utf8', 7, 7 + method.readUInt8(6));
+  const limit = /connection limit \((\d+)\) is reached$/.exec(text)?.[1];
+  if (limit) return `the broker's connection limit (${limit}) is reached`;
+  if (method.readUInt16BE(4) !== INTERNAL_ERROR) return undefined;
+  return text.endsWith('is down') ? 'the vhost is down' : 'the broker had an internal error';
 }
 
 function asRefusal(error: unknown, byCertificate: boolean): BrokerError | undefined {
