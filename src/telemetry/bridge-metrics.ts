@@ -13,6 +13,7 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
   new Gauge({
     name: 'stashbridge_pending_calls',
     help: 'Calls that have not ended yet.',
+    aggregator: 'sum',
     registers,
     collect(): void {
       this.set(sum(bridges, (bridge) => bridge.stats().pending));
@@ -21,6 +22,7 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
   new Gauge({
     name: 'stashbridge_connected',
     help: '1 while the bridge is connected to the broker.',
+    aggregator: 'min',
     registers,
     collect(): void {
       this.set(allConnected(bridges));
@@ -29,6 +31,7 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
   new Gauge({
     name: 'stashbridge_breaker_state',
     help: 'The circuit breaker of each target: 0 closed, 0.5 half-open, 1 open.',
+    aggregator: 'max',
     labelNames: ['target'],
     registers,
     collect(): void {
@@ -45,6 +48,7 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
   new Gauge({
     name: 'stashbridge_load_limit',
     help: 'How many calls may wait for a target, as load shedding has learned. It is maxPending while the workers keep up.',
+    aggregator: 'sum',
     labelNames: ['target'],
     registers,
     collect(): void {

@@ -16,6 +16,7 @@ const metricsIn = perRegistry('stashbridge_long_calls_total', (registry) => {
   new Gauge({
     name: 'stashbridge_store_up',
     help: '1 while the result store can be reached and written to.',
+    aggregator: 'min',
     registers,
     collect(): void {
       this.set(Number(stores.size > 0 && [...stores.values()].every((store) => store.up && !store.readOnly)));
