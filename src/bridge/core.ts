@@ -52,7 +52,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
     const breakers =
       settings.breaker &&
       new BreakerPolicy(link, settings.breaker, loadShedding, (change) => this.emit('breaker', change));
-    const control = new ControlSender(link);
+    const control = new ControlSender(link, () => this.dispatcher.calls());
     // Requests wait until it is known whether the control exchange may be used, since a stream's request says so.
     const outbox = new Outbox(link, settings.directReplies, () => control.allowed !== undefined);
     control.onChange = () => outbox.changed();

@@ -84,6 +84,10 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     }
   }
 
+  calls(): Iterable<Call> {
+    return this.#stash.values();
+  }
+
   find(id: string): Call | undefined {
     return this.#stash.get(id);
   }

@@ -9,13 +9,19 @@ export const CONTROL_EXCHANGE = 'stashbridge.control';
 /** Every worker listens to this key, because a bridge cannot know which queues are behind an exchange. */
 export const EVERY_WORKER = '';
 
+/** Times that differ by no more than this many milliseconds count as the same. */
+export const CLOCK_TOLERANCE = 50;
+
 export const controlKeyOf = (route: Route): string => (route.exchange ? EVERY_WORKER : route.routingKey);
 
 export interface Control {
   /** The ids of cancelled calls, each with the milliseconds left until its request expires. */
   cancel?: Record<string, number>;
-  /** The answer to a worker that asked for the time. `now` is the caller's time in Unix milliseconds. */
-  clock?: { question: string; now: number };
+  /**
+   * The answer to a worker that asked for the time. `now` is the caller's time in Unix milliseconds. `left` has the
+   * milliseconds left to each call whose deadline header is wrong, because the caller's clock has been set since.
+   */
+  clock?: { question: string; now: number; left?: Record<string, number> };
   /** How many items of a stream the worker may have sent in all. */
   credit?: { id: string; upTo: number };
   /** Asks the worker to send its description to the message's reply address. */
@@ -34,8 +40,10 @@ export function decodeControl(message: Message): Control {
   if (!isRecord(control)) return {};
   const { cancel, clock, credit, discover, ledger } = control;
   return {
-    cancel: isRecord(cancel) ? Object.fromEntries(Object.entries(cancel).filter(hasNumber)) : undefined,
-    clock: hasFields(clock, 'question', 'now') ? (clock as Control['clock']) : undefined,
+    cancel: timesIn(cancel),
+    clock: hasFields(clock, 'question', 'now')
+      ? ({ ...clock, left: timesIn(clock.left) } as Control['clock'])
+      : undefined,
     credit: hasFields(credit, 'id', 'upTo') ? (credit as Control['credit']) : undefined,
     discover: discover === true || undefined,
     ledger: isRecord(ledger) ? ledger : undefined,
@@ -44,5 +52,8 @@ export function decodeControl(message: Message): Control {
 
 const hasNumber = (entry: [string, unknown]): entry is [string, number] => Number.isFinite(entry[1]);
 
-const hasFields = (value: unknown, text: string, number: string): boolean =>
+const timesIn = (value: unknown): Record<string, number> | undefined =>
+  isRecord(value) ? Object.fromEntries(Object.entries(value).filter(hasNumber)) : undefined;
+
+const hasFields = (value: unknown, text: string, number: string): value is Record<string, unknown> =>
   isRecord(value) && typeof value[text] === 'string' && Number.isFinite(value[number]);

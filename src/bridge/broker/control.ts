@@ -2,10 +2,11 @@ import { inNextTurn } from '../../base/turns.js';
 import { ControlChannel } from '../../transport/control-channel.js';
 import type { Link } from '../../transport/link.js';
 import { EMPTY } from '../../wire/body.js';
-import { CONTROL_EXCHANGE, type Control, controlKeyOf, encodeControl } from '../../wire/control.js';
-import { type Message, REPLY } from '../../wire/message.js';
+import { CLOCK_TOLERANCE, CONTROL_EXCHANGE, type Control, controlKeyOf, encodeControl } from '../../wire/control.js';
+import { type Message, REPLY, REQUEST } from '../../wire/message.js';
 import type { Route } from '../../wire/route.js';
 import { isShortString } from '../../wire/target.js';
+import type { Call } from '../call.js';
 
 /** How many cancellations are kept through an outage. Workers stop the rest at their deadlines. */
 const MAX_WAITING = 10_000;
@@ -19,7 +20,10 @@ export class ControlSender {
   /** Called when `allowed` may have changed. */
   onChange: (() => void) | undefined;
 
-  constructor(private readonly link: Link) {
+  constructor(
+    private readonly link: Link,
+    private readonly pending: () => Iterable<Call>,
+  ) {
     this.#control = new ControlChannel(
       link,
       (channel) => {
@@ -56,7 +60,15 @@ export class ControlSender {
   answerClock({ headers, replyTo }: Message): boolean {
     const question = headers?.[REPLY.clock];
     if (typeof question !== 'string') return false;
-    if (isShortString(replyTo)) this.send(replyTo, { clock: { question, now: Date.now() } });
+    const clock: Control['clock'] = { question, now: Date.now() };
+    for (const call of this.pending()) {
+      const left = call.remaining();
+      if (Math.abs(Number(call.request.headers[REQUEST.deadline]) - Date.now() - left) > CLOCK_TOLERANCE) {
+        clock.left ??= {};
+        clock.left[call.id] = Math.ceil(left);
+      }
+    }
+    if (isShortString(replyTo)) this.send(replyTo, { clock });
     return true;
   }
 

@@ -1,6 +1,6 @@
 import { inNextTurn } from '../../base/turns.js';
 import { EMPTY } from '../../wire/body.js';
-import type { Control } from '../../wire/control.js';
+import { type Control, CLOCK_TOLERANCE as TOLERANCE } from '../../wire/control.js';
 import { REPLY, REQUEST } from '../../wire/message.js';
 import { isShortString } from '../../wire/target.js';
 import type { Gate } from '../gate.js';
@@ -17,12 +17,12 @@ interface CallerClock {
   questionSentAt: number | undefined;
   /** Whether requests are waiting for the answer. */
   holding: boolean;
-  /** Whether the offset comes from the caller's answer, and is not just an estimate. */
-  measured: boolean;
+  /** The lowest offset that the caller's answer allows. Until it has answered, the offset is only an estimate. */
+  least?: number;
+  /** The true deadlines, on the monotonic clock, of calls that were sent before the caller's clock was set. */
+  corrected?: Map<string | undefined, number>;
 }
 
-/** The caller is not asked for the time if its request seems to have taken no longer than this to arrive. */
-const TOLERANCE = 50;
 const ANSWER_WAIT = 250;
 const RECHECK = 10_000;
 const RECHECK_BEFORE_DROPPING = 1000;
@@ -37,6 +37,8 @@ const MAX_CALLERS = 10_000;
  */
 export class ClockSkew implements Gate {
   readonly #callers = new Map<string, CallerClock>();
+  /** Our wall clock minus the monotonic one. */
+  #origin = Date.now() - performance.now();
 
   constructor(
     private readonly control: ControlListener,
@@ -45,26 +47,40 @@ export class ClockSkew implements Gate {
 
   /** Sets the job's deadline, or returns false if it must wait for `proceed`. */
   isReady(job: Job): boolean {
-    const { headers, replyTo, replyToProblem } = job.request;
+    const { headers, replyTo, replyToProblem, correlationId } = job.request;
     const deadline = headers?.[REQUEST.deadline];
     if (typeof deadline !== 'number' || !Number.isFinite(deadline)) return true;
+    const now = performance.now();
+    const origin = Date.now() - now;
+    // Our wall clock has been set, so every offset has to be measured again.
+    if (Math.abs(origin - this.#origin) > TOLERANCE) this.#callers.clear();
+    this.#origin = origin;
     if (job.ttl === Infinity) return headers?.['x-death'] === undefined || this.#setDeadLetterDeadline(job, deadline);
     if (replyToProblem || !replyTo || !isShortString(replyTo)) return true;
-    const now = performance.now();
     // How long the request took to get here, plus the offset between the clocks.
-    const lag = Date.now() - (now - job.arrivedAt) - (deadline - job.ttl);
+    const lag = origin + job.arrivedAt - (deadline - job.ttl);
     const known = this.#callers.get(replyTo);
     const clock = known && now - known.liveAt < FORGET_AFTER ? known : this.#addCaller(replyTo, now);
-    clock.offset = Math.min(clock.offset, lag);
+    const corrected = clock.corrected?.get(correlationId);
+    if (corrected !== undefined) {
+      job.deadline = Math.min(corrected, job.arrivedAt + job.ttl);
+      return true;
+    }
+    // A request that seems to have arrived before it was sent was stamped by a clock that has been set.
+    if (lag >= (clock.least ?? -Infinity)) clock.offset = Math.min(clock.offset, lag);
     const waited = lag - clock.offset;
     // Both wall clocks are read in whole milliseconds; the caller must be the first to see its deadline.
     const ends = job.arrivedAt + job.ttl - Math.max(0, waited - 2);
 
     const first = clock.askedAt === -Infinity;
-    const doubtful = waited > TOLERANCE || (first && Math.abs(lag) > TOLERANCE);
+    const doubtful = Math.abs(waited) > TOLERANCE || (first && Math.abs(lag) > TOLERANCE);
     const expired = ends <= now;
-    if (doubtful && this.control.open && now - clock.askedAt > (expired ? RECHECK_BEFORE_DROPPING : RECHECK)) {
-      this.#ask(job, replyTo, clock, (first || expired) && clock.questionSentAt === undefined);
+    const answered = clock.questionSentAt === undefined;
+    // The broker drops expired requests, so one that arrives expired casts doubt on any answer from before it came.
+    const outdated = answered && ends <= job.arrivedAt && clock.askedAt < job.arrivedAt;
+    const due = outdated || now - clock.askedAt > (expired ? RECHECK_BEFORE_DROPPING : RECHECK);
+    if (doubtful && due && this.control.open) {
+      this.#ask(job, replyTo, clock, (first || expired) && answered);
     }
     if (clock.holding) return false;
     if (!expired) clock.liveAt = now;
@@ -77,18 +93,20 @@ export class ClockSkew implements Gate {
     const { replyTo, replyToProblem } = job.request;
     const now = performance.now();
     let offset = 0;
+    let corrected: number | undefined;
     if (replyTo && !replyToProblem && isShortString(replyTo)) {
       const clock = this.#callers.get(replyTo) ?? this.#addCaller(replyTo, now);
       if (this.control.open && now - clock.askedAt > RECHECK)
         this.#ask(job, replyTo, clock, clock.questionSentAt === undefined);
       if (clock.holding) return false;
-      if (clock.measured) offset = clock.offset;
+      if (clock.least !== undefined) offset = clock.offset;
+      corrected = clock.corrected?.get(job.request.correlationId);
     }
-    job.deadline = now + deadline + offset - Date.now();
+    job.deadline = corrected ?? now + deadline + offset - Date.now();
     return true;
   }
 
-  receiveAnswer({ question, now: theirs }: NonNullable<Control['clock']>): void {
+  receiveAnswer({ question, now: theirs, left }: NonNullable<Control['clock']>): void {
     const space = question.indexOf(' ');
     const clock = this.#callers.get(question.slice(space + 1));
     if (clock?.questionSentAt !== Number(question.slice(0, space))) return;
@@ -96,7 +114,8 @@ export class ClockSkew implements Gate {
     const [least, most] = [clock.questionSentAt - theirs - 1, Date.now() - theirs + 1];
     const likely = [0, clock.offset].find((offset) => offset >= least && offset <= most);
     clock.offset = likely ?? (least + most) / 2;
-    clock.measured = true;
+    clock.least = least;
+    clock.corrected = left && new Map(Object.entries(left).map(([id, ms]) => [id, performance.now() + ms]));
     clock.questionSentAt = undefined;
     clock.holding = false;
     this.proceed();
@@ -110,7 +129,6 @@ export class ClockSkew implements Gate {
       liveAt: now,
       questionSentAt: undefined,
       holding: false,
-      measured: false,
     };
     this.#callers.set(replyTo, clock);
     return clock;
