@@ -16,7 +16,8 @@ const { default: amqplib } = await import('amqplib');
 
 const bodies = [];
 const worker = createWorker({ url, logger: false }).handle(queue, (body, ctx) => {
-  bodies.push(new WeakRef(ctx.rawBody));
+  // With or without instrumentation, the first long call stays with the channel that was opened for its reply.
+  if (!ctx.http) bodies.push(new WeakRef(ctx.rawBody));
   return body;
 });
 const bridge = createBridge({ url, logger: false });
@@ -33,7 +34,7 @@ for (const body of ['small', 'x'.repeat(10_000)]) {
 }
 await nextTurn();
 globalThis.gc();
-// The latest requests may still be waiting for their acks.
+// The latest request may still be waiting for its ack.
 const kept = bodies.slice(0, 3).filter((body) => body.deref()).length;
 server.close();
 await Promise.all([bridge.close(), worker.close()]);
