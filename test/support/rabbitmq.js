@@ -1,13 +1,17 @@
 // The one launcher of private brokers: a local rabbitmq-server if there is one, else a container.
+// TEST_RABBITMQ_SERVER names another rabbitmq-server, and TEST_RABBITMQ_IMAGE an image to run instead.
 import { existsSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import { findProgram, freePort, isListening, launch, run, until } from './processes.js';
 
+const { TEST_RABBITMQ_SERVER: chosen, TEST_RABBITMQ_IMAGE: image } = process.env;
+if (chosen && image) throw new Error('Set TEST_RABBITMQ_SERVER or TEST_RABBITMQ_IMAGE, not both.');
+if (chosen && !existsSync(chosen)) throw new Error(`TEST_RABBITMQ_SERVER names ${chosen}, which does not exist.`);
+
 // Debian's rabbitmq-server on PATH is a wrapper that switches user; the real scripts are in the package's own folder.
-const script = ['/usr/lib/rabbitmq/bin/rabbitmq-server', findProgram('rabbitmq-server', '/opt/homebrew/sbin')].find(
-  (path) => path && existsSync(path),
-);
+const installed = ['/usr/lib/rabbitmq/bin/rabbitmq-server', findProgram('rabbitmq-server', '/opt/homebrew/sbin')];
+const script = chosen ? resolve(chosen) : !image && installed.find((path) => path && existsSync(path));
 
 export const hasLocalRabbit = Boolean(script);
 
@@ -52,10 +56,13 @@ export async function startRabbit() {
 }
 
 async function startContainer() {
-  if (!findProgram('docker') || (await run('docker', ['info'])).code !== 0) return undefined;
+  if (!findProgram('docker') || (await run('docker', ['info'])).code !== 0) {
+    if (image) throw new Error('TEST_RABBITMQ_IMAGE needs Docker, which is not running.');
+    return undefined;
+  }
   const { RabbitMQContainer } = await import('@testcontainers/rabbitmq');
   const config = `load_definitions = /etc/rabbitmq/definitions.json\nmax_message_size = ${MAX_MESSAGE_SIZE}\n`;
-  const container = await new RabbitMQContainer('rabbitmq:4')
+  const container = await new RabbitMQContainer(image || 'rabbitmq:4')
     .withCopyContentToContainer([
       { content: definitions, target: '/etc/rabbitmq/definitions.json' },
       { content: config, target: '/etc/rabbitmq/conf.d/90-test.conf' },
