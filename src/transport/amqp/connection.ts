@@ -212,7 +212,10 @@ class AmqpChannel implements Channel {
       else {
         // The broker cancelled the consumer. The channel is closed, so that its owner recovers as it does from any lost
         // channel.
-        this.#error = new BrokerError(NOT_FOUND, `queue ${JSON.stringify(queue)} was deleted or lost its node`);
+        this.#error = new BrokerError(
+          NOT_FOUND,
+          `the broker cancelled the consumer of ${JSON.stringify(queue)}, as it does after a consumer timeout and when a queue is deleted or loses its node`,
+        );
         void this.close();
       }
     };

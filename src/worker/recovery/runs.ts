@@ -1,5 +1,6 @@
 import { nextId } from '../../base/ids.js';
 import type { Link } from '../../transport/link.js';
+import { isBrokerError, NOT_FOUND, PRECONDITION_FAILED } from '../../transport/transport.js';
 import { REPLY } from '../../wire/message.js';
 import type { Parking } from '../broker/parking.js';
 import type { QueueConsumer } from '../consumer.js';
@@ -30,6 +31,10 @@ const RECENT = 10;
 const IDLE_TIMEOUT = 5000;
 /** A request that was answered is acked without a run for this long at most. */
 const ANSWERED_FOR = 10 * 60_000;
+
+/** At its consumer timeout, RabbitMQ 4.3 cancels the consumer without a reason, and earlier releases close the channel. */
+const mayBeConsumerTimeout = (error: unknown): boolean =>
+  isBrokerError(error, NOT_FOUND, PRECONDITION_FAILED) && /consumer timeout|ack.* timed out/.test(error.message);
 
 interface Start {
   key: string;
@@ -198,15 +203,23 @@ export class Runs {
   };
 
   /**
-   * The broker has taken the requests back. After a stall their runs go on and will answer them, so others have to wait.
-   * After any other loss they run again.
+   * The broker has taken the requests back. After a stall or a consumer timeout, which another run would only meet again,
+   * their runs go on and will answer them, so others have to wait. After any other loss they run again.
    */
   #lost(): void {
     const { link, consumer, ledger, copies } = this.parts;
     // If an ack may have arrived, the next redelivery with the same key may be that of an equal request.
     const unacked = this.#recent.flat().filter(({ request, acks }) => isUnique(request) || !acks.isSent(request.tag));
-    const afterStall = link.lostToStall && !link.connection;
-    const goesOn = new Set(afterStall ? [...consumer.running.values(), ...unacked] : []);
+    const timedOut = mayBeConsumerTimeout(consumer.subscription.error);
+    if (timedOut && [...consumer.running.values()].some((job) => this.#runs.get(job)?.state !== 'stalled')) {
+      link.logger.warn(
+        { queue: consumer.queue },
+        `A handler on ${JSON.stringify(consumer.queue)} has probably outlasted the broker's consumer timeout, and is left to finish; ` +
+          "raise consumer_timeout or the queue's x-consumer-timeout",
+      );
+    }
+    const outlasted = timedOut || (link.lostToStall && !link.connection);
+    const goesOn = new Set(outlasted ? [...consumer.running.values(), ...unacked] : []);
     this.#recent = [[], []];
     ledger.reset();
     for (const [job, run] of this.#runs) {
@@ -217,7 +230,7 @@ export class Runs {
       const run = this.#runs.get(job) ?? this.#add(job, { key: keyOf(job.request), fatal: [] });
       run.record({ state: 'stalled', alone: false });
     }
-    if (afterStall) for (const job of unacked) this.#endWithoutChannel(job);
+    if (outlasted) for (const job of unacked) this.#endWithoutChannel(job);
   }
 
   /** Tells the other workers what has become of the runs that were recorded before the channel was lost. */

@@ -114,6 +114,7 @@ export class BrokerChannel {
         if (!noAck) {
           consumer.room--;
           this.unacked.set(delivery.tag, { queued, consumer });
+          this.#timeOut(consumer, delivery.tag);
         }
         this.socket.answer(() => receive(delivery));
       },
@@ -169,6 +170,16 @@ export class BrokerChannel {
     for (const consumer of this.#consumers) this.cancel(consumer);
     for (const queue of new Set(held.map(({ consumer }) => consumer.queue))) queue.dispatch();
     if (this.#directQueue) this.bus.deleteQueue(this.#directQueue);
+  }
+
+  #timeOut(consumer, tag) {
+    const { world, consumerTimeout: timeout } = this.broker;
+    if (timeout?.queue !== consumer.name) return;
+    world.clock.at(world.now + timeout.ms, () => {
+      if (!this.#open || !this.unacked.has(tag)) return;
+      if (timeout.cancel) consumer.cancelled();
+      else this.close({ code: 406, message: 'PRECONDITION_FAILED - delivery acknowledgement on channel 1 timed out' });
+    });
   }
 
   #checkMayConfigure(name) {

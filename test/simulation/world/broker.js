@@ -57,10 +57,19 @@ export class Broker {
     });
   }
 
-  /** From now on, queues with these prefixes behave as if their node had crashed. */
+  /** From now on, queues with these prefixes behave as if their node had crashed. Without any, all answer again. */
   stopAnswering(...prefixes) {
-    this.log(`stops answering for ${prefixes.join(' and ')}`);
+    this.log(`stops answering for ${prefixes.join(' and ') || 'no queue'}`);
     this.#unanswering = prefixes;
+  }
+
+  /** Takes back what a queue's consumers hold for longer than `ms`: by cancelling them, as 4.3 does, or else by closing. */
+  timeOutConsumers(queue, ms, { cancel }) {
+    this.consumerTimeout = { queue, ms, cancel };
+  }
+
+  get channelCount() {
+    return [...this.#sessions].reduce((count, { channels }) => count + channels.size, 0);
   }
 
   isUnanswering(queue) {

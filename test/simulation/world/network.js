@@ -126,7 +126,10 @@ class Channel {
 
   /** The broker has cancelled a consumer, which the real transport answers by closing the channel. */
   cancelled(queue) {
-    this.#error = new this.BrokerError(404, `queue "${queue}" was deleted or lost its node`);
+    this.#error = new this.BrokerError(
+      404,
+      `the broker cancelled the consumer of "${queue}", as it does after a consumer timeout`,
+    );
     void this.close();
   }
 
