@@ -1,10 +1,11 @@
+import { randomUUID as uuid } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { backoff, ignore, within } from '../base/time.js';
 import type { BridgeCore } from '../bridge/core.js';
 import { closed, unavailable } from '../bridge/failures.js';
 import { Acks } from '../transport/acks.js';
 import { RecoveringChannel } from '../transport/recovering-channel.js';
-import type { Channel, Delivery } from '../transport/transport.js';
+import { type Channel, type Delivery, UnansweredError } from '../transport/transport.js';
 import { REPLY } from '../wire/message.js';
 import { decodeReply } from '../wire/reply.js';
 import type { Records } from './store.js';
@@ -23,6 +24,7 @@ export class OutcomeQueue {
   /** Why the queue cannot be consumed. */
   #error: Error | undefined;
   #name: string | undefined;
+  #wasUp = false;
   readonly #recovering: RecoveringChannel;
   readonly #waiting = new Set<() => void>();
 
@@ -35,6 +37,7 @@ export class OutcomeQueue {
       setup: (channel) => this.#attach(channel),
       onUp: () => {
         this.#error = undefined;
+        this.#wasUp = true;
         for (const wake of this.#waiting) wake();
       },
       onDown: (error) => {
@@ -44,6 +47,9 @@ export class OutcomeQueue {
           core.logger.warn({ queue: this.#name }, `Cannot consume ${JSON.stringify(this.#name)}: ${error.message}`);
         }
         this.#error = error;
+        // An unanswered declaration can leave a queue that never works. Only a queue that is ours alone can be renamed.
+        if (error instanceof UnansweredError && !this.#wasUp && !store.lasting)
+          this.#name = `stashbridge.results.${uuid()}`;
       },
     });
   }

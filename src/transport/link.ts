@@ -9,7 +9,7 @@ import { checkCertificateLogin, unknownMechanismWarning } from './login/mechanis
 import { connectMemory } from './memory/connection.js';
 import { type ConnectionOptions, parseUrls, unusedTlsWarning, withoutCredentials } from './settings.js';
 import { StallWatch } from './stall-watch.js';
-import { BrokerError, type Channel, type Connection, type ConnectOptions } from './transport.js';
+import { BrokerError, type Channel, type Connection, type ConnectOptions, UnansweredError } from './transport.js';
 
 /** What bridges and workers tell about their connection. URLs come without credentials. */
 export interface ConnectionEvents {
@@ -29,6 +29,12 @@ interface LinkEvents extends ConnectionEvents {
   survived: undefined;
 }
 
+/** How long to wait for an answer when there is something better to do than to ask again. */
+export const ANSWER_TIMEOUT = 3000;
+/** How long to wait for an answer otherwise. */
+export const SETUP_TIMEOUT = 10_000;
+/** An operation counts as unanswered only after the broker has answered this many later ones. */
+const OVERTAKEN_BY = 3;
 const DEFAULT_HEARTBEAT = 5;
 /** How long a connection has to prove itself after a stall that it is unlikely to have outlived. */
 const PROBE_TIMEOUT = 1000;
@@ -184,12 +190,28 @@ export class Link extends Emitter<LinkEvents> {
     return this.#login.connect(url, all, await this.#login.ask(options.signal), options.onClose);
   }
 
-  /** Runs an operation that the broker may refuse on a channel of its own, so that the refusal harms nothing else. */
-  async withChannel<Result>(operation: (channel: Channel) => Promise<Result>): Promise<Result> {
+  /**
+   * Rejects with an `UnansweredError` if `work` hangs, as RabbitMQ 4 does for over a minute on a crashed node's queue.
+   * The time that the broker takes over other round trips is not counted, so a slow or blocked connection and a busy
+   * event loop only lengthen the wait.
+   */
+  async inTime<Result>(work: Promise<Result>, timeout: number): Promise<Result> {
+    const { connection } = this;
+    const settled = work.catch(ignore);
+    for (let overtaken = 0; overtaken < OVERTAKEN_BY; overtaken += this.blocked ? 0 : 1) {
+      if ((await within(timeout / OVERTAKEN_BY, settled)) || connection !== this.connection) return work;
+      await Promise.race([settled, this.withChannel((channel) => channel.sync()).catch(ignore)]);
+    }
+    if (await within(0, settled)) return work;
+    throw new UnansweredError(timeout);
+  }
+
+  /** Runs an operation that the broker may refuse or leave unanswered on a channel of its own, where it harms nothing else. */
+  async withChannel<Result>(operation: (channel: Channel) => Promise<Result>, timeout?: number): Promise<Result> {
     if (!this.connection) throw new Error(this.problem);
     const channel = await this.connection.openChannel({ temporary: true });
     try {
-      return await operation(channel);
+      return await (timeout ? this.inTime(operation(channel), timeout) : operation(channel));
     } finally {
       void channel.close();
     }

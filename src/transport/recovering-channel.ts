@@ -1,6 +1,6 @@
 import { backoff } from '../base/time.js';
 import { inMicrotask } from '../base/turns.js';
-import type { Link } from './link.js';
+import { type Link, SETUP_TIMEOUT } from './link.js';
 import type { Channel } from './transport.js';
 
 export interface RecoveringChannelOptions {
@@ -14,8 +14,6 @@ export interface RecoveringChannelOptions {
   retryDelay?(error: unknown): number;
 }
 
-/** A cluster that is losing a node can leave a declaration unanswered. */
-const SETUP_TIMEOUT = 10_000;
 const STABLE_AFTER = 1000;
 
 /** A channel that is opened and set up again whenever it, its consumer or its connection is lost. */
@@ -77,20 +75,17 @@ export class RecoveringChannel {
     };
     this.#forget();
     this.#attempt = current;
-    const watchdog = (): void => {
-      // A blocked connection answers nothing, and a new channel would only queue up behind this one.
-      if (this.link.blocked) this.#timer?.refresh();
-      else fail(new Error(`the broker did not answer within ${SETUP_TIMEOUT} ms`));
-    };
-    this.#timer = setTimeout(watchdog, SETUP_TIMEOUT);
-    try {
+    const setUp = async (): Promise<Channel> => {
       channel = await connection.openChannel({ confirms: this.options.confirms, onClose: fail });
-      if (current === this.#attempt) await this.options.setup(channel);
+      await (current === this.#attempt ? this.options.setup(channel) : channel.close());
+      return channel;
+    };
+    try {
+      channel = await this.link.inTime(setUp(), SETUP_TIMEOUT);
     } catch (error) {
       return fail(error);
     }
     if (current !== this.#attempt) return void channel.close();
-    clearTimeout(this.#timer);
     upSince = performance.now();
     this.channel = channel;
     this.options.onUp?.(channel);

@@ -122,5 +122,14 @@ export class BrokerError extends Error {
   }
 }
 
+/** The broker left an operation unanswered while it answered others. The operation may still take effect. */
+export class UnansweredError extends Error {
+  override readonly name = 'UnansweredError';
+
+  constructor(timeout: number) {
+    super(`the broker did not answer within ${timeout} ms; its cluster may have lost a node or its majority`);
+  }
+}
+
 export const isBrokerError = (error: unknown, ...codes: number[]): error is BrokerError =>
   error instanceof BrokerError && codes.includes(error.code);

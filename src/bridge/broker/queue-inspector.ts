@@ -1,5 +1,5 @@
-import type { Link } from '../../transport/link.js';
-import { ACCESS_REFUSED, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
+import { ANSWER_TIMEOUT, type Link } from '../../transport/link.js';
+import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
 import type { Call } from '../call.js';
 
 /**
@@ -22,11 +22,14 @@ export class QueueInspector {
   readonly #queuesBeingCounted = new Set<string>();
   /** When the broker last refused to answer about each queue, oldest first. */
   readonly #forbiddenAt = new Map<string, number>();
+  /** The queues about which a question is hanging, and since when. Each further one would tie up another channel. */
+  readonly #hangingSince = new Map<string, number>();
   #warned = false;
 
   constructor(private readonly link: Link) {
     link.on('connect', () => {
       this.#forbiddenAt.clear();
+      this.#hangingSince.clear();
       for (const queue of this.#callbacksByQueue.keys()) void this.#count(queue);
     });
   }
@@ -49,14 +52,31 @@ export class QueueInspector {
   /** Counts a queue's consumers and the messages that wait for one. Resolves to `undefined` if the broker does not say. */
   async measure(queue: string): Promise<{ consumers: number; messages: number } | undefined> {
     if (this.#isForbidden(queue)) return undefined;
+    const found = await this.#inspect(queue, async (channel) => ({
+      messages: await channel.countMessages(queue),
+      consumers: await channel.countConsumers(queue),
+    }));
+    return typeof found === 'string' ? undefined : found;
+  }
+
+  async #inspect<Answer>(
+    queue: string,
+    ask: (channel: Channel) => Promise<Answer>,
+  ): Promise<Answer | Exclude<Finding, number>> {
+    if (performance.now() - (this.#hangingSince.get(queue) ?? -Infinity) < FORBIDDEN_FOR) return 'unknown';
     try {
-      return await this.link.withChannel(async (channel) => ({
-        messages: await channel.countMessages(queue),
-        consumers: await channel.countConsumers(queue),
-      }));
+      return await this.link.withChannel(
+        (channel) => ask(channel).finally(() => this.#hangingSince.delete(queue)),
+        ANSWER_TIMEOUT,
+      );
     } catch (error) {
-      if (isBrokerError(error, ACCESS_REFUSED)) this.#noteForbidden(queue);
-      return undefined;
+      if (error instanceof UnansweredError) {
+        this.#hangingSince.set(queue, performance.now());
+        this.link.logger.warn({ queue }, `Cannot inspect queue ${JSON.stringify(queue)}: ${error.message}`);
+      }
+      if (!isBrokerError(error, ACCESS_REFUSED)) return isBrokerError(error, NOT_FOUND) ? 'missing' : 'unknown';
+      this.#noteForbidden(queue);
+      return 'forbidden';
     }
   }
 
@@ -65,16 +85,9 @@ export class QueueInspector {
   }
 
   async #count(queue: string): Promise<void> {
-    const { link } = this;
-    if (!link.connection || this.#queuesBeingCounted.has(queue)) return;
+    if (!this.link.connection || this.#queuesBeingCounted.has(queue)) return;
     this.#queuesBeingCounted.add(queue);
-    const finding = await link
-      .withChannel((channel) => channel.countConsumers(queue))
-      .catch((error): Finding => {
-        if (isBrokerError(error, ACCESS_REFUSED)) return 'forbidden';
-        return isBrokerError(error, NOT_FOUND) ? 'missing' : 'unknown';
-      });
-    if (finding === 'forbidden') this.#noteForbidden(queue);
+    const finding = await this.#inspect(queue, (channel) => channel.countConsumers(queue));
     this.#queuesBeingCounted.delete(queue);
     const callbacks = this.#callbacksByQueue.get(queue) ?? [];
     this.#callbacksByQueue.delete(queue);

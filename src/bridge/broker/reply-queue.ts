@@ -1,8 +1,8 @@
 import { Acks } from '../../transport/acks.js';
-import type { Link } from '../../transport/link.js';
+import { ANSWER_TIMEOUT, type Link } from '../../transport/link.js';
 import { newPackReaderName } from '../../transport/packs/format.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
-import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
+import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
 import type { OutboxListener } from './listener.js';
 import type { Packing } from './packing.js';
 
@@ -16,8 +16,10 @@ const ACK_DELAY = 100;
 /** The bridge's named reply queue. It outlives a dropped connection, and is replaced when it is itself lost. */
 export class ReplyQueue {
   refusal: Error | undefined;
-  #name = newPackReaderName();
+  #name = '';
   #declared = false;
+  /** Why the last try to consume failed. */
+  #error: Error | undefined;
   #nextPriority = 0;
   readonly #recovering: RecoveringChannel;
 
@@ -26,13 +28,17 @@ export class ReplyQueue {
     private readonly owner: { readonly listener: OutboxListener; readonly packing: Packing; changed(): void },
   ) {
     this.#recovering = new RecoveringChannel(link, {
-      setup: (channel) => this.#attach(channel),
+      // A second try gets the usual time, in case the broker is slow over every queue.
+      setup: (channel) =>
+        this.#error instanceof UnansweredError
+          ? this.#attach(channel)
+          : link.inTime(this.#attach(channel), ANSWER_TIMEOUT),
       onUp: () => {
-        this.refusal = undefined;
+        this.refusal = this.#error = undefined;
         owner.changed();
       },
       onDown: (error) => {
-        this.#lost(error);
+        if (error) this.#lost(error);
         owner.changed();
       },
     });
@@ -44,7 +50,8 @@ export class ReplyQueue {
   }
 
   get problem(): string | undefined {
-    return this.address ? undefined : (this.refusal?.message ?? 'the reply queue is not ready');
+    if (this.address) return undefined;
+    return this.refusal?.message ?? `the reply queue is not ready${this.#error ? `: ${this.#error.message}` : ''}`;
   }
 
   async close(): Promise<void> {
@@ -53,7 +60,11 @@ export class ReplyQueue {
 
   async #attach(channel: Channel): Promise<void> {
     // It is declared only once. Declaring it again would hide that it had been deleted, along with its replies.
-    if (!this.#declared) await channel.declareQueue(this.#name, { arguments: ARGUMENTS });
+    if (!this.#declared) {
+      // A declaration that failed can still take effect, and leave a queue that never works.
+      this.#name = newPackReaderName();
+      await channel.declareQueue(this.#name, { arguments: ARGUMENTS });
+    }
     this.#declared = true;
     const acks = new Acks(channel, ACK_WINDOW, ACK_DELAY);
     // The broker may not know yet that the previous consumer is dead. A higher priority sends the replies to this one.
@@ -63,15 +74,19 @@ export class ReplyQueue {
     });
   }
 
-  #lost(error: Error | undefined): void {
+  #lost(error: Error): void {
+    const kindOf = (each?: Error & { code?: number }): unknown => each?.code ?? each?.name;
     if (isBrokerError(error, ACCESS_REFUSED)) {
       const advice = "allow the user to use queues named stashbridge.*, or set replies: 'direct'";
-      const refusal = new Error(`the reply queue was refused; ${advice}`, { cause: error });
+      const refusal = new Error(`the reply queue was refused; ${advice} (${error.message})`, { cause: error });
       if (!this.refusal) this.link.logger.error({}, refusal.message);
       this.refusal = refusal;
-    } else if (isBrokerError(error, NOT_FOUND)) {
-      // A queue whose node is down can be neither used nor declared, so its name is lost with it.
-      this.#name = newPackReaderName();
+    } else if (kindOf(error) !== kindOf(this.#error)) {
+      this.link.logger.warn({ queue: this.#name }, `Cannot consume the reply queue: ${error.message}`);
+    }
+    this.#error = error;
+    // A queue whose node is down can be neither used nor declared, so its name is lost with it.
+    if (this.#declared && (error instanceof UnansweredError || isBrokerError(error, NOT_FOUND))) {
       this.#declared = false;
       this.owner.listener.repliesLost('the reply queue was deleted or went down with its node');
     }

@@ -4,7 +4,7 @@ import { Acks } from '../../transport/acks.js';
 import type { Link } from '../../transport/link.js';
 import type { Packer } from '../../transport/packs/packer.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
-import type { Channel, Delivery } from '../../transport/transport.js';
+import { BrokerError, type Channel, type Delivery, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
 import type { Message } from '../../wire/message.js';
 import type { Job } from '../job.js';
@@ -55,6 +55,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
       setup: (channel) => this.#attach(channel),
       onUp: () => {
         this.error = undefined;
+        topology.refusals = [];
         void this.want(this.#wanted);
         this.emit('change', undefined);
       },
@@ -126,6 +127,8 @@ export class Subscription extends Emitter<{ change: undefined }> {
     await channel.sync();
     await declare(this.link, channel, this.topology);
     await this.listener.prepared();
+    // A declaration can be answered after this try was given up, when the next one is already consuming.
+    if (!channel.open) throw new Error('the channel was closed');
     this.#acks = new Acks(channel, this.prefetch, ACK_DELAY, () => {
       packer.flush();
       // Nobody could tell whether an ack reached a connection that the broker was dropping.
@@ -166,9 +169,13 @@ export class Subscription extends Emitter<{ change: undefined }> {
     consumers.push(stop);
   }
 
-  #lost(error: Error | undefined): void {
+  #lost(cause: Error | undefined): void {
+    const { queue, refusals } = this.topology;
+    const error =
+      isBrokerError(cause, NOT_FOUND) && refusals.length > 0
+        ? new BrokerError(NOT_FOUND, `${cause.message}, after a declaration was refused: ${refusals.join('; ')}`)
+        : cause;
     if (error && error.message !== this.error?.message) {
-      const { queue } = this.topology;
       this.link.logger.warn({ queue }, `Cannot consume ${JSON.stringify(queue)}: ${error.message}`);
     }
     this.error = error;

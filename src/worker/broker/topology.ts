@@ -1,4 +1,4 @@
-import type { Link } from '../../transport/link.js';
+import { type Link, SETUP_TIMEOUT } from '../../transport/link.js';
 import type { BusQueueOptions } from '../../transport/memory/arguments.js';
 import {
   ACCESS_REFUSED,
@@ -21,6 +21,8 @@ export interface Topology {
   bindings: Binding[];
   /** The warnings that have been logged. A queue is declared again after each reconnect. */
   warned: Set<string>;
+  /** What the broker said to the latest declarations that it refused, which explains a missing queue or exchange. */
+  refusals: string[];
 }
 
 export function topologyOf({ exchange, routingKey }: Route, options: HandlerOptions): Topology {
@@ -45,19 +47,21 @@ export function topologyOf({ exchange, routingKey }: Route, options: HandlerOpti
     },
     bindings: [...own, ...(options.bindings ?? [])],
     warned: new Set(),
+    refusals: [],
   };
 }
 
 export async function declare(link: Link, channel: Channel, topology: Topology): Promise<void> {
   if (!topology.declare) return;
   const { queue } = topology;
+  topology.refusals = [];
   const hasSettings = Object.keys(topology.arguments).length > 0;
   const options: BusQueueOptions = { arguments: topology.arguments, warn: (text) => warnOnce(link, topology, text) };
-  await ensure(link, hasSettings, (temporary) => temporary.declareQueue(queue, options)).catch((error) => {
+  await ensure(link, topology, hasSettings, (temporary) => temporary.declareQueue(queue, options)).catch((error) => {
     throw explainPriorityError(error, topology);
   });
   for (const { exchange, routingKey, type } of topology.bindings) {
-    await ensure(link, type != null, (temporary) => temporary.declareExchange(exchange, type ?? 'topic'));
+    await ensure(link, topology, type != null, (temporary) => temporary.declareExchange(exchange, type ?? 'topic'));
     await channel.bind(queue, exchange, routingKey ?? '');
   }
 }
@@ -84,10 +88,16 @@ function warnOnce(link: Link, { queue, warned }: Topology, text: string): void {
  * What someone else has declared differently is used as it is, unless the handler asked for particular settings.
  * Where the user may not declare, it may exist anyway; if not, binding or consuming says so.
  */
-async function ensure(link: Link, strict: boolean, declaration: (channel: Channel) => Promise<void>): Promise<void> {
+async function ensure(
+  link: Link,
+  topology: Topology,
+  strict: boolean,
+  declaration: (channel: Channel) => Promise<void>,
+): Promise<void> {
   try {
-    await link.withChannel(declaration);
+    await link.withChannel(declaration, SETUP_TIMEOUT);
   } catch (error) {
     if (strict || !isBrokerError(error, ACCESS_REFUSED, PRECONDITION_FAILED)) throw error;
+    topology.refusals.push(error.message);
   }
 }

@@ -46,8 +46,9 @@ export class ControlListener {
   }
 
   async #attach(channel: Channel): Promise<void> {
-    // A dead connection that the broker has not noticed still owns the previous name.
-    const queue = `${this.key}.${this.link.reconnects}`;
+    // A dead connection that the broker has not noticed still owns the previous name, and a declaration that went
+    // unanswered can leave a queue that never works.
+    const queue = `${this.key}.${this.link.reconnects + this.#control.unanswered}`;
     await channel.declareQueue(queue, {
       exclusive: true,
       arguments: { ...OWN_QUEUE_ARGUMENTS, 'x-max-length': 10_000 },

@@ -3,7 +3,7 @@ import { nextId } from '../../base/ids.js';
 import { ignore, within } from '../../base/time.js';
 import type { ConfirmChannel } from '../../transport/confirm-channel.js';
 import type { Link } from '../../transport/link.js';
-import type { Connection } from '../../transport/transport.js';
+import { type Connection, isBrokerError, PRECONDITION_FAILED } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
 import { OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
 
@@ -21,6 +21,7 @@ const markOf = (id: string): string => `stashbridge.alive.${id}`;
 export class Liveness {
   readonly #worker = uuid();
   #marks = 0;
+  #warned = false;
   #session: { abort: AbortController; connection: Promise<Connection>; shown: Promise<void> } | undefined;
   /** Those who need the mark. Each is called when another worker looks for it. */
   readonly #users = new Set<() => void>();
@@ -50,7 +51,7 @@ export class Liveness {
     const heartbeat = Math.min(this.link.heartbeat * HEARTBEAT_FACTOR, MAX_HEARTBEAT);
     const onClose = (): unknown => this.#session?.abort === abort && this.close();
     const connection = this.link.connectAgain({ heartbeat, signal: abort.signal, onClose, onBlocked: ignore });
-    this.#session = { abort, connection, shown: this.#declare(connection, markOf(this.id)).catch(ignore) };
+    this.#session = { abort, connection, shown: this.#declare(connection, markOf(this.id)).catch(this.#warn) };
     return this.#session.shown;
   }
 
@@ -75,6 +76,12 @@ export class Liveness {
     );
     session.abort.abort();
   }
+
+  readonly #warn = (error: unknown): void => {
+    if (this.#warned || !isBrokerError(error, PRECONDITION_FAILED)) return;
+    this.#warned = true;
+    this.link.logger.warn({}, `Other workers will take this one for dead if it stalls: ${error.message}`);
+  };
 
   async #declare(connection: Promise<Connection>, mark: string): Promise<void> {
     const channel = await (await connection).openChannel();
