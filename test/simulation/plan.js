@@ -129,5 +129,7 @@ function drawFaults({ chance, integer, pick }, { traffic, workers, bridges }) {
     return { at, kind, ...(kind === 'cut' ? anyone : { worker }) };
   }).flat();
   if (chance(0.08)) faults.push({ at: pick(0, START, aim.at + 10), kind: 'unanswered' });
+  // The bridge's node crashes, and its reply queue hangs from then on.
+  if (chance(0.08)) faults.push({ at: aim.at + integer(0, 1000), kind: 'strand', bridge: aim.bridge });
   return faults.sort((a, b) => a.at - b.at);
 }

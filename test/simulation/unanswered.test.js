@@ -21,10 +21,7 @@ describe('a queue that does not answer', () => {
   test('a bridge leaves its reply queue within five seconds, and resends what may be resent', async () => {
     const bridge = await started();
     const calls = [bridge.call({ ms: 500 }), bridge.call({ ms: 500, idempotent: true })];
-    world.at(1100, () => {
-      world.broker.stopAnswering(...queuesNamed('stashbridge.replies.'));
-      bridge.cut();
-    });
+    world.at(1100, () => bridge.strand());
     world.at(1200, () => calls.push(bridge.call({ timeout: 4900 })));
     await world.run();
 

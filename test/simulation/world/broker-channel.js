@@ -62,6 +62,7 @@ export class BrokerChannel {
   declareQueue(queue, { exclusive, arguments: args }) {
     this.#checkMayConfigure(queue);
     this.#checkOwner(queue);
+    this.broker.declarers.set(queue, this.session.name);
     this.broker.declareQueue(queue, args, exclusive ? this.session : undefined);
   }
 

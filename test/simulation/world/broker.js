@@ -11,8 +11,11 @@ export class Broker {
   deadLetters = [];
   /** The transient messages that a restart has lost. */
   lost = [];
+  /** Each queue's name, and the process that last declared it. */
+  declarers = new Map();
   #sessions = new Set();
   #unanswering = [];
+  #stranded = new Set();
   #policyTtl;
 
   /** With `policyTtl`, a policy gives every queue that TTL and the user's dead-letter exchange. */
@@ -68,12 +71,18 @@ export class Broker {
     this.consumerTimeout = { queue, ms, cancel };
   }
 
+  /** The reply queues that a program has declared stop answering for good. */
+  strandRepliesOf(name) {
+    for (const [queue, declarer] of this.declarers)
+      if (declarer === name && queue.startsWith('stashbridge.replies.')) this.#stranded.add(queue);
+  }
+
   get channelCount() {
     return [...this.#sessions].reduce((count, { channels }) => count + channels.size, 0);
   }
 
   isUnanswering(queue) {
-    return this.#unanswering.some((prefix) => queue.startsWith(prefix));
+    return this.#stranded.has(queue) || this.#unanswering.some((prefix) => queue.startsWith(prefix));
   }
 
   accept(session) {

@@ -23,6 +23,12 @@ export class BridgeProgram extends Program {
     return this.#make('call', wanted, async (...args) => [await this.bridge.call(...args)]);
   }
 
+  /** Its node crashes: the link is cut, and the reply queue no longer answers. */
+  strand() {
+    this.world.broker.strandRepliesOf(this.process.name);
+    this.cut();
+  }
+
   send(wanted) {
     return this.#make('send', wanted, (...args) => this.bridge.send(...args).then(() => []));
   }
