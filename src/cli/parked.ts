@@ -6,7 +6,7 @@ import type { ConnectionOptions } from '../transport/settings.js';
 import { type Channel, type Delivery, isBrokerError, NOT_FOUND, type Outgoing } from '../transport/transport.js';
 import { numberIn, userHeaders } from '../wire/headers.js';
 import { REQUEST } from '../wire/message.js';
-import { COUNTED, PARKED, parkedQueueOf } from '../wire/parking.js';
+import { COUNTED, PARKED, parkedQueueOf, secondParkedQueueOf } from '../wire/parking.js';
 import { isName, nameRule } from '../wire/target.js';
 import { type Command, type Flags, UsageError } from './command.js';
 import { BROKER_OPTIONS, brokerOf } from './connect.js';
@@ -69,14 +69,18 @@ function createLink(broker: ConnectionOptions): Link {
 /** A request is acked only once it has been dealt with. Closing the channel puts the rest back, in order. */
 async function goThrough(link: Link, channel: Channel, queue: string, flags: Flags): Promise<void> {
   const { replay, drop, id: ids, json } = flags;
-  const requests = await takeAll(channel, parkedQueueOf(queue));
+  const first = await takeAll(link, channel, parkedQueueOf(queue));
+  const requests = first.concat(await takeAll(link, channel, secondParkedQueueOf(queue)));
   const hasId = (request: Delivery, id: string): boolean => id === idOf(request) || id === request.correlationId;
   const missing = ids?.find((id) => !requests.some((request) => hasId(request, id)));
   if (missing !== undefined) throw new Error(`no parked request of ${quote(queue)} has the id ${quote(missing)}`);
   const chosen = requests.filter((request) => ids?.some((id) => hasId(request, id)) ?? true);
+  // A worker that got no confirm has parked its request again, under the same id.
+  const replayed = new Set<unknown>();
   for (const [done, request] of chosen.entries()) {
     try {
-      if (replay) await publishConfirmed(link, queue, toReplay(request));
+      if (replay && !replayed.has(idOf(request))) await publishConfirmed(link, queue, toReplay(request));
+      replayed.add(idOf(request) ?? request);
       if (replay || drop) {
         channel.ack(request.tag, false);
         await channel.sync();
@@ -91,12 +95,14 @@ async function goThrough(link: Link, channel: Channel, queue: string, flags: Fla
 }
 
 /** Takes the requests that are there now, and not those that a replay gets parked again. */
-async function takeAll(channel: Channel, parkedQueue: string): Promise<Delivery[]> {
-  const count = await channel.countMessages(parkedQueue).catch((error) => {
-    // The queue is declared when the first request is parked. A queue whose node is down gives the same code.
-    if (isBrokerError(error, NOT_FOUND) && error.message.includes('no queue')) return 0;
-    throw error;
-  });
+async function takeAll(link: Link, channel: Channel, parkedQueue: string): Promise<Delivery[]> {
+  const count = await link
+    .withChannel((own) => own.countMessages(parkedQueue))
+    .catch((error) => {
+      // The queue is declared when the first request is parked. A queue whose node is down gives the same code.
+      if (isBrokerError(error, NOT_FOUND) && error.message.includes('no queue')) return 0;
+      throw error;
+    });
   const requests: Delivery[] = [];
   if (count === 0) return requests;
   let timer: NodeJS.Timeout | undefined;

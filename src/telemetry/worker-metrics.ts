@@ -10,6 +10,7 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
   new Gauge({
     name: 'stashbridge_worker_active_requests',
     help: 'Handlers that are running.',
+    aggregator: 'sum',
     registers,
     collect(): void {
       this.set(sum(workers, (worker) => worker.stats().active));
@@ -18,9 +19,22 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
   new Gauge({
     name: 'stashbridge_worker_connected',
     help: '1 while the worker is connected to the broker.',
+    aggregator: 'min',
     registers,
     collect(): void {
       this.set(allConnected(workers));
+    },
+  });
+  new Gauge({
+    name: 'stashbridge_worker_unparked_messages',
+    help: 'Failed messages that stay unacked because they cannot be parked.',
+    labelNames: ['queue'],
+    aggregator: 'sum',
+    registers,
+    collect(): void {
+      this.reset();
+      const consumers = [...workers].flatMap((worker) => Worker.coreOf(worker).consumers);
+      for (const { queue, unparked } of consumers) this.inc({ queue }, unparked.size);
     },
   });
 
@@ -48,6 +62,7 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
     lastParked: new Gauge({
       name: 'stashbridge_worker_last_parked_timestamp_seconds',
       help: 'When a request was last parked, in Unix time.',
+      aggregator: 'max',
       labelNames: ['queue'],
       registers,
     }),

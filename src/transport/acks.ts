@@ -7,6 +7,8 @@ export class Acks {
   readonly #unfinished = new Map<number, number>();
   /** Finished and not acked. */
   #finished: number[] = [];
+  /** The deliveries that are rejected in place of their ack. */
+  readonly #rejected = new Set<number>();
   #timer: NodeJS.Timeout | undefined;
   #flushScheduled = false;
 
@@ -38,6 +40,11 @@ export class Acks {
     } else this.#timer ??= setTimeout(this.flush, this.delay).unref();
   }
 
+  /** Has the queue dead-letter the delivery once it has finished. */
+  reject(tag: number): void {
+    this.#rejected.add(tag);
+  }
+
   /** Whether a request of this delivery has yet to finish. */
   isUnfinished(tag: number): boolean {
     return this.#unfinished.has(tag);
@@ -56,7 +63,8 @@ export class Acks {
     const [oldestUnfinished = Infinity] = this.#unfinished.keys();
     let prefixEnd = 0;
     for (const tag of this.#finished) {
-      if (tag > oldestUnfinished) this.channel.ack(tag, false);
+      if (this.#rejected.size > 0 && this.#rejected.delete(tag)) this.channel.reject(tag);
+      else if (tag > oldestUnfinished) this.channel.ack(tag, false);
       else if (tag > prefixEnd) prefixEnd = tag;
     }
     if (prefixEnd > 0) this.channel.ack(prefixEnd, true);

@@ -4,8 +4,8 @@ import { ConfirmChannel } from './confirm-channel.js';
 import type { Link } from './link.js';
 import type { Delivery, Outgoing } from './transport.js';
 
-/** `CC` and `BCC` would route a copy to other queues again, and a quorum queue keeps its own count. */
-const NOT_COPIED = ['CC', 'BCC', 'x-delivery-count', '__proto__', '!'];
+/** `CC` and `BCC` would route a copy to other queues again, and a quorum queue keeps its own counts. */
+const NOT_COPIED = ['CC', 'BCC', 'x-delivery-count', 'x-acquired-count', '__proto__', '!'];
 
 /**
  * A delivery as a message that can be published again, with some headers set, or removed by giving `undefined`. It has

@@ -25,6 +25,7 @@ export async function answer(job: Job, handler: Handler, limits: Limits, logger:
     const body = readRequest(job, limits);
     const result = await handler(body, new JobContext(job, limits));
     if (result instanceof Error) throw result;
+    if (job.responder.dropResult) return await job.responder.dropResult(job, result, limits);
     const content = result instanceof HandlerReply ? result.body : result;
     if (isAsyncIterable(result) || isStream(content) || isWebBody(content)) {
       return await answerWithContent(

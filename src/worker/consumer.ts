@@ -1,12 +1,15 @@
 import { captureContext, type InContext } from '../base/async-context.js';
+import { inMicrotask } from '../base/turns.js';
 import type { Link } from '../transport/link.js';
 import type { Delivery } from '../transport/transport.js';
 import type { Dialect } from '../wire/dialects/dialect.js';
 import type { Limits, Message } from '../wire/message.js';
 import { statusOf } from '../wire/reply.js';
 import { answer, type Handler } from './answer.js';
+import type { Parking } from './broker/parking.js';
 import { Subscription } from './broker/subscription.js';
 import type { Topology } from './broker/topology.js';
+import { Unparked } from './broker/unparked.js';
 import type { Registration } from './control/registration.js';
 import type { Gate } from './gate.js';
 import { Job, type JobSource, type RequestOutcome, type Responder } from './job.js';
@@ -38,6 +41,7 @@ export interface QueuePlan {
 export interface ConsumerOwner {
   readonly link: Link;
   readonly limits: Limits;
+  readonly parking: Parking;
   readonly gates: Gate[];
   readonly chooseResponder: (job: Job) => Responder;
   readonly wrapRun: RunWrapper;
@@ -49,6 +53,8 @@ export interface ConsumerOwner {
   changed(): void;
   /** Returns `undefined` for a first delivery, which runs at once. The promise never rejects. */
   admit(job: Job): Promise<Admission> | undefined;
+  /** The job's handler is over, but its ack may be a long time coming. */
+  setAside(job: Job): void;
   ended(job: Job, outcome: RequestOutcome, duration: number): void;
 }
 
@@ -60,6 +66,8 @@ export class QueueConsumer implements JobSource {
   readonly queue: string;
   readonly dialect: Dialect | undefined;
   readonly subscription: Subscription;
+  readonly deadLetters: boolean;
+  readonly unparked: Unparked;
   readonly running = new RunningJobs();
   /**
    * Jobs that have not started. The prefetch normally keeps this empty, but it fills while a gate holds a job back, and
@@ -78,6 +86,8 @@ export class QueueConsumer implements JobSource {
   ) {
     this.queue = plan.topology.queue;
     this.dialect = plan.dialect;
+    this.deadLetters = plan.topology.declare && typeof plan.topology.arguments['x-dead-letter-exchange'] === 'string';
+    this.unparked = new Unparked(owner.link, owner.parking);
     this.#gates = [...owner.gates, ...plan.gates];
     this.subscription = new Subscription(owner.link, plan.topology, plan.concurrency, {
       prepared: () => owner.prepared(),
@@ -123,6 +133,19 @@ export class QueueConsumer implements JobSource {
 
   publish(job: Job, replyTo: string, reply: Message): void {
     this.subscription.send(job, replyTo, reply);
+  }
+
+  park(job: Job, reason: string): Promise<void> {
+    return this.unparked.parkOrHold(job, reason);
+  }
+
+  setAside(job: Job, makeRoom: boolean): void {
+    job.isSetAside = true;
+    this.running.remove(job);
+    this.owner.setAside(job);
+    if (makeRoom) this.subscription.setAside(job);
+    // A job can be set aside while `advance` is starting it.
+    inMicrotask(() => this.advance());
   }
 
   /** Aborts what is running and leaves it unacked, so that another worker gets it. */
@@ -199,7 +222,7 @@ export class QueueConsumer implements JobSource {
   }
 
   #ack(job: Job, outcome: RequestOutcome, duration: number): void {
-    this.running.remove(job);
+    if (!job.isSetAside) this.running.remove(job);
     job.outcome = outcome;
     if (job.registration) job.registration.finished++;
     if (outcome !== 'closed') job.acks.finished(job.request.tag);

@@ -17,6 +17,7 @@ import { TurnLimit } from './control/turn-limit.js';
 import type { Gate } from './gate.js';
 import type { Job, RequestOutcome, Responder } from './job.js';
 import { inJobContext } from './recovery/endings.js';
+import { leave } from './recovery/neighbours.js';
 import { Recovery } from './recovery/recovery.js';
 import { DurableResponder } from './replies/durable.js';
 import { GatherResponder } from './replies/gather.js';
@@ -78,7 +79,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     const verifiedLink: Gate = { isReady: () => !this.link.inDoubt() };
     this.gates = [verifiedLink, this.#clockSkew, this.#cancellations, duplicateStreamGate, turnLimit];
     const responders = [
-      new OneWayResponder(this.parking),
+      new OneWayResponder(logger),
       new DurableResponder(logger, this.recovery.replies),
       new StreamResponder(logger, this.#control),
       new GatherResponder(logger),
@@ -104,6 +105,10 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
 
   admit(job: Job): Promise<Admission> | undefined {
     return this.recovery.admit(job);
+  }
+
+  setAside(job: Job): void {
+    leave(job);
   }
 
   ended(job: Job, outcome: RequestOutcome, duration: number): void {

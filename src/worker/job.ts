@@ -35,6 +35,12 @@ export interface JobSource {
   /** The other library's message format that this queue uses, if any. */
   readonly dialect: Dialect | undefined;
   publish(job: Job, replyTo: string, reply: Message): void;
+  /** Whether the queue is known to have a dead-letter exchange. */
+  readonly deadLetters: boolean;
+  /** Resolves once a failed message that has nobody to answer may be acked. */
+  park(job: Job, reason: string): Promise<void>;
+  /** Takes a job that stays unacked out of the concurrency, and out of the prefetch if `makeRoom` is set. */
+  setAside(job: Job, makeRoom: boolean): void;
 }
 
 /** Sends one kind of reply that a caller can ask for, such as a single reply or a stream. */
@@ -47,6 +53,8 @@ export interface Responder {
    * Without this method the items are joined into one reply.
    */
   sendItems?(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined>;
+  /** Takes the handler's result in place of its encoding, and resolves to what `finish` gets. */
+  dropResult?(job: Job, result: unknown, limits: Limits): Promise<Message | undefined>;
   /** Sends the last reply, if there is one. If it returns a promise, the request is acked only once that resolves. */
   finish(job: Job, reply: Message | undefined): Promise<unknown> | undefined;
 }
@@ -79,6 +87,10 @@ export class Job {
   unsentItems: Message[] | undefined;
   /** A copy of the request is in the queue of parked requests. */
   parked = false;
+  /** It waits to be parked, and no longer counts as running. */
+  isSetAside = false;
+  /** Set at the first try to park it. */
+  parking: { id: string; reason: string } | undefined;
   /** What the handler threw, if the reply hides it. Only the reason for parking a message may show it. */
   hiddenError: unknown;
   /** The handler that was given the request, once one has been. */

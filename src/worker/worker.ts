@@ -88,9 +88,12 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
   health(): WorkerHealth {
     const { link } = this.#core;
     const down = this.#core.consumers.find((consumer) => !consumer.subscription.up)?.queue;
+    const full = this.#core.consumers.find((consumer) => consumer.unparked.isFull)?.queue;
     const reason = this.#paused
       ? `the worker is ${this.#closing ? 'closed' : 'paused'}`
-      : (link.problem ?? (down && `queue ${JSON.stringify(down)} is not being consumed`));
+      : (link.problem ??
+        (down && `queue ${JSON.stringify(down)} is not being consumed`) ??
+        (full && `too many failed messages of ${JSON.stringify(full)} cannot be parked`));
     return { ready: !reason, ...(reason && { reason }), connected: link.connection !== undefined };
   }
 

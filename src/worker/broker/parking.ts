@@ -3,44 +3,75 @@ import { messageOf } from '../../base/log.js';
 import { within } from '../../base/time.js';
 import { copyOf, publishConfirmed } from '../../transport/copy.js';
 import type { Link } from '../../transport/link.js';
-import { PARKED, parkedQueueOf } from '../../wire/parking.js';
+import { PARKED } from '../../wire/parking.js';
 import type { Job } from '../job.js';
 import type { WorkerEvents } from '../types.js';
+import { openParkedQueue, type ParkedQueue } from './parked-queue.js';
 
-/** The oldest requests make room. The queue is classic because a quorum queue would count each listing as a delivery. */
-const ARGUMENTS = { 'x-queue-type': 'classic', 'x-max-length': 10_000, 'x-max-length-bytes': 256 * 1024 * 1024 };
 const DECLARE_TIMEOUT = 2000;
+/** A declaration that has no answer keeps its channel, so the next one waits this long. */
+const REDECLARE_AFTER = 60_000;
+/** The requests that fail within this many milliseconds share one declaration. */
+const DECLARATION_LASTS = 1000;
 
 /** Keeps requests that must not run again in a queue beside their own, for an operator to look at. */
 export class Parking {
+  readonly #declarations = new Map<string, Promise<ParkedQueue>>();
+
   constructor(
     private readonly link: Link,
     private readonly announce: (event: WorkerEvents['parked']) => void,
   ) {}
 
-  /** Resolves to whether the broker has the request, and never rejects. The caller still has to answer and ack it. */
-  async park(job: Job, reason: string): Promise<boolean> {
-    const { queue, request, acks } = job;
-    const parkedQueue = parkedQueueOf(queue);
-    const { correlationId } = request;
-    // If the declaration is refused, an operator may have made the queue already.
-    await within(
-      DECLARE_TIMEOUT,
-      this.link.withChannel((channel) => channel.declareQueue(parkedQueue, { arguments: ARGUMENTS })),
-    );
-    const headers = { [PARKED.id]: uuid(), [PARKED.at]: Date.now(), [PARKED.reason]: reason };
-    const copy = { ...copyOf(request, headers), persistent: true };
-    const problem = await publishConfirmed(this.link, parkedQueue, copy).then(() => undefined, messageOf);
-    const kept = problem === undefined;
-    job.parked = kept;
+  /**
+   * Resolves to why the request is not parked, if it is not, and never rejects. The caller still has to answer and ack
+   * it. Every try has the id and the reason of the first.
+   */
+  async park(job: Job, reason: string): Promise<string | undefined> {
+    const isFirstTry = !job.parking;
+    job.parking ??= { id: uuid(), reason };
+    try {
+      const parkedQueue = await this.#declare(job.queue);
+      const name = JSON.stringify(parkedQueue.name);
+      if (parkedQueue.room-- <= 0) throw new Error(`queue ${name} may drop a request to make room`);
+      const headers = { [PARKED.id]: job.parking.id, [PARKED.at]: Date.now(), [PARKED.reason]: job.parking.reason };
+      await publishConfirmed(this.link, parkedQueue.name, { ...copyOf(job.request, headers), persistent: true });
+      job.parked = true;
+      this.#report(job, job.parking.reason, `It is kept in ${name}`);
+      return undefined;
+    } catch (error) {
+      if (isFirstTry) this.reportRefusal(job, reason, messageOf(error));
+      return messageOf(error);
+    }
+  }
+
+  reportRefusal(job: Job, reason: string, problem: string): void {
+    job.parking ??= { id: uuid(), reason };
     // The request has gone back to its queue, and whoever gets it next parks it.
-    if (!kept && !acks.channel.open) return false;
-    const where = kept ? `It is kept in ${JSON.stringify(parkedQueue)}` : `It could not be kept: ${problem}`;
+    if (!job.acks.channel.open) return;
+    const held = job.request.replyTo ? '' : '. It stays unacked until it can be parked';
+    this.#report(job, reason, `It could not be kept: ${problem}${held}`);
+  }
+
+  #report({ queue, request: { correlationId }, parked }: Job, reason: string, where: string): void {
     this.link.logger.error(
       { queue, correlationId },
       `A request on ${JSON.stringify(queue)} will not be run again: ${reason}. ${where}`,
     );
-    this.announce({ queue, correlationId, reason, kept });
-    return kept;
+    this.announce({ queue, correlationId, reason, kept: parked });
+  }
+
+  async #declare(queue: string): Promise<ParkedQueue> {
+    let declaring = this.#declarations.get(queue);
+    if (!declaring) {
+      declaring = openParkedQueue(this.link, queue);
+      this.#declarations.set(queue, declaring);
+      const forget = (): boolean => this.#declarations.delete(queue);
+      void within(REDECLARE_AFTER, declaring).then((done) =>
+        done ? setTimeout(forget, DECLARATION_LASTS).unref() : forget(),
+      );
+    }
+    if (await within(DECLARE_TIMEOUT, declaring.catch(messageOf))) return declaring;
+    throw new Error(`the broker did not declare the parked queue within ${DECLARE_TIMEOUT} ms`);
   }
 }

@@ -1,38 +1,66 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { messageOf } from '../../base/log.js';
+import { type Logger, messageOf } from '../../base/log.js';
 import { isRecord } from '../../base/options.js';
-import { backoff } from '../../base/time.js';
+import { nextTurn } from '../../base/turns.js';
+import { EMPTY } from '../../wire/body.js';
 import { tryParseJson } from '../../wire/json.js';
-import type { Message } from '../../wire/message.js';
+import { type Limits, type Message, REPLY } from '../../wire/message.js';
+import { isAsyncIterable, isStream, isWebBody } from '../../wire/readable.js';
 import { statusOf } from '../../wire/reply.js';
-import type { Parking } from '../broker/parking.js';
 import type { Job, Responder } from '../job.js';
+import { encodeResult, HandlerReply } from '../reply.js';
+import { PAUSE_EVERY, stoppable } from './collect.js';
 
 const MAX_REASON = 500;
 
-/** Ends a message from `bridge.send()`. Nobody waits for its result, so a failure is parked instead of being sent. */
+/** Ends a message that has no reply address. Nobody waits for its result, so a failure is kept instead of being sent. */
 export class OneWayResponder implements Responder {
-  constructor(private readonly parking: Parking) {}
+  constructor(private readonly logger: Logger) {}
 
   takes(job: Job): boolean {
-    return job.accepts('none') && !job.request.replyTo;
+    return !job.request.replyTo;
   }
 
   sendProgress(): void {
     // There is nobody to tell.
   }
 
-  finish(job: Job, reply: Message | undefined): Promise<void> | undefined {
-    return reply && statusOf(reply) >= 400 && !job.parked
-      ? this.#park(job, reasonFor(reply, job.hiddenError))
-      : undefined;
+  /** Only the status counts. A generator or a stream is read to its end, because its work is done as it is read. */
+  async dropResult(job: Job, result: unknown, limits: Limits): Promise<Message | undefined> {
+    const given = result instanceof HandlerReply ? result : undefined;
+    const content = given ? given.body : result;
+    const response = isWebBody(content) && 'status' in content ? content : undefined;
+    const items = isAsyncIterable(result) ? result : isStream(content) ? content : response?.body;
+    let count = 0;
+    for await (const _ of items ? stoppable(job, items) : []) {
+      if (++count % PAUSE_EVERY === 0) await nextTurn();
+      if (!job.wanted()) return undefined;
+    }
+    if (job.cutShort()) return undefined;
+    const status = given?.options.status ?? response?.status ?? 200;
+    return {
+      body: status >= 400 && !items ? failureBody(content, limits) : EMPTY,
+      headers: { [REPLY.status]: status },
+    };
   }
 
-  /** The message stays unacked until it is parked, so it cannot be lost. */
-  async #park(job: Job, reason: string): Promise<void> {
-    for (let attempt = 5; job.acks.channel.open && !(await this.parking.park(job, reason)); attempt++) {
-      await sleep(backoff(attempt, 60_000), undefined, { ref: false });
-    }
+  finish(job: Job, reply: Message | undefined): Promise<void> | undefined {
+    if (!reply || statusOf(reply) < 400 || job.parked) return undefined;
+    const { queue, request, source } = job;
+    const reason = job.parking?.reason ?? reasonFor(reply, job.hiddenError);
+    if (job.accepts('none') || !source.deadLetters) return source.park(job, reason);
+    job.acks.reject(request.tag);
+    const fields = { queue, correlationId: request.correlationId };
+    this.logger.warn(fields, `A message on ${JSON.stringify(queue)} is dead-lettered: ${reason}`);
+    return undefined;
+  }
+}
+
+/** The body of a failure may hold its code and message. */
+function failureBody(content: unknown, limits: Limits): Buffer {
+  try {
+    return encodeResult(content, limits, false).body;
+  } catch {
+    return EMPTY;
   }
 }
 

@@ -18,6 +18,7 @@ import {
   workerOn,
 } from '../../support/fixtures.js';
 
+const ALLOWED = unique('open');
 const boom = () => {
   throw new Error('boom');
 };
@@ -55,6 +56,16 @@ onBothTransports('send', (url) => {
     [boom, /500 INTERNAL/],
     [() => new ReplyError('No such user', { status: 404 }), /404 REMOTE: No such user/],
     [() => reply('x', { status: 503 }), /503/],
+    [() => reply({ error: { code: 'BUSY', message: 'Later' } }, { status: 429 }), /429 BUSY: Later/],
+    [() => reply(7n, { status: 409 }), /409/],
+    [() => new Response('x', { status: 502 }), /502/],
+    [
+      async function* () {
+        yield 7n;
+        boom();
+      },
+      /500 INTERNAL: Error: boom/,
+    ],
   ])('a message whose handler fails is parked (%#)', async (handler, reason) => {
     const { bridge, worker, queue } = await pair(url, handler);
     const parked = next(worker, 'parked');
@@ -64,6 +75,16 @@ onBothTransports('send', (url) => {
     await workerOn(url).handle(`stashbridge.parked.${queue}`, kept.open, { declare: false }).start();
     expect(await kept).toEqual({ n: 7 });
   });
+
+  test.each([{ insertId: 7n }, reply(7n, { headers: { a: 'x'.repeat(200_000) } }), Buffer.alloc(2000)])(
+    'a result that could not be sent is still a success (%#)',
+    async (result) => {
+      const { bridge, worker, queue } = await pair(url, () => result, { worker: { maxBodyBytes: 1000 } });
+      const ended = next(worker, 'request');
+      await bridge.send(queue);
+      expect(await ended).toMatchObject({ outcome: 'ok' });
+    },
+  );
 });
 
 onRabbit('send', () => {
@@ -87,6 +108,18 @@ onRabbit('send', () => {
     const cut = failure(bridge.send(queue));
     proxy.cut();
     expect(await cut).toMatchObject({ code: 'UNAVAILABLE', delivered: 'maybe' });
+  });
+
+  test('does not wait out its timeout when the broker refuses a later message', async () => {
+    const [queue, channel] = [unique(), await rawChannel()];
+    await channel.assertQueue(queue);
+    await channel.bindQueue(queue, 'amq.topic', ALLOWED);
+    const bridge = bridgeOn(asUser('picky'));
+    const send = (routingKey) => bridge.send({ exchange: 'amq.topic', routingKey }).catch(({ code }) => code);
+    await send(ALLOWED);
+    const [taken, refused] = await Promise.all([send(ALLOWED), send('forbidden')]);
+    expect([undefined, 'UNAVAILABLE']).toContain(taken);
+    expect(refused).toBe('NO_ROUTE');
   });
 
   test('a message that cannot be parked stays in its queue', async () => {

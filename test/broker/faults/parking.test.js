@@ -1,5 +1,7 @@
+import { Transform } from 'node:stream';
 import { gzipSync } from 'node:zlib';
-import { expect, test } from 'vitest';
+import { AggregatorRegistry } from 'prom-client';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { ledgerQueueOf, OWN_QUEUE_ARGUMENTS } from '../../../src/wire/parking.js';
 import {
   amqpUrl,
@@ -11,8 +13,10 @@ import {
   next,
   onBothTransports,
   onRabbit,
+  pair,
   proxyTo,
   rawChannel,
+  recordingLogger,
   unique,
   workerOn,
 } from '../../support/fixtures.js';
@@ -69,6 +73,17 @@ onBothTransports('parking', (url) => {
     expect(metrics).toContain(`stashbridge_worker_last_parked_timestamp_seconds{queue="${queue}"}`);
   });
 
+  test('shows its latest time, and one disconnected process, when registries are aggregated', async () => {
+    const { worker: closed } = await park(url, unique(), ['a']);
+    const [down, up] = await Promise.all(
+      [closed, (await pair(url, never)).worker].map(({ registry }) => registry.getMetricsAsJSON()),
+    );
+    const valueIn = (metrics, name) => metrics.find((metric) => metric.name.includes(name)).values[0].value;
+    const all = await AggregatorRegistry.aggregate([down, down, up]).getMetricsAsJSON();
+    expect(valueIn(all, 'worker_connected')).toBe(0);
+    expect(valueIn(all, 'last_parked')).toBe(valueIn(down, 'last_parked'));
+  });
+
   test('keeps apart two queues whose names take 255 bytes and differ only at the end', async () => {
     const stem = `${unique()}${'é'.repeat(108)}`;
     for (const end of ['a', 'b']) expect((await park(url, stem + end, [end])).events).toMatchObject([{ kept: true }]);
@@ -113,6 +128,142 @@ onRabbit('a redelivered request', () => {
       seen.open([body, headers, redelivered, remaining() <= 60_000]);
     await workerOn(asUser('limited')).handle(queue, handler).start();
     expect(await seen).toEqual(['hello', { a: [1] }, true, true]);
+  });
+});
+
+const failOnBad = (body) => (body === 'good' ? body : Promise.reject(new Error('the database is down')));
+const sendMany = (bridge, queue, count) => Promise.all(Array.from({ length: count }, (_, n) => bridge.send(queue, n)));
+const depth = async (channel, queue) => (await channel.checkQueue(queue)).messageCount;
+const unparked = async ({ registry }) =>
+  (await registry.getSingleMetric('stashbridge_worker_unparked_messages').get()).values[0].value;
+const eventually = (read) => expect.poll(read, { timeout: 20_000 });
+
+/** The parked queue refuses everything until it is purged. Deleting it would confirm a message that is on its way in. */
+async function fillParkedQueue(channel, queue) {
+  const name = `stashbridge.parked.${queue}`;
+  await channel.assertQueue(name, { arguments: { 'x-max-length-bytes': 10_000, 'x-overflow': 'reject-publish' } });
+  channel.sendToQueue(name, Buffer.alloc(10_000));
+  await eventually(() => depth(channel, name)).toBe(1);
+}
+
+/** Passes on nothing more of a channel once it sends a method of this AMQP class that names the queue. */
+function swallowChannel(methodClass, queue) {
+  const swallowed = new Set();
+  let rest;
+  return new Transform({
+    transform(chunk, _encoding, done) {
+      // The protocol header comes first, and is not a frame.
+      if (!rest) this.push(chunk.subarray(0, 8));
+      rest = rest ? Buffer.concat([rest, chunk]) : chunk.subarray(8);
+      while (rest.length >= 8 && rest.length >= 8 + rest.readUInt32BE(3)) {
+        const frame = rest.subarray(0, 8 + rest.readUInt32BE(3));
+        rest = rest.subarray(frame.length);
+        const channel = frame.readUInt16BE(1);
+        if (frame[0] === 1 && frame.readUInt16BE(7) === methodClass && frame.includes(queue)) swallowed.add(channel);
+        if (!swallowed.has(channel)) this.push(frame);
+      }
+      done();
+    },
+  });
+}
+
+onRabbit('a failed message without a reply address', () => {
+  test.each([
+    { 'x-queue-type': 'classic', 'x-max-length': 10_000, 'x-max-length-bytes': 256 * 1024 * 1024 },
+    { 'x-max-length': 1 },
+  ])('stays out of a parked queue that drops, and both queues are replayed (%#)', async (args) => {
+    const [{ bridge, worker, queue }, channel] = [await pair(amqpUrl, failOnBad), await rawChannel()];
+    await channel.assertQueue(`stashbridge.parked.${queue}`, { arguments: args });
+    channel.sendToQueue(`stashbridge.parked.${queue}`, Buffer.from('old'));
+    await sendMany(bridge, queue, 3);
+    await eventually(async () => (await list(queue)).map(({ body }) => body).sort()).toEqual(['0', '1', '2', 'old']);
+    expect(await depth(channel, `stashbridge.parked.${queue}`)).toBe(1);
+    await worker.close();
+    await cli(queue, '--replay');
+    expect([await depth(channel, queue), await list(queue)]).toEqual([4, []]);
+  });
+
+  test.each(['classic', 'quorum'])('holds up nothing on a %s queue while parking is refused', async (queueType) => {
+    const [handler, logger, channel] = [vi.fn(failOnBad), recordingLogger(), await rawChannel()];
+    const options = { handle: { concurrency: 4, queueType }, worker: { logger } };
+    const { bridge, worker, queue } = await pair(amqpUrl, handler, options);
+    await fillParkedQueue(channel, queue);
+    await sendMany(bridge, queue, 300);
+    expect(await bridge.call(queue, 'good')).toBe('good');
+    await eventually(() => unparked(worker)).toBe(300);
+    expect(logger.lines.filter(({ message }) => /refused it. It stays unacked/.test(message))).toHaveLength(300);
+    await channel.purgeQueue(`stashbridge.parked.${queue}`);
+    await eventually(() => unparked(worker)).toBe(0);
+    await worker.close();
+    expect([await depth(channel, queue), await depth(channel, `stashbridge.parked.${queue}`)]).toEqual([0, 300]);
+    expect(handler).toHaveBeenCalledTimes(301);
+  });
+
+  test('runs again before the broker would close its channel for want of an ack', async () => {
+    const handler = vi.fn().mockRejectedValueOnce(new Error('down'));
+    const [{ bridge, worker, queue }, channel] = [await pair(amqpUrl, handler), await rawChannel()];
+    await fillParkedQueue(channel, queue);
+    await bridge.send(queue, 1);
+    await eventually(() => unparked(worker)).toBe(1);
+    const now = performance.now.bind(performance);
+    const clock = vi.spyOn(performance, 'now').mockImplementation(() => now() + 600_000);
+    onTestFinished(() => clock.mockRestore());
+    await eventually(() => handler.mock.calls.length).toBe(2);
+    await eventually(() => unparked(worker)).toBe(0);
+  });
+
+  test.each([
+    ['declare', 50, /did not declare/],
+    ['confirm', 60, /did not confirm/],
+  ])('holds up nothing when its %s is never answered', async (_, methodClass, problem) => {
+    const [queue, logger] = [unique(), recordingLogger()];
+    const proxy = await proxyTo(amqpUrl, { rewrite: () => swallowChannel(methodClass, `stashbridge.parked.${queue}`) });
+    const worker = workerOn(proxy.url, { logger }).handle(queue, failOnBad, { concurrency: 2 });
+    await worker.start();
+    const bridge = bridgeOn(amqpUrl);
+    await sendMany(bridge, queue, 20);
+    expect(await bridge.call(queue, 'good')).toBe('good');
+    await eventually(() => unparked(worker)).toBe(20);
+    expect(logger.lines.at(-1).message).toMatch(problem);
+    await worker.close({ grace: 0 });
+    const channel = await rawChannel();
+    await eventually(() => depth(channel, queue)).toBe(20);
+  });
+
+  test('that crashes workers is kept when it cannot be parked', async () => {
+    const [queue, channel, handler] = [unique(), await rawChannel(), vi.fn(failOnBad)];
+    await fillParkedQueue(channel, queue);
+    await interrupt(amqpUrl, queue, 1, () => channel.sendToQueue(queue, Buffer.from('poison')));
+    const worker = workerOn(amqpUrl).handle(queue, handler, { maxDeliveries: 1, concurrency: 1 });
+    await worker.start();
+    expect(await bridgeOn(amqpUrl).call(queue, 'good')).toBe('good');
+    await channel.purgeQueue(`stashbridge.parked.${queue}`);
+    await eventually(() => list(queue)).toMatchObject([{ body: 'poison', reason: expect.stringMatching(/was lost/) }]);
+    expect(handler).toHaveBeenCalledOnce();
+  });
+
+  test("from another producer is parked, without the broker's counts", async () => {
+    const [{ worker, queue }, channel] = [await pair(amqpUrl, failOnBad), await rawChannel()];
+    const parked = next(worker, 'parked');
+    channel.sendToQueue(queue, Buffer.from('bad'), { headers: { 'x-acquired-count': 3, a: 1 } });
+    await parked;
+    const { headers } = (await channel.get(`stashbridge.parked.${queue}`)).properties;
+    expect([headers.a, headers['x-acquired-count']]).toEqual([1, undefined]);
+  });
+
+  test('from another producer is dead-lettered if its queue has an exchange for that', async () => {
+    const [dead, channel] = [unique(), await rawChannel()];
+    await channel.assertQueue(dead);
+    const queueArguments = { 'x-dead-letter-exchange': '', 'x-dead-letter-routing-key': dead };
+    const { bridge, worker, queue } = await pair(amqpUrl, failOnBad, { handle: { queueArguments } });
+    for (const body of ['good', 'bad', 'good', 'bad']) {
+      channel.sendToQueue(queue, Buffer.from(body), { contentType: 'text/plain' });
+    }
+    await eventually(() => depth(channel, dead)).toBe(2);
+    await bridge.call(queue, 'good');
+    await worker.close();
+    expect([await depth(channel, queue), await depth(channel, dead), await list(queue)]).toEqual([0, 2, []]);
+    expect((await channel.get(dead)).properties.headers['x-first-death-reason']).toBe('rejected');
   });
 });
 

@@ -1,0 +1,105 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { backoff } from '../../base/time.js';
+import { copyOf, publishConfirmed } from '../../transport/copy.js';
+import type { Link } from '../../transport/link.js';
+import type { Job } from '../job.js';
+import type { Parking } from './parking.js';
+
+const MAX_RETRY_DELAY = 5000;
+/** Each takes a channel. */
+const PARKED_AT_ONCE = 64;
+/** Beyond this much memory, held messages keep their share of the prefetch, so the rest stay with the broker. */
+const MAX_BYTES = 256 * 1024 * 1024;
+/** About how much memory a message takes beside its body. */
+const JOB_BYTES = 4096;
+/** The broker closes the channel of a delivery that is unacked for 30 minutes, and a quorum queue drops it in the end. */
+const REQUEUE_AFTER = 10 * 60_000;
+
+interface Held {
+  job: Job;
+  reason: string;
+  /** When it goes to the back of its queue, on the `performance.now()` clock. */
+  requeueAt: number;
+  release(): void;
+}
+
+/** One queue's failed messages that have nobody to answer and could not be parked. They stay unacked, so none is lost. */
+export class Unparked {
+  readonly #held = new Set<Held>();
+  #bytes = 0;
+  #retrying = false;
+  #problem = 'an earlier request is waiting to be parked';
+
+  constructor(
+    private readonly link: Link,
+    private readonly parking: Parking,
+  ) {}
+
+  get size(): number {
+    return this.#held.size;
+  }
+
+  get isFull(): boolean {
+    return this.#bytes >= MAX_BYTES;
+  }
+
+  /** Resolves once the message may be acked, or has gone back to the broker with its channel. */
+  async parkOrHold(job: Job, reason: string): Promise<void> {
+    // Recovery has tried to park a message that crashes workers. A copy in its own queue would crash more of them.
+    const requeueAt = job.parking ? Infinity : performance.now() + REQUEUE_AFTER;
+    // While others are held, a message joins them at once, because a try may take seconds of its slot.
+    if (!job.parking && this.size > 0) this.parking.reportRefusal(job, reason, this.#problem);
+    else if (!job.parking) this.#problem = (await this.parking.park(job, reason)) ?? this.#problem;
+    if (job.parked) return;
+    const bytes = job.request.body.length + JOB_BYTES;
+    this.#bytes += bytes;
+    await new Promise<void>((release) => {
+      this.#held.add({ job, reason, requeueAt, release });
+      if (!this.#retrying) void this.#retry();
+      job.source.setAside(job, !this.isFull);
+    });
+    this.#bytes -= bytes;
+  }
+
+  /** After a refusal it waits and tries one message. After a success it tries several at once. */
+  async #retry(): Promise<void> {
+    this.#retrying = true;
+    for (let refusals = 1; this.size > 0; ) {
+      if (refusals > 0) await sleep(backoff(refusals, MAX_RETRY_DELAY), undefined, { ref: false });
+      const next = [...this.#held].slice(0, refusals > 0 ? 1 : PARKED_AT_ONCE);
+      const released = await Promise.all(next.map((held) => this.#tryAgain(held)));
+      refusals = released.includes(true) ? 0 : refusals + 1;
+      if (refusals > 0) await this.#requeueOverdue();
+    }
+    this.#retrying = false;
+  }
+
+  /** A message that is refused goes behind the others, in case it alone is the cause. */
+  async #tryAgain(held: Held): Promise<boolean> {
+    const { job, reason } = held;
+    if (job.acks.channel.open) this.#problem = (await this.parking.park(job, reason)) ?? this.#problem;
+    const isOver = job.parked || !job.acks.channel.open;
+    if (isOver) this.#release(held);
+    else if (this.#held.delete(held)) this.#held.add(held);
+    return isOver;
+  }
+
+  async #requeueOverdue(): Promise<void> {
+    for (const held of this.#held) {
+      const { queue, request, acks } = held.job;
+      if (acks.channel.open && held.requeueAt > performance.now()) continue;
+      try {
+        if (acks.channel.open) await publishConfirmed(this.link, queue, copyOf(request, {}));
+      } catch {
+        // Its own queue is full too, so it stays here.
+        return;
+      }
+      this.#release(held);
+    }
+  }
+
+  #release(held: Held): void {
+    this.#held.delete(held);
+    held.release();
+  }
+}
