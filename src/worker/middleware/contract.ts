@@ -29,6 +29,8 @@ export function underContract(handler: Handler, contract: Contract): Handler {
     if (!JobContext.jobOf(ctx).wanted()) throw ctx.signal.reason;
     const result = await handler(value, ctx);
     if (result instanceof Error) throw result;
+    // Nobody reads the result of a one-way message, and its work is done.
+    if (JobContext.jobOf(ctx).responder.dropResult) return result;
     if (isAsyncIterable(result)) return checkedItems(stoppable(JobContext.jobOf(ctx), result));
     if (!(result instanceof HandlerReply)) return checked(result);
     if ((result.options.status ?? 200) >= 400) return result;

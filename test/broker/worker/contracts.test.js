@@ -10,6 +10,7 @@ import {
   collect,
   failure,
   never,
+  next,
   onBothTransports,
   pair,
   serve,
@@ -128,5 +129,16 @@ onBothTransports('a plain call to a generator', (url) => {
   test('is not confused with a handler that returns a list in place of one value', async () => {
     const { bridge, queue } = await pair(url, () => [1, 2]);
     expect(await failure(bridge.call(contractFor(queue, z.number())))).toMatchObject({ code: 'BAD_REPLY' });
+  });
+});
+
+onBothTransports('a one-way message', (url) => {
+  test('is done when its handler returns, whatever the contract says of replies', async () => {
+    const contract = defineContract(unique(), { request: z.number(), reply: z.string() });
+    const worker = workerOn(url).handle(contract, () => {});
+    await worker.start();
+    const ended = next(worker, 'request');
+    await bridgeOn(url).send(contract, 1);
+    expect(await ended).toMatchObject({ outcome: 'ok' });
   });
 });
