@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { messageOf, toLogger } from '../base/log.js';
 import { copyOf, publishConfirmed } from '../transport/copy.js';
-import { Link } from '../transport/link.js';
+import { ANSWER_TIMEOUT, Link } from '../transport/link.js';
 import type { ConnectionOptions } from '../transport/settings.js';
 import { type Channel, type Delivery, isBrokerError, NOT_FOUND, type Outgoing } from '../transport/transport.js';
 import { numberIn, userHeaders } from '../wire/headers.js';
@@ -97,11 +97,11 @@ async function goThrough(link: Link, channel: Channel, queue: string, flags: Fla
 /** Takes the requests that are there now, and not those that a replay gets parked again. */
 async function takeAll(link: Link, channel: Channel, parkedQueue: string): Promise<Delivery[]> {
   const count = await link
-    .withChannel((own) => own.countMessages(parkedQueue))
+    .withChannel((own) => own.countMessages(parkedQueue), ANSWER_TIMEOUT)
     .catch((error) => {
       // The queue is declared when the first request is parked. A queue whose node is down gives the same code.
       if (isBrokerError(error, NOT_FOUND) && error.message.includes('no queue')) return 0;
-      throw error;
+      throw new Error(`cannot read ${quote(parkedQueue)}: ${messageOf(error)}`, { cause: error });
     });
   const requests: Delivery[] = [];
   if (count === 0) return requests;

@@ -21,6 +21,7 @@ import {
   workerOn,
 } from '../../support/fixtures.js';
 import { run, until } from '../../support/processes.js';
+import { relayTo } from '../../support/relay.js';
 
 /** Has a worker take `count` requests and abandon them, so that the next worker gets them as redelivered. */
 async function interrupt(url, queue, count, send) {
@@ -53,6 +54,22 @@ const list = async (queue) =>
     .split('\n')
     .filter(Boolean)
     .map((line) => JSON.parse(line));
+
+test.each([
+  ['declare', 'stashbridge.parked.', /cannot read "stashbridge.parked\..*did not answer/],
+  ['declare', 'stashbridge.parked-2.', /cannot read "stashbridge.parked-2\..*did not answer/],
+  ['consume', 'stashbridge.parked.', /only 0 of 1 parked requests arrived/],
+])('the command changes nothing and ends when a %s of %s* gets no answer', async (hanging, prefix, message) => {
+  const queue = unique();
+  await park(amqpUrl, queue, [1]);
+  const relay = await relayTo(amqpUrl, (method, name) => method === hanging && name === prefix + queue);
+  const args = ['dist/cli/main.js', 'parked', queue, '--drop', '--url', relay.url];
+  expect(await run(process.execPath, args).catch((error) => error)).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(message),
+  });
+  await expect.poll(() => list(queue), { timeout: 5000 }).toHaveLength(1);
+});
 
 test('maxDeliveries must be a whole number above 0', () => {
   for (const maxDeliveries of [0, 1.5, '4']) {
