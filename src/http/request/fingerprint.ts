@@ -39,7 +39,7 @@ export function canonicalOf(request: HttpRequest, content: Content | undefined):
     content ?? encodeBody(isParsed ? JSON.stringify(parsedBody) : parsedBody, isParsed ? JSON_TYPE : type);
   let text: string | Buffer = body;
   if (mediaType(contentType) === FORM_TYPE) text = sortPairs(body.toString('latin1'));
-  else if (isJsonType(contentType) && (content || tryParseJson(body) !== undefined)) {
+  else if (isJsonType(contentType) && tryParseJson(body) !== undefined) {
     text = writeExactly(sortKeys(parseExactly(body.toString().trimStart(), LONG_NUMBER)));
   }
   const path = pathOf(url);

@@ -60,6 +60,11 @@ describe.each([{}, { request: () => 'built' }])('a key compares JSON by value, w
   });
 });
 
+test('a keyed body that a parser has let through too deeply nested gets a 400', async () => {
+  const host = await expressHost(express, [express.json()])(() => 'done', { idempotency: true });
+  expect((await poster(clientOf(host))('k', `${'{"a":'.repeat(2500)}1${'}'.repeat(2500)}`)).status).toBe(400);
+});
+
 test('a key ignores the order of names in a query and a form, but not of the values of one', async () => {
   const post = poster(clientOf(await gatewayHost(() => 'done', { idempotency: true })));
   const outcomes = [];
