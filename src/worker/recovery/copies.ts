@@ -1,3 +1,4 @@
+import { ignore } from '../../base/time.js';
 import type { ConfirmChannel } from '../../transport/confirm-channel.js';
 import { copyOf } from '../../transport/copy.js';
 import type { Link } from '../../transport/link.js';
@@ -47,9 +48,11 @@ export class Copies {
     this.#survived.add(`${key} ${turnOf(request)}`);
   }
 
-  /** A copy can arrive before its original is acked, and a crash then would leave both in the queue. */
-  settled(): Promise<unknown> {
-    return Promise.all(this.#replacing);
+  /** A copy can arrive before the broker has its original's ack, and a crash then would leave both in the queue. */
+  async settled({ acks }: Job): Promise<void> {
+    await Promise.all(this.#replacing);
+    acks.flush();
+    await acks.channel.sync().catch(ignore);
   }
 
   /** Publishes a copy, and acks the original once the broker has that. Resolves to whether it has. */

@@ -91,7 +91,8 @@ export class Redeliveries {
     this.runs.touch();
     // A copy that is already counted would get the blame for whatever ended the process while it waited for the ledger.
     const needsLedger = !redeliveries.every(({ job }) => carriesCount(job.request));
-    const [hasLedger] = await Promise.all([needsLedger && ledger.open(), copies.settled()]);
+    const copy = redeliveries.find(({ job }) => hasTurn(job.request));
+    const [hasLedger] = await Promise.all([needsLedger && ledger.open(), copy && copies.settled(copy.job)]);
     const runs = redeliveries.flatMap(({ key }) => ledger.runsOf(key));
     const workers = await askWorkers(runs, ledger, liveness);
     return ({ job, key }) => {
