@@ -43,7 +43,10 @@ export function batched(handler: BatchHandler, size: number, wait: number): Hand
     try {
       const [bodies, contexts] = [batch.map(({ body }) => body), batch.map(({ ctx }) => ctx)];
       const results = await inJobContext(contexts.map(JobContext.jobOf), () => handler(bodies, contexts));
+      if (results instanceof Error) throw results;
       if (!Array.isArray(results) || results.length !== batch.length) {
+        // A one-way message needs no result, and its work is done.
+        for (const { ctx, resolve } of batch) if (JobContext.jobOf(ctx).responder.dropResult) resolve(undefined);
         throw new TypeError(
           `A batch handler must return a list with one result for each of its ${batch.length} requests`,
         );
