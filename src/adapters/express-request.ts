@@ -1,8 +1,8 @@
 import type { NextFunction, Request, Response } from 'express';
 import vary from 'vary';
-import type { Params } from '../http/request/request.js';
+import type { Params, ParsedFile } from '../http/request/request.js';
 import { Failure } from '../wire/errors.js';
-import { holdsFiles, NodeRequest } from './node.js';
+import { filesOn, NodeRequest } from './node.js';
 
 /** Both of Express's query parsers stop after this many values, without a word. */
 const PARSER_LIMIT = 1000;
@@ -45,8 +45,8 @@ export class ExpressRequest extends NodeRequest<Request, Response> {
     return Boolean(this.req.app?.get('trust proxy fn')?.(this.req.socket.remoteAddress, 0));
   }
 
-  get hasFiles(): boolean {
-    return holdsFiles(this.req);
+  get files(): ParsedFile[] {
+    return filesOn(this.req);
   }
 
   /** The pattern that the request has matched. */

@@ -1,8 +1,8 @@
 import type { Http2ServerRequest } from 'node:http2';
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import type { Params } from '../http/request/request.js';
+import type { Params, ParsedFile } from '../http/request/request.js';
 import { exactJsonOf, takeCopy } from './fastify-body.js';
-import { holdsFiles, NodeRequest } from './node.js';
+import { filesOn, NodeRequest } from './node.js';
 
 /** A request of Fastify, after its hooks, its parser and its schemas. */
 export class FastifyRouteRequest extends NodeRequest {
@@ -45,8 +45,8 @@ export class FastifyRouteRequest extends NodeRequest {
     return (this.request.ips?.length ?? 0) > 1;
   }
 
-  get hasFiles(): boolean {
-    return holdsFiles(this.request);
+  get files(): ParsedFile[] {
+    return filesOn(this.request);
   }
 
   /** The pattern that the request has matched. */

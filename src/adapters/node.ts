@@ -1,7 +1,8 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
 import vary from 'vary';
-import type { BodySink, HttpRequest, Params } from '../http/request/request.js';
+import { isRecord } from '../base/options.js';
+import type { BodySink, HttpRequest, Params, ParsedFile } from '../http/request/request.js';
 import type { HttpResponse } from '../http/response/response.js';
 import { closeWithConnection } from './pipelining.js';
 
@@ -133,9 +134,9 @@ async function pipe(chunks: AsyncIterable<string | Buffer>, res: ServerResponse)
   if (!res.writableEnded) res.end();
 }
 
-/** Whether multer, or a parser like it, has put a form's files on a framework's request. */
-export function holdsFiles(request: object): boolean {
+/** The files that multer, or a parser like it, has put on a framework's request. */
+export function filesOn(request: object): ParsedFile[] {
   const { file, files } = request as { file?: unknown; files?: object };
   // @fastify/multipart has methods of these names.
-  return (typeof file === 'object' && file !== null) || Object.keys(files ?? {}).length > 0;
+  return [file, ...Object.values(files ?? {}).flat()].filter(isRecord);
 }

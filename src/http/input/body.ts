@@ -47,7 +47,7 @@ export async function readFormFields(request: HttpRequest, { body, contentType =
   else if (type === FORM_TYPE) fields = readUrlEncoded(body, contentType);
   else {
     if (
-      request.hasFiles ||
+      request.files?.length ||
       Object.values(request.parsedBody ?? {})
         .flat()
         .some(Buffer.isBuffer)

@@ -1,11 +1,12 @@
 import { isUtf8 } from 'node:buffer';
+import { isRecord } from '../../base/options.js';
 import { BYTES_TYPE, Encoded, encodeBody, isJsonType, JSON_TYPE, mediaType } from '../../wire/body.js';
 import { decompress, encodingNames, isCompression, tooLarge, toUtf8, withoutBom } from '../../wire/encodings.js';
 import { Failure, ReplyError } from '../../wire/errors.js';
 import { parseJson, tryParseJson } from '../../wire/json.js';
 import type { Content } from '../../wire/message.js';
 import { isShortString } from '../../wire/target.js';
-import type { HttpRequest, RequestHeaders } from './request.js';
+import type { HttpRequest, ParsedFile, RequestHeaders } from './request.js';
 import { Upload } from './upload.js';
 import type { UploadBudget } from './upload-budget.js';
 
@@ -50,7 +51,7 @@ export function recoverBody(request: HttpRequest): Encoded {
   const { parsedBody: parsed, headers } = request;
   const contentType = contentTypeOf(headers);
   const type = mediaType(contentType);
-  if (type.startsWith('multipart/') && request.hasFiles) {
+  if (type.startsWith('multipart/') && request.files?.some((file) => !isPassedOn(file, parsed))) {
     throw new ReplyError(
       'The form has a file, which a middleware has taken out of the body. To pass it on, the route needs a "request" function, or no upload middleware.',
       { status: 415, code: 'UNSUPPORTED_MEDIA_TYPE' },
@@ -60,6 +61,15 @@ export function recoverBody(request: HttpRequest): Encoded {
   if (Buffer.isBuffer(parsed)) return checked(parsed, contentType);
   if (typeof parsed === 'string' && !isJsonType(type)) return new Encoded(Buffer.from(parsed), type);
   return new Encoded(encodeBody(typeof parsed === 'string' ? JSON.stringify(parsed) : parsed).body, JSON_TYPE);
+}
+
+/** Whether the app has put the file in the body under its field's name, or has said there where it is stored. */
+function isPassedOn({ fieldname, filename, path, location }: ParsedFile, body: unknown): boolean {
+  if (!isRecord(body)) return false;
+  const json = encodeBody(body).body.toString();
+  const isNamed = (name: unknown): boolean =>
+    typeof name === 'string' && json.includes(JSON.stringify(name).slice(1, -1));
+  return body[String(fieldname)] !== undefined || [filename, path, location].some(isNamed);
 }
 
 /** A parsed JSON body in the client's own bytes, if the app has kept them and has not changed the body since. */

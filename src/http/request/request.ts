@@ -6,6 +6,9 @@ export type RequestHeaders = Record<string, string | string[] | undefined> & {
 };
 
 /** A wildcard is a list of segments in Express 5. An optional parameter can be `undefined` in Express 4. */
+/** A file that a middleware has taken out of a form, with multer's names for what is known of it. */
+export type ParsedFile = { fieldname?: unknown; filename?: unknown; path?: unknown; location?: unknown };
+
 export type Params = Record<string, unknown>;
 
 /** Takes a request's body as it comes. `end` or `abort` is called last. */
@@ -38,7 +41,7 @@ export interface HttpRequest {
   /** The bytes that the parser read, if they were kept. */
   readonly rawBody?: unknown;
   /** Whether a parser has taken files out of a multipart body, and keeps them apart from `parsedBody`. */
-  readonly hasFiles?: boolean;
+  readonly files?: ParsedFile[];
   /** Passes the body's bytes to `sink` as they come. */
   readBody(sink: BodySink): void;
   /** Stops taking the body from the client. Chunks that are under way may still come, and it is called again for each. */
@@ -67,5 +70,6 @@ export function forwardedPrefixOf(request: HttpRequest): string {
   const header = request.headers['x-forwarded-prefix'];
   if (header === undefined || !request.viaTrustedProxy) return '';
   const last = String(header).split(',').at(-1)?.trim() ?? '';
+  if (/\/(\.|%2e){2}(\/|$)/i.test(last)) return '';
   return /^((?:\/[\w.~%!$&'()*+;=:@-]+)+)\/?$/.exec(last)?.[1] ?? '';
 }
