@@ -1,2 +1,12 @@
 export type * from '../nestjs.js';
-export { BRIDGE, Handle, InjectBridge, InjectWorker, StashbridgeModule, WORKER } from '../nestjs.js';
+export {
+  BRIDGE,
+  getBridgeToken,
+  getWorkerToken,
+  Handle,
+  InjectBridge,
+  InjectWorker,
+  problem,
+  StashbridgeModule,
+  WORKER,
+} from '../nestjs.js';

@@ -83,7 +83,10 @@ test.each([
   ['stashbridge/express', 'createMemoryStore health metrics results rpc'],
   ['stashbridge/fetch', 'createMemoryStore health metrics problem results rpc'],
   ['stashbridge/fastify', 'createMemoryStore health metrics problem results rpc'],
-  ['stashbridge/nestjs', 'BRIDGE Handle InjectBridge InjectWorker StashbridgeModule WORKER'],
+  [
+    'stashbridge/nestjs',
+    'BRIDGE Handle InjectBridge InjectWorker StashbridgeModule WORKER getBridgeToken getWorkerToken problem',
+  ],
   ['stashbridge/redis', 'createRedisStore'],
 ])('%s has the same public names for import and require', async (entry, names) => {
   const { stdout } = await runScript(`

@@ -1,8 +1,10 @@
-import { readFileSync, rmSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { of } from 'rxjs';
-import { BridgeError, createWorker, defineContract, ReplyError } from 'stashbridge';
+import { Exclude } from 'class-transformer';
+import { map, of } from 'rxjs';
+import { BridgeError, createWorker, defineContract, ReplyError, reply } from 'stashbridge';
+import ts from 'typescript5';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
 import { projectOnNest } from '../support/nest-versions.js';
@@ -146,14 +148,211 @@ describe.each([11, 12])('Nest %i', (major) => {
 
   test('a handler that cannot run stops the start, with an error that names it', async () => {
     const scoped = (scope) => handlerOf(newQueue(), () => 1, common.Injectable({ scope }));
-    await expect(start({ providers: [scoped(common.Scope.REQUEST)] })).rejects.toThrow(/Service.run.*request-scoped/);
     await expect(start({ providers: [scoped(common.Scope.TRANSIENT)] })).rejects.toThrow(/Service.run.*transient/);
-    const Dependent = handlerOf(newQueue(), () => 1);
-    common.Inject(nest.core.REQUEST)(Dependent, undefined, 0);
-    await expect(start({ providers: [Dependent] })).rejects.toThrow(/Service.run.*request-scoped/);
     const queue = newQueue();
     const providers = [handlerOf(queue, () => 1), handlerOf(queue, () => 2)];
     await expect(start({ providers })).rejects.toThrow(/Service.run.*already has a handler/);
+  });
+
+  /** Compiles the manual's example that exports this class, as an app's build would. */
+  async function recipe(name) {
+    const blocks = readFileSync('docs/nestjs.md', 'utf8').split(/```(?:ts)?/);
+    const source = blocks.find((block) => block.includes(`export class ${name} `));
+    const compilerOptions = { target: 'es2022', experimentalDecorators: true, emitDecoratorMetadata: true };
+    const file = join(root, `${name}.js`);
+    writeFileSync(file, ts.transpile(source.replace('stashbridge/nestjs', './entry.js'), compilerOptions));
+    return (await import(file))[name];
+  }
+
+  const serviceOf = (run, methodDecorators, classDecorator) =>
+    decorate(
+      class Service {
+        run(...args) {
+          return run.apply(this, args);
+        }
+      },
+      classDecorator,
+      { run: methodDecorators },
+    );
+  const denying = () =>
+    class {
+      canActivate() {
+        return false;
+      }
+    };
+  const outcome = (call) => call.catch(({ status }) => status);
+
+  test("the manual's guard gives a 403 and its pipe a 400, however the class is provided", async () => {
+    const Refunds = await recipe('Refunds');
+    for (const provider of [
+      Refunds,
+      { provide: 'a', useClass: Refunds },
+      { provide: 'b', useFactory: () => new Refunds() },
+    ]) {
+      const { app, bridge } = await start({ providers: [provider] });
+      const refund = (cents, role) =>
+        outcome(bridge.call('refunds.create', { cents }, { headers: { 'x-role': role } }));
+      expect([await refund(5, 'staff'), await refund(5, 'guest'), await refund('five', 'staff')]).toEqual([
+        { refunded: 5 },
+        403,
+        400,
+      ]);
+      await app.get(nest.WORKER).close();
+    }
+  });
+
+  test('an override keeps the guards of the handler that it inherits', async () => {
+    const queue = newQueue();
+    class Child extends serviceOf(() => 1, [Handle(queue), common.UseGuards(denying())]) {
+      run() {}
+    }
+    decorate(Child, undefined, { run: common.UseGuards({ canActivate: () => true }) });
+    expect(await outcome((await start({ providers: [Child] })).bridge.call(queue))).toBe(403);
+  });
+
+  test('the serializer hides a field in a value, a list, a reply(), an Observable and a stream', async () => {
+    class User {
+      name = 'Ada';
+      password = 'secret';
+    }
+    Exclude()(User.prototype, 'password');
+    const results = {
+      value: () => new User(),
+      list: () => [new User()],
+      reply: () => reply(new User(), { status: 201 }),
+      observable: () => of(1, new User()),
+      async *stream() {
+        yield new User();
+        yield new User();
+      },
+    };
+    const queue = newQueue();
+    const Service = handlerOf(
+      queue,
+      (kind) => results[kind](),
+      common.UseInterceptors(common.ClassSerializerInterceptor),
+    );
+    const { bridge } = await start({ providers: [Service] });
+    const ada = { name: 'Ada' };
+    expect(await Promise.all(Object.keys(results).map((kind) => bridge.call(queue, kind)))).toEqual([
+      ada,
+      [ada],
+      ada,
+      ada,
+      [ada, ada],
+    ]);
+  });
+
+  test('an intercepted generator without an end waits for its reader, and stops with it', async () => {
+    const [queue, stopped] = [newQueue(), deferred()];
+    async function* count() {
+      try {
+        for (let n = 1; ; n++) yield n;
+      } finally {
+        stopped.resolve();
+      }
+    }
+    const double = { intercept: (_context, next) => next.handle().pipe(map((n) => n * 2)) };
+    const { bridge } = await start({ providers: [handlerOf(queue, count, common.UseInterceptors(double))] });
+    const seen = [];
+    for await (const n of bridge.stream(queue)) if (seen.push(n) === 3) break;
+    await stopped.promise;
+    expect(seen).toEqual([2, 4, 6]);
+  });
+
+  test("a filter answers, throws or lets the error stand, and a parameter's pipe runs", async () => {
+    const queue = newQueue();
+    const actions = {
+      answer: () => of('mine'),
+      throw: () => Promise.reject(new common.GoneException()),
+      pass: async () => {},
+    };
+    const filter = { catch: (_error, host) => actions[host.switchToRpc().getData()]() };
+    const Service = handlerOf(queue, (n) => n + 1, common.UseFilters(filter));
+    common.Body(common.ParseIntPipe)(Service.prototype, 'run', 0);
+    const { bridge } = await start({ providers: [Service] });
+    expect(await Promise.all(['1', ...Object.keys(actions)].map((body) => outcome(bridge.call(queue, body))))).toEqual([
+      2,
+      'mine',
+      410,
+      400,
+    ]);
+  });
+
+  test.each([
+    [undefined, 'ran', 1],
+    [false, 'ran', 0],
+    [true, 403, 0],
+  ])(
+    'with inheritAppConfig %s, a handler behind guards for HTTP gives %s',
+    async (inheritAppConfig, expected, warned) => {
+      const deny = () => common.UseGuards(denying());
+      const global = (handle, scope) => ({
+        providers: [serviceOf(() => 'ran', handle), { provide: nest.core.APP_GUARD, useClass: denying(), scope }],
+      });
+      for (const metadataWith of [
+        global,
+        (handle) => global(handle, common.Scope.REQUEST),
+        (handle) => ({
+          controllers: [serviceOf(() => 'ran', handle, common.applyDecorators(common.Controller(), deny()))],
+        }),
+        (handle) => ({ controllers: [serviceOf(() => 'ran', [handle, common.Get(), deny()], common.Controller())] }),
+      ]) {
+        const [queue, warnings] = [newQueue(), []];
+        const logger = { warn: (_fields, message) => warnings.push(message), error() {} };
+        const module = StashbridgeModule.forRoot({ ...options, logger, inheritAppConfig });
+        const { bridge } = await start({ bridge: module, ...metadataWith(Handle(queue)) });
+        expect(await outcome(bridge.call(queue))).toBe(expected);
+        expect(warnings).toEqual(Array(warned).fill(expect.stringMatching(/Service.run.*inheritAppConfig/)));
+      }
+    },
+  );
+
+  test("a guard on a controller's method that is not a route runs", async () => {
+    const queue = newQueue();
+    const controllers = [serviceOf(() => 1, [Handle(queue), common.UseGuards(denying())], common.Controller())];
+    expect(await outcome((await start({ controllers })).bridge.call(queue))).toBe(403);
+  });
+
+  test.each(['providers', 'controllers'])('request-scoped %s and guards are made for each request', async (kind) => {
+    const queue = newQueue();
+    class Guard {
+      canActivate(context) {
+        return this.request === context.switchToRpc().getContext();
+      }
+    }
+    function run(_body, ctx) {
+      this.calls = (this.calls ?? 0) + 1;
+      return [this.calls, this.request === ctx];
+    }
+    const Service = serviceOf(
+      run,
+      [Handle(queue), common.UseGuards(Guard)],
+      kind === 'controllers' ? common.Controller() : undefined,
+    );
+    for (const { prototype } of [Guard, Service]) common.Inject(nest.core.REQUEST)(prototype, 'request');
+    const { bridge } = await start({ [kind]: [Service] });
+    expect(await Promise.all([bridge.call(queue), bridge.call(queue)])).toEqual([
+      [1, true],
+      [1, true],
+    ]);
+  });
+
+  test('a named connection has its own bridge, worker and handlers', async () => {
+    const queue = newQueue();
+    const useFactory = () => ({ ...options, url: 'memory://billing' });
+    const Billing = serviceOf(() => 'billing', Handle(queue, { connection: 'billing' }));
+    nest.InjectBridge('billing')(Billing.prototype, 'bridge');
+    nest.InjectWorker('billing')(Billing.prototype, 'worker');
+    const imports = [StashbridgeModule.forRootAsync({ connection: 'billing', useFactory })];
+    const { app, bridge } = await start({ imports, providers: [Billing, handlerOf(queue, () => 'default')] });
+    const billing = app.get(Billing);
+    expect([await bridge.call(queue), await billing.bridge.call(queue)]).toEqual(['default', 'billing']);
+    expect(billing.worker).toBe(app.get(nest.getWorkerToken('billing')));
+    await app.close();
+    await expect(billing.bridge.call(queue)).rejects.toMatchObject({ code: 'CLOSED' });
+    const providers = [serviceOf(() => 1, Handle(queue, { connection: 'typo' }))];
+    await expect(start({ providers })).rejects.toThrow(/Service.run.*"typo"/);
   });
 
   test('bad options and a second forRoot are refused', async () => {
@@ -282,6 +481,19 @@ describe.each([11, 12])('Nest %i', (major) => {
       const providers = [{ provide: nest.core.APP_FILTER, useClass: decorate(Own, common.Catch(BridgeError)) }];
       const { get } = await serve((bridge) => bridge.call(newQueue()), { providers });
       expect((await get()).status).toBe(418);
+    });
+
+    test("the manual's catch-all filter keeps a worker's 404, and leaves other errors to Nest", async () => {
+      const queue = newQueue();
+      const providers = [
+        { provide: nest.core.APP_FILTER, useClass: await recipe('CatchAll') },
+        handlerOf(queue, () => Promise.reject(new common.NotFoundException('No such user'))),
+      ];
+      const routes = [(bridge) => bridge.call(queue), () => Promise.reject(new common.GoneException())];
+      const module = StashbridgeModule.forRoot({ ...options, inheritAppConfig: true });
+      const { get } = await serve((bridge) => routes.shift()(bridge), { bridge: module, providers });
+      expect(await (await get()).json()).toMatchObject({ status: 404, detail: 'No such user' });
+      expect(await (await get()).json()).toMatchObject({ statusCode: 410 });
     });
 
     test('a request under way can call while the app closes', async () => {

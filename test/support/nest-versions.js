@@ -17,7 +17,7 @@ export function projectOnNest(major) {
   for (const folder of ['node_modules', 'src/adapters']) mkdirSync(join(root, folder), { recursive: true });
   const link = (path, from = path) => symlinkSync(realpathSync(resolve(from)), join(root, path), 'junction');
   link('node_modules/@nestjs', `${modules}/@nestjs`);
-  for (const name of ['rxjs', 'vary']) link(`node_modules/${name}`);
+  for (const name of ['rxjs', 'vary', 'class-validator', 'class-transformer']) link(`node_modules/${name}`);
   // The rest of the source is linked, so that it is the same code that the test imports.
   for (const name of readdirSync('src')) if (name !== 'adapters' && name !== 'nestjs.ts') link(`src/${name}`);
   for (const path of ['src/nestjs.ts', 'src/adapters/nestjs']) cpSync(path, join(root, path), { recursive: true });

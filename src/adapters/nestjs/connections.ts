@@ -1,7 +1,7 @@
 import { Logger as NestLogger, type OnApplicationShutdown } from '@nestjs/common';
 import { Registry } from 'prom-client';
 import type { Logger } from '../../base/log.js';
-import { anything, checkOptions, delay } from '../../base/options.js';
+import { anything, checkOptions, delay, flag, text } from '../../base/options.js';
 import { callerRules } from '../../bridge/options.js';
 import { type Bridge, type BridgeOptions, createBridge, type Worker } from '../../create.js';
 import { headerNames } from '../../http/allowed-headers.js';
@@ -11,9 +11,20 @@ import { type ConnectionOptions, connectionRules } from '../../transport/setting
 import { Worker as PlainWorker } from '../../worker/worker.js';
 import type { StashbridgeOptions } from './options.js';
 
-const moduleRules = { ...callerRules, registry: anything, grace: delay, responseHeaders: headerNames };
+const moduleRules = {
+  ...callerRules,
+  registry: anything,
+  grace: delay,
+  responseHeaders: headerNames,
+  connection: text,
+  inheritAppConfig: flag,
+};
 
-function nestLogger(): Logger {
+/** The token of a map from each connection's name to its `Connections`. */
+export const BY_NAME = Symbol('stashbridge connections');
+export type ByName = Map<string | undefined, Connections>;
+
+export function nestLogger(): Logger {
   const logger = new NestLogger('Stashbridge');
   return {
     warn: (_fields, message) => logger.warn(message),
@@ -33,12 +44,13 @@ function idleWorker(options: ConnectionOptions, registry: Registry): Worker {
 }
 
 /**
- * Owns an app's bridge and worker. Each is made when it is first asked for, so a test that overrides the bridge opens
- * no connection for it.
+ * Owns the bridge and the worker of one `forRoot`. Each is made when it is first asked for, so a test that overrides the
+ * bridge opens no connection for it.
  */
 export class Connections implements OnApplicationShutdown {
   readonly logger: Logger | false;
   readonly responseHeaders: string[] | undefined;
+  readonly inheritAppConfig: boolean | undefined;
   readonly #options: BridgeOptions;
   readonly #grace: number | undefined;
   #bridge: Bridge | undefined;
@@ -46,11 +58,12 @@ export class Connections implements OnApplicationShutdown {
 
   constructor(options: StashbridgeOptions) {
     checkOptions('StashbridgeModule', options, moduleRules);
-    const { grace, responseHeaders, ...bridgeOptions } = options;
+    const { grace, responseHeaders, inheritAppConfig, connection: _name, ...bridgeOptions } = options;
     this.logger = options.logger ?? nestLogger();
     this.responseHeaders = responseHeaders;
     this.#options = { ...bridgeOptions, logger: this.logger };
     this.#grace = grace;
+    this.inheritAppConfig = inheritAppConfig;
   }
 
   bridge(): Bridge {
@@ -66,10 +79,8 @@ export class Connections implements OnApplicationShutdown {
     return this.#worker;
   }
 
-  /** A worker without handlers opens no connection. */
-  async startWorker(): Promise<void> {
-    if (this.#worker && PlainWorker.coreOf(this.#worker as unknown as PlainWorker).consumers.length > 0)
-      await this.#worker.start();
+  get hasHandlers(): boolean {
+    return !!this.#worker && PlainWorker.coreOf(this.#worker as unknown as PlainWorker).consumers.length > 0;
   }
 
   async drainWorker(): Promise<void> {

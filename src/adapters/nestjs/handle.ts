@@ -1,5 +1,6 @@
+import { ENHANCER_KEY_TO_SUBTYPE_MAP } from '@nestjs/common/constants.js';
 import type { Observable } from 'rxjs';
-import { checkOptions } from '../../base/options.js';
+import { checkOptions, text } from '../../base/options.js';
 import type { Contract, Input, Output, Schema } from '../../wire/contract.js';
 import { checkTarget } from '../../wire/route.js';
 import type { Target } from '../../wire/target.js';
@@ -7,10 +8,17 @@ import type { Handler } from '../../worker/answer.js';
 import { type HandlerOptions, handlerRules } from '../../worker/options.js';
 import type { HandlerReply } from '../../worker/reply.js';
 
+export interface HandleOptions extends HandlerOptions {
+  /** The name of the connection whose worker runs the method. By default it is the one without a name. */
+  connection?: string;
+}
+
+export type Method = (...args: unknown[]) => unknown;
+
 /** The arguments of one `@Handle`. */
 export interface Binding {
   target: Target | Contract;
-  options: HandlerOptions;
+  options: HandleOptions;
 }
 
 type Answer<Body> = Body | HandlerReply<Body> | AsyncIterable<Body> | Observable<Body>;
@@ -20,6 +28,9 @@ type DecoratorOf<Expected> = <Method extends Expected>(
   name: string | symbol,
   descriptor: TypedPropertyDescriptor<Method>,
 ) => void;
+
+/** The keys of the metadata that lists guards, interceptors, pipes and filters. */
+export const ENHANCER_KEYS: string[] = Object.keys(ENHANCER_KEY_TO_SUBTYPE_MAP);
 
 /** Bindings are kept by prototype and name, because another decorator may replace the method's function. */
 const bindings = new WeakMap<object, Map<string | symbol, Binding[]>>();
@@ -35,14 +46,14 @@ const bindings = new WeakMap<object, Map<string | symbol, Binding[]>>();
  *   }
  * }
  */
-export function Handle(target: Target, options?: HandlerOptions): MethodDecorator;
+export function Handle(target: Target, options?: HandleOptions): MethodDecorator;
 export function Handle<Q extends Schema, R extends Schema>(
   contract: Contract<Q, R>,
-  options?: HandlerOptions,
+  options?: HandleOptions,
 ): DecoratorOf<Handler<Output<Q>, Answer<Input<R>>>>;
-export function Handle(target: Target | Contract, options: HandlerOptions = {}): MethodDecorator {
+export function Handle(target: Target | Contract, options: HandleOptions = {}): MethodDecorator {
   checkTarget('@Handle', target);
-  checkOptions('@Handle', options, handlerRules);
+  checkOptions('@Handle', options, { ...handlerRules, connection: text });
   return (prototype, name, descriptor) => {
     if (typeof prototype === 'function' || typeof descriptor?.value !== 'function') {
       throw new TypeError('@Handle: only a method that is not static can be a handler');
@@ -57,4 +68,22 @@ export function Handle(target: Target | Contract, options: HandlerOptions = {}):
 export function bindingsOf(instance: object | null): Map<string | symbol, Binding[]> {
   if (instance === null) return new Map();
   return new Map([...bindingsOf(Object.getPrototypeOf(instance)), ...(bindings.get(instance) ?? [])]);
+}
+
+/** The method with its metadata. An override that inherits a `@Handle` inherits the guards and roles beside it too. */
+export function decoratedMethod(instance: object, name: string | symbol): Method {
+  const own: Method | undefined = Object.getOwnPropertyDescriptor(instance, name)?.value;
+  if (own && bindings.get(instance)?.has(name)) return own;
+  const inherited = decoratedMethod(Object.getPrototypeOf(instance), name);
+  if (typeof own !== 'function' || Reflect.getOwnMetadataKeys(own).length === 0) return inherited;
+  const merged = Object.defineProperty(own.bind(instance), 'name', { value: own.name });
+  for (const key of [inherited, own].flatMap((method) => Reflect.getOwnMetadataKeys(method))) {
+    const [base, added] = [Reflect.getOwnMetadata(key, inherited), Reflect.getOwnMetadata(key, own)];
+    Reflect.defineMetadata(
+      key,
+      ENHANCER_KEYS.includes(key) ? [...(base ?? []), ...(added ?? [])] : (added ?? base),
+      merged,
+    );
+  }
+  return merged;
 }

@@ -1,16 +1,23 @@
+import * as common from '@nestjs/common';
 import { Inject, Module, type OnApplicationBootstrap, type OnModuleDestroy } from '@nestjs/common';
-import { DiscoveryModule, DiscoveryService, ModulesContainer } from '@nestjs/core';
-import { messageOf } from '../../base/log.js';
+import { ApplicationConfig, DiscoveryModule, DiscoveryService, ModulesContainer } from '@nestjs/core';
+import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
+import { messageOf, toLogger } from '../../base/log.js';
 import type { Target } from '../../wire/target.js';
-import { Connections } from './connections.js';
-import { bindingsOf } from './handle.js';
+import { BY_NAME, type ByName } from './connections.js';
+import { Enhancers } from './enhancers.js';
+import { type Binding, bindingsOf } from './handle.js';
 import { methodHandler } from './method-handler.js';
 
-/** Finds the app's `@Handle` methods and runs the worker. It is a module of its own so that its hooks can be ordered. */
+/** Nest does not export its version. This class came with Nest 11. */
+const IS_BEFORE_NEST_11 = !('IntrinsicException' in common);
+
+/** Finds the app's `@Handle` methods and runs the workers. It is a separate module so that its hooks can be ordered. */
 export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
   constructor(
-    private readonly connections: Connections,
+    private readonly byName: ByName,
     private readonly discovery: DiscoveryService,
+    private readonly config: ApplicationConfig,
     modules: ModulesContainer,
   ) {
     // Nest starts modules from the farthest to the root, and destroys them in reverse. A module that is nearer than
@@ -19,46 +26,80 @@ export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
   }
 
   async onApplicationBootstrap(): Promise<void> {
+    const all = [...this.byName.values()];
     try {
-      this.addHandlers();
-      await this.connections.startWorker();
+      await this.addHandlers();
+      // A worker without handlers opens no connection.
+      const working = all.filter((each) => each.hasHandlers);
+      if (IS_BEFORE_NEST_11 && working[0]) {
+        toLogger(working[0].logger).warn(
+          {},
+          'Before version 11, Nest destroys providers at shutdown while handlers still run. Upgrade Nest, or await app.get(WORKER).close() before app.close().',
+        );
+      }
+      await Promise.all(working.map((each) => each.worker().start()));
     } catch (error) {
       // Nest runs no shutdown hook after a failed start, and an open connection would keep the process alive.
-      await this.connections.close();
+      await Promise.all(all.map((each) => each.close()));
       throw error;
     }
   }
 
-  onModuleDestroy(): Promise<void> {
-    return this.connections.drainWorker();
+  async onModuleDestroy(): Promise<void> {
+    await Promise.all([...this.byName.values()].map((each) => each.drainWorker()));
   }
 
-  private addHandlers(): void {
-    // An alias gives the same instance under another token.
+  private async addHandlers(): Promise<void> {
+    // An alias or a factory may give the same instance under another token. The class's own entry has its enhancers.
+    const wrappers = [...this.discovery.getProviders(), ...this.discovery.getControllers()];
+    wrappers.sort((a, b) => Number(!!a.isNotMetatype) - Number(!!b.isNotMetatype));
     const seen = new Set<object>();
-    for (const wrapper of [...this.discovery.getProviders(), ...this.discovery.getControllers()]) {
+    for (const wrapper of wrappers) {
       const instance: unknown = wrapper.instance ?? wrapper.metatype?.prototype;
-      if (typeof instance !== 'object' || instance === null || seen.has(instance)) continue;
+      if (typeof instance !== 'object' || instance === null || wrapper.isAlias || seen.has(instance)) continue;
       seen.add(instance);
       for (const [name, bindings] of bindingsOf(instance)) {
         const owner = `@Handle on ${instance.constructor.name}.${String(name)}`;
-        if (wrapper.isTransient || !wrapper.isDependencyTreeStatic()) {
-          const scope = wrapper.isTransient ? 'transient' : 'request-scoped, or depends on a provider that is';
-          throw new TypeError(`${owner}: the class is ${scope}; a handler needs a class with the default scope`);
-        }
-        for (const { target, options } of bindings) {
-          try {
-            this.connections.worker().handle(target as Target, methodHandler(instance, name), options);
-          } catch (cause) {
-            throw new TypeError(`${owner}: ${messageOf(cause).replace(/^handle: /, '')}`, { cause });
-          }
+        try {
+          for (const binding of bindings) await this.addHandler(owner, wrapper, name, binding);
+        } catch (cause) {
+          throw new TypeError(`${owner}: ${messageOf(cause).replace(/^handle: /, '')}`, { cause });
         }
       }
     }
   }
+
+  private async addHandler(
+    owner: string,
+    wrapper: InstanceWrapper,
+    name: string | symbol,
+    binding: Binding,
+  ): Promise<void> {
+    if (wrapper.isTransient)
+      throw new Error('the class is transient; a handler needs the default or the request scope');
+    const { connection, ...options } = binding.options;
+    const connections = this.byName.get(connection);
+    if (!connections) {
+      throw new Error(
+        `no forRoot or forRootAsync has ${connection ? `the connection "${connection}"` : 'a connection without a name'}`,
+      );
+    }
+    const enhancers = new Enhancers(wrapper, name, this.config, connections.inheritAppConfig);
+    if (enhancers.skipsGuards && connections.inheritAppConfig === undefined) {
+      toLogger(connections.logger).warn(
+        {},
+        `${owner} runs without the guards that also serve HTTP. Set inheritAppConfig to true to run them, or to false to keep this.`,
+      );
+    }
+    connections.worker().handle(binding.target as Target, await methodHandler(enhancers), options);
+  }
 }
 
-Module({ imports: [DiscoveryModule] })(HandlersModule);
-for (const [index, token] of [Connections, DiscoveryService, ModulesContainer].entries()) {
+Module({
+  imports: [DiscoveryModule],
+  providers: [{ provide: BY_NAME, useFactory: (): ByName => new Map() }],
+  exports: [BY_NAME],
+})(HandlersModule);
+for (const [index, token] of [BY_NAME, DiscoveryService, ApplicationConfig, ModulesContainer].entries()) {
   Inject(token)(HandlersModule, undefined, index);
 }

@@ -1,7 +1,8 @@
 import { type DynamicModule, Inject, type Provider } from '@nestjs/common';
-import { ApplicationConfig, ModulesContainer } from '@nestjs/core';
+import { ApplicationConfig } from '@nestjs/core';
 import { toLogger } from '../../base/log.js';
-import { Connections } from './connections.js';
+import { text } from '../../base/options.js';
+import { BY_NAME, type ByName, Connections } from './connections.js';
 import { HandlersModule } from './handlers-module.js';
 import { asyncOptionsProviders, OPTIONS, type StashbridgeAsyncOptions, type StashbridgeOptions } from './options.js';
 import { ProblemFilter } from './problem-filter.js';
@@ -9,17 +10,31 @@ import { ProblemFilter } from './problem-filter.js';
 /** The bridge's token, for `inject`, `app.get()` and `overrideProvider()`. */
 export const BRIDGE: unique symbol = Symbol('stashbridge bridge');
 
-/** Injects the app's bridge into a constructor's parameter or a property. */
-export const InjectBridge = (): PropertyDecorator & ParameterDecorator => Inject(BRIDGE);
-
 /** The token of the worker that runs the app's `@Handle` methods. */
 export const WORKER: unique symbol = Symbol('stashbridge worker');
 
-/** Injects the app's worker, for its `use()`, `health()`, events and metrics. */
-export const InjectWorker = (): PropertyDecorator & ParameterDecorator => Inject(WORKER);
+function tokenOf(unnamed: symbol, connection: string | undefined): symbol {
+  if (connection === undefined) return unnamed;
+  if (!text.test(connection)) throw new TypeError(`StashbridgeModule: "connection" must be ${text.expected}`);
+  return Symbol.for(`${unnamed.description} of the connection "${connection}"`);
+}
+
+/** The token of a named connection's bridge. */
+export const getBridgeToken = (connection?: string): symbol => tokenOf(BRIDGE, connection);
+
+/** The token of a named connection's worker. */
+export const getWorkerToken = (connection?: string): symbol => tokenOf(WORKER, connection);
+
+/** Injects a bridge into a constructor's parameter or a property. */
+export const InjectBridge = (connection?: string): PropertyDecorator & ParameterDecorator =>
+  Inject(getBridgeToken(connection));
+
+/** Injects a worker, for its `use()`, `health()`, events and metrics. */
+export const InjectWorker = (connection?: string): PropertyDecorator & ParameterDecorator =>
+  Inject(getWorkerToken(connection));
 
 /**
- * Gives every module of an app one bridge, and runs the app's `@Handle` methods. Import it once.
+ * Gives every module of an app one bridge, and runs the app's `@Handle` methods. Import it once for each connection.
  *
  * @example
  * const imports = [StashbridgeModule.forRoot({ url: 'amqp://localhost' })];
@@ -28,45 +43,61 @@ export const InjectWorker = (): PropertyDecorator & ParameterDecorator => Inject
 export class StashbridgeModule {
   static forRoot(options: StashbridgeOptions = {}): DynamicModule {
     // Nest may serialise a module's values to name it, and these hold a password and perhaps a registry.
-    return rootModule([{ provide: OPTIONS, useFactory: () => options }]);
+    return rootModule([{ provide: OPTIONS, useFactory: () => options }], options?.connection);
   }
 
   static forRootAsync(options: StashbridgeAsyncOptions): DynamicModule {
-    return rootModule(asyncOptionsProviders(options), options.imports);
+    return rootModule(asyncOptionsProviders(options), options.connection, options.imports);
   }
 }
 
-function rootModule(optionsProviders: Provider[], imports?: DynamicModule['imports']): DynamicModule {
+function rootModule(
+  optionsProviders: Provider[],
+  name: string | undefined,
+  imports?: DynamicModule['imports'],
+): DynamicModule {
+  const [bridge, worker] = [getBridgeToken(name), getWorkerToken(name)];
   return {
     module: StashbridgeModule,
     global: true,
     imports: [...(imports ?? []), HandlersModule],
     providers: [
       ...optionsProviders,
-      { provide: Connections, useFactory: createConnections, inject: [OPTIONS, ModulesContainer] },
-      { provide: BRIDGE, useFactory: (connections: Connections) => connections.bridge(), inject: [Connections] },
+      {
+        provide: Connections,
+        useFactory: addConnections.bind(null, name),
+        inject: [OPTIONS, BY_NAME, ApplicationConfig],
+      },
+      { provide: bridge, useFactory: (connections: Connections) => connections.bridge(), inject: [Connections] },
       // The bridge is made first, because the worker shares its registry.
       {
-        provide: WORKER,
+        provide: worker,
         useFactory: (connections: Connections) => connections.worker(),
-        inject: [Connections, BRIDGE],
+        inject: [Connections, bridge],
       },
-      { provide: ProblemFilter, useFactory: addProblemFilter, inject: [Connections, ApplicationConfig] },
     ],
-    exports: [BRIDGE, WORKER, Connections],
+    exports: [bridge, worker],
   };
 }
 
-function createConnections(options: StashbridgeOptions, modules: ModulesContainer): Connections {
-  if ([...modules.values()].filter(({ metatype }) => metatype === StashbridgeModule).length > 1) {
-    throw new TypeError('StashbridgeModule: call forRoot or forRootAsync once; every module can inject its bridge');
+function addConnections(
+  name: string | undefined,
+  options: StashbridgeOptions,
+  byName: ByName,
+  config: ApplicationConfig,
+): Connections {
+  if (byName.has(name)) {
+    throw new TypeError(
+      'StashbridgeModule: call forRoot or forRootAsync once for each "connection"; every module can inject its bridge',
+    );
   }
-  return new Connections(options);
-}
-
-/** Nest tries the last filter first. Unlike an APP_FILTER, this one is added before the app's own, so those win. */
-function addProblemFilter({ responseHeaders, logger }: Connections, config: ApplicationConfig): ProblemFilter {
-  const filter = new ProblemFilter(responseHeaders, toLogger(logger));
-  config.addGlobalFilter(filter);
-  return filter;
+  const connections = new Connections(options);
+  if ((options.connection ?? name) !== name) {
+    throw new TypeError('StashbridgeModule.forRootAsync: give "connection" beside the factory, not in its result');
+  }
+  byName.set(name, connections);
+  // Nest tries the last filter first. Unlike an APP_FILTER, this one is added before the app's own, so those win.
+  const responseHeaders = [...byName.values()].flatMap((each) => each.responseHeaders ?? []);
+  config.addGlobalFilter(new ProblemFilter(responseHeaders, toLogger(connections.logger)));
+  return connections;
 }

@@ -1,9 +1,13 @@
 import type { FactoryProvider, ModuleMetadata, Provider, Type } from '@nestjs/common';
-import { anything, callable, checkOptions, listOf, rule } from '../../base/options.js';
+import { anything, callable, checkOptions, listOf, rule, text } from '../../base/options.js';
 import type { BridgeOptions } from '../../create.js';
 
-/** The options of `createBridge`, and two more. The worker shares those that describe the connection. */
+/** The options of `createBridge`, and a few more. The worker shares those that describe the connection. */
 export interface StashbridgeOptions extends BridgeOptions {
+  /** Names this connection, in an app that has several. `forRootAsync` takes it beside `useFactory`. */
+  connection?: string;
+  /** Whether enhancers that also serve HTTP run around handlers. While it is unset, skipped guards cause a warning. */
+  inheritAppConfig?: boolean;
   /** Milliseconds that running handlers, and then pending calls, get to finish at shutdown. Default 10,000. */
   grace?: number;
   /** More headers of a worker's failure to pass to the HTTP client. */
@@ -17,6 +21,8 @@ export interface StashbridgeOptionsFactory {
 
 /** Takes exactly one of `useFactory`, `useClass` and `useExisting`. */
 export interface StashbridgeAsyncOptions {
+  /** Names this connection, in an app that has several. */
+  connection?: string;
   imports?: ModuleMetadata['imports'];
   useFactory?: FactoryProvider<StashbridgeOptions>['useFactory'];
   /** The providers that `useFactory` gets as its arguments. */
@@ -32,6 +38,7 @@ const OWNER = 'StashbridgeModule.forRootAsync';
 /** The providers that supply `OPTIONS`. */
 export function asyncOptionsProviders(options: StashbridgeAsyncOptions): Provider[] {
   checkOptions(OWNER, options, {
+    connection: text,
     imports: listOf(anything),
     inject: listOf(anything),
     useFactory: callable,
