@@ -6,13 +6,13 @@ import { hasRedis, startRedis } from '../support/redis.js';
 
 const headers = { 'Retry-After': '30', 'x-left': 0, vary: 'cookie', 'set-cookie': 'a=1', etag: 'a\r\nb: c' };
 const HANDLERS = [
-  ['reply()', () => reply('slow down', { status: 429, headers })],
-  ['a ReplyError', () => Promise.reject(new ReplyError('Slow down', { status: 429, headers }))],
+  ['reply()', () => reply('locked', { status: 423, headers })],
+  ['a ReplyError', () => Promise.reject(new ReplyError('Locked', { status: 423, headers }))],
 ];
 const options = { async: true, idempotency: true, responseHeaders: ['x-left'] };
 
 function expectAllowedHeaders({ status, headers: got }) {
-  expect([status, got['retry-after'], got['x-left']]).toEqual([429, '30', '0']);
+  expect([status, got['retry-after'], got['x-left']]).toEqual([423, '30', '0']);
   expect([got['set-cookie'], got.etag, got.b]).toEqual([undefined, undefined, undefined]);
   expect(got.vary).toBe('Accept, Prefer, cookie');
 }
