@@ -15,6 +15,7 @@ import { BridgeError } from '../wire/errors.js';
 import { type Config, loginOf, longRoutesOf, timeoutOf } from './config/load.js';
 import { PROBE_PATHS } from './config/paths.js';
 import { withDescription } from './description/mounts.js';
+import { liveSchemas } from './description/route-schemas.js';
 import { loadClientSteps, loadRateLimits } from './server/clients/load.js';
 import { DEFAULT_REQUEST_TIMEOUT, Listener } from './server/listener.js';
 import { get, route } from './server/router.js';
@@ -75,12 +76,13 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
     get('/metrics', serveMetrics(bridge)),
   ];
   const limit = limits?.general;
+  const schemas = liveSchemas(routes, bridge);
   const mounts = [
     ...(store ? resultMounts(config, bridge, store, limit) : []),
-    ...routes.map((each) => mountOf(each, config, bridge, limits?.of(each))),
+    ...routes.map((each) => mountOf(each, config, bridge, schemas, limits?.of(each))),
   ];
   // The gateway's own pages come under the general limit. Its probes never do.
-  const described = withDescription(mounts, config, bridge).map((mount) =>
+  const described = withDescription(mounts, config, schemas).map((mount) =>
     limit && !mounts.includes(mount) ? { ...mount, steps: [limit, ...mount.steps] } : mount,
   );
   const serveRoutes = route([...(admin ? [] : probes), ...described], limit);

@@ -19,6 +19,8 @@ export interface DiscoveredHandler {
   request?: JsonSchema;
   /** The JSON Schema of the contract's reply, or of one item of a stream. */
   reply?: JsonSchema;
+  /** Set if the handler is known to yield items, which a call gets as a list. */
+  streams?: true;
 }
 
 /** What a live worker says about itself. */
@@ -68,6 +70,7 @@ function decodeHandler(handler: unknown): DiscoveredHandler | undefined {
       finished,
       ...(isRecord(request) && { request }),
       ...(isRecord(reply) && { reply }),
+      ...(handler.streams === true && { streams: true }),
     };
   } catch {
     return undefined;

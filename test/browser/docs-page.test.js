@@ -62,6 +62,13 @@ describe.skipIf(!hasChromium)('/docs', () => {
     },
   );
 
+  test('asks for no key on a gateway without auth', async () => {
+    const routes = [{ method: 'POST', path: '/orders', target: 'orders', summary: 'Place an order' }];
+    const { page } = await open(`${(await gatewayFor({ request: z.object({}) }, { routes })).url}/docs`);
+    await page.getByRole('button', { name: /^try/i }).waitFor();
+    expect(await page.getByText(/API key/i).count()).toBe(0);
+  });
+
   test('shows HTML and Markdown from a worker or the config as text', async () => {
     const elsewhere = await serve((_req, res) => res.end());
     const markup = (name) =>

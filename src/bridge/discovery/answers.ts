@@ -11,6 +11,10 @@ export class Answers {
   readonly #workers: DiscoveredWorker[] = [];
   #bytes = 0;
 
+  get latest(): DiscoveredWorker | undefined {
+    return this.#workers.at(-1);
+  }
+
   /** Returns false if there is no room for the answer. */
   add(answer: Message): boolean {
     const worker = decodeDescription(answer);

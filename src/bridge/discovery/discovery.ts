@@ -9,10 +9,14 @@ import { Answers } from './answers.js';
 const NOT_ALLOWED = `the account may not use the exchange "${CONTROL_EXCHANGE}"; give it configure and write permission for that name`;
 
 /**
- * Asks every worker to describe itself, and collects the answers for `timeout` ms. They come by direct reply-to on a
- * channel of their own, so they need no queue and never reach the dispatcher or its policies.
+ * Asks every worker to describe itself, and collects the answers for `timeout` ms, or until one is enough. They come
+ * by direct reply-to on a channel of their own, so they need no queue and never reach the dispatcher or its policies.
  */
-export function discoverWorkers(core: BridgeCore, timeout: number): Promise<DiscoveredWorker[]> {
+export function discoverWorkers(
+  core: BridgeCore,
+  timeout: number,
+  isEnough?: (worker: DiscoveredWorker) => boolean,
+): Promise<DiscoveredWorker[]> {
   const { link, outbox, control } = core;
   return new Promise((resolve, reject) => {
     const answers = new Answers();
@@ -45,6 +49,7 @@ export function discoverWorkers(core: BridgeCore, timeout: number): Promise<Disc
         if (state === 'ended') return;
         state = 'asked';
         if (!answers.add(answer)) fail('TOO_LARGE', 'their answers are too many or too large');
+        else if (answers.latest && isEnough?.(answers.latest)) succeed();
       });
       const question = { ...encodeControl({ discover: true }), replyTo: DIRECT_REPLY_TO };
       channel.publish(CONTROL_EXCHANGE, EVERY_WORKER, question, (result) => {

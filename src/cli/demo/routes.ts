@@ -1,18 +1,37 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Worker } from '../../create.js';
 import type { RouteConfig } from '../../gateway/config/load.js';
+import { type BodySchema, compileBodySchema } from '../../gateway/validation/body-schema.js';
 import { ReplyError } from '../../wire/errors.js';
 
+/** A schema that gives /docs an example of each field, and refuses no text. */
+const withExamples = (examples: Record<string, string>): BodySchema =>
+  compileBodySchema({
+    type: 'object',
+    properties: Object.fromEntries(
+      Object.entries(examples).map(([name, text]) => [name, { type: 'string', examples: [text] }]),
+    ),
+  });
+
 const ROUTES: (RouteConfig & { target: string })[] = [
-  { method: 'GET', path: '/greet/:userId', target: 'users.get', input: 'fields', timeout: 1000 },
-  { method: 'GET', path: '/users/:id', target: 'users.get' },
-  { method: 'POST', path: '/echo', target: 'echo' },
-  { method: 'GET', path: '/slow', target: 'slow', timeout: 1000 },
-  { method: 'GET', path: '/broken', target: 'broken' },
-  { method: 'GET', path: '/stock', target: 'stock', input: 'fields' },
-  { method: 'GET', path: '/countdown', target: 'countdown' },
-  { method: 'POST', path: '/reports', target: 'reports', async: true, timeout: 30_000 },
-  { method: 'POST', path: '/orders', target: 'orders', idempotency: true },
+  {
+    method: 'GET',
+    path: '/greet/:userId',
+    target: 'users.get',
+    summary: 'Greet a user',
+    input: 'fields',
+    timeout: 1000,
+    schema: withExamples({ userId: '1234' }),
+    replySchema: { type: 'string', examples: ['Hello Ada'] },
+  },
+  { method: 'GET', path: '/users/:id', target: 'users.get', summary: 'Find a user', schema: withExamples({ id: '7' }) },
+  { method: 'POST', path: '/echo', target: 'echo', summary: 'Get the body back' },
+  { method: 'GET', path: '/slow', target: 'slow', summary: 'Miss the deadline', timeout: 1000 },
+  { method: 'GET', path: '/broken', target: 'broken', summary: "Get a worker's error" },
+  { method: 'GET', path: '/stock', target: 'stock', summary: 'Check the stock', input: 'fields' },
+  { method: 'GET', path: '/countdown', target: 'countdown', summary: 'Count down, as a list or as events' },
+  { method: 'POST', path: '/reports', target: 'reports', summary: 'Start a long call', async: true, timeout: 30_000 },
+  { method: 'POST', path: '/orders', target: 'orders', summary: 'Place an order once', idempotency: true },
 ];
 
 const NAMES = new Map([

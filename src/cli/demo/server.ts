@@ -6,6 +6,7 @@ import type { Config, RouteConfig } from '../../gateway/config/load.js';
 import { PROBE_PATHS } from '../../gateway/config/paths.js';
 import type { Address } from '../../gateway/config/values.js';
 import { withDescription } from '../../gateway/description/mounts.js';
+import { liveSchemas } from '../../gateway/description/route-schemas.js';
 import { Listener } from '../../gateway/server/listener.js';
 import { get, route } from '../../gateway/server/router.js';
 import { mountOf, resultMounts } from '../../gateway/server/routes.js';
@@ -27,14 +28,15 @@ interface ServerOptions {
 /** Serves the routes as the gateway does, with the tour's page at `/` and the bridge's health at `/health`. */
 export async function startServer(options: ServerOptions): Promise<{ url: string; close(): Promise<void> }> {
   const { url, listen, routes, log, registry } = options;
-  const config: Config = { url: [url], routes };
+  const config: Config = { url: [url], routes, info: { title: 'stashbridge demo' } };
   const bridge = createBridge({ url, registry, logger: log, breaker: { volumeThreshold: 5, resetTimeout: 5000 } });
   bridge.on('breaker', (change) => log.warn(change, 'breaker'));
   measureProcess(registry);
 
+  const schemas = liveSchemas(routes, bridge);
   const calls = [
     ...resultMounts(config, bridge, createMemoryStore(), undefined),
-    ...routes.map((each) => mountOf(each, config, bridge, undefined)),
+    ...routes.map((each) => mountOf(each, config, bridge, schemas, undefined)),
   ];
   const serve = route([
     get('/', servePage),
@@ -42,7 +44,7 @@ export async function startServer(options: ServerOptions): Promise<{ url: string
     get('/healthz', () => new HttpResponse().json(200, { alive: true })),
     get('/readyz', serveHealth(bridge)),
     get('/metrics', serveMetrics(bridge)),
-    ...withDescription(calls, config, bridge),
+    ...withDescription(calls, config, schemas),
   ]);
   const listener = new Listener(serve, { log, quietPaths: [...PROBE_PATHS, '/health'], count: measureHttp(registry) });
 

@@ -13,6 +13,7 @@ try {
   if (!response.ok) throw new Error('the gateway answered ' + response.status);
   const description = await response.json();
   document.title = description.info.title;
+  viewer.setAttribute('allow-authentication', Boolean(description.components.securitySchemes));
   await viewer.loadSpec(description);
 } catch (error) {
   document.body.textContent = 'This page could not be loaded: ' + error.message;

@@ -1,5 +1,4 @@
 import { match } from 'path-to-regexp';
-import type { Bridge } from '../../create.js';
 import { HttpResponse } from '../../http/response/response.js';
 import { JSON_TYPE } from '../../wire/body.js';
 import type { Config } from '../config/load.js';
@@ -9,7 +8,7 @@ import type { Step } from '../server/steps.js';
 import { serveDocs } from './docs-page.js';
 import { describeRoutes } from './openapi.js';
 import { asPlainText } from './plain-text.js';
-import { liveSchemas, type RouteSchemas } from './route-schemas.js';
+import type { LiveSchemas, RouteSchemas } from './route-schemas.js';
 
 const DOCS_PATH = '/docs';
 
@@ -23,19 +22,18 @@ const leadToDocs: Step = () => {
 const takesDocs = ({ method, path }: Mount): boolean =>
   method === 'GET' && match(toRouterPath(path).replace(/\/+$/, ''))(DOCS_PATH) !== false;
 
-const forViewer = ({ request, reply }: RouteSchemas): RouteSchemas => ({
+const forViewer = ({ request, reply, streams }: RouteSchemas): RouteSchemas => ({
+  streams,
   request: request && asPlainText(request),
   reply: reply && asPlainText(reply),
 });
 
 /** The paths on which the gateway describes itself, around the configured routes. The first mount that fits wins. */
-export function withDescription(routes: Mount[], config: Config, bridge: Bridge): Mount[] {
-  const currentSchemas = liveSchemas(config.routes, bridge);
-
+export function withDescription(routes: Mount[], config: Config, live: LiveSchemas): Mount[] {
   function serveDocument(adapt: (schemas: RouteSchemas) => RouteSchemas): Step {
     const written = new WeakMap<RouteSchemas[], Buffer>();
     return async () => {
-      const schemas = await currentSchemas();
+      const schemas = await live.current();
       const response = new HttpResponse().setHeader('content-type', JSON_TYPE);
       response.body = written.get(schemas) ?? Buffer.from(JSON.stringify(describeRoutes(config, schemas.map(adapt))));
       written.set(schemas, response.body);

@@ -1,13 +1,14 @@
 import { VERSION } from '../../base/version.js';
 import { type Config, type LongRoutes, longRoutesOf, type RouteConfig } from '../config/load.js';
 import { type ParsedPath, parsePath } from '../config/paths.js';
+import { type Component, Components, takeName, toName } from './components.js';
 import { describeInput } from './openapi-input.js';
 import type { RouteSchemas } from './route-schemas.js';
-import { embed } from './subschemas.js';
 
 type Json = Record<string, unknown>;
 
 const string = { type: 'string' };
+const TYPING = ['type', '$ref', 'allOf', 'anyOf', 'oneOf', 'const', 'enum', 'properties'];
 
 const PROBLEM_SCHEMA = {
   type: 'object',
@@ -29,9 +30,10 @@ const problem = (description: string): Json => ({
   content: { 'application/problem+json': { schema: { $ref: '#/components/schemas/Problem' } } },
 });
 
-const REPLIES = {
-  200: { description: "The worker's reply.", content: { '*/*': {}, 'text/event-stream': {} } },
-  204: { description: 'An empty reply.' },
+const ANY_REPLY = { description: "The worker's reply.", content: { '*/*': {}, 'text/event-stream': {} } };
+const EMPTY = { description: 'An empty reply.' };
+
+const FAILURES = {
   503: problem('The service is unreachable or overloaded.'),
   504: problem('The service did not answer in time.'),
   default: problem('The worker failed.'),
@@ -39,7 +41,7 @@ const REPLIES = {
 
 const ONE_WAY = {
   202: { description: 'The broker has the message. No reply follows.' },
-  503: REPLIES[503],
+  503: FAILURES[503],
   504: problem('The broker did not confirm the message in time.'),
 };
 
@@ -84,18 +86,21 @@ function resultOperations({ token }: LongRoutes, config: Config): Json {
   return {
     parameters: [{ name: 'id', in: 'path', required: true, schema: string }],
     get: {
+      operationId: 'getResult',
       summary: 'The outcome of a long call',
       security,
       parameters: [header('Prefer', 'wait=N waits up to N seconds for the outcome.')],
       responses: {
-        ...REPLIES,
-        200: { ...REPLIES[200], content: { '*/*': {} } },
+        ...FAILURES,
+        200: { ...ANY_REPLY, content: { '*/*': {} } },
+        204: EMPTY,
         202: PENDING,
         ...failures,
         410: problem('The call was cancelled.'),
       },
     },
     delete: {
+      operationId: 'cancelResult',
       summary: 'Cancel a long call',
       security,
       responses: { 204: { description: 'Cancelled.' }, ...failures, 409: problem('The call has ended already.') },
@@ -106,22 +111,24 @@ function resultOperations({ token }: LongRoutes, config: Config): Json {
 /** The OpenAPI 3.1 description of the routes. `routeSchemas` is in their order. */
 export function describeRoutes(config: Config, routeSchemas: RouteSchemas[]): Json {
   const paths: Record<string, Json> = {};
-  const schemas: Json = { Problem: PROBLEM_SCHEMA };
-  function add(name: string, schema: Json | undefined): string {
-    const ref = `#/components/schemas/${name}`;
-    if (schema) schemas[name] = embed(schema, ref);
-    return ref;
-  }
+  const components = new Components();
+  components.add('Problem', PROBLEM_SCHEMA);
+  const ids = new Set(['getResult', 'cancelResult']);
   // OpenAPI forbids two templates that differ only in the names of their parameters.
   const byShape = new Map<string, ParsedPath>();
   for (const [index, route] of config.routes.entries()) {
     const own = parsePath(route.path) as ParsedPath;
     const path = byShape.get(own.shape) ?? own;
     byShape.set(own.shape, path);
-    const { request, reply } = routeSchemas[index] ?? {};
-    const [requestRef, replyRef] = [add(`Request${index + 1}`, request), add(`Reply${index + 1}`, reply)];
-    const input = describeInput(route, request, path, requestRef);
-    const described = operation(route, config, input, reply ? describeReply(reply, replyRef) : REPLIES[200]);
+    const { request, reply, streams } = routeSchemas[index] ?? {};
+    const words = toName(route.path.replace(/[:*]/g, ' by ')) || 'Root';
+    const operationId = takeName(route.method.toLowerCase() + words, ids);
+    const name = toName(operationId);
+    const input = describeInput(route, request && components.add(`${name}Request`, request), path);
+    const described = {
+      operationId,
+      ...operation(route, config, input, reply && components.add(`${name}Reply`, reply), streams),
+    };
     paths[path.template] = { ...paths[path.template], [route.method.toLowerCase()]: described };
   }
   const long = longRoutesOf(config);
@@ -132,17 +139,30 @@ export function describeRoutes(config: Config, routeSchemas: RouteSchemas[]): Js
     openapi: '3.1.0',
     info: { title: config.info?.title ?? 'stashbridge gateway', version: config.info?.version ?? VERSION },
     paths,
-    components: { schemas, securitySchemes },
+    components: { schemas: components.schemas, securitySchemes },
   };
 }
 
-/** A handler's string is sent as text, and any other value as JSON. */
-function describeReply(schema: Json, $ref: string): Json {
-  const type = schema.type === 'string' ? 'text/plain' : 'application/json';
-  return { ...REPLIES[200], content: { [type]: { schema: { $ref } }, 'text/event-stream': {} } };
+/**
+ * A handler's string is sent as text, its items as a list, and any other value as JSON. Events get the same schema,
+ * because a generated client's reply has the union of the types of all media.
+ */
+function describeReply({ source, $ref }: Component, streams: boolean): Json {
+  const type = source.type === 'string' && !streams ? 'text/plain' : 'application/json';
+  const schema = streams ? { type: 'array', items: { $ref } } : { $ref };
+  return { ...ANY_REPLY, content: { [type]: { schema }, 'text/event-stream': { schema } } };
 }
 
-function operation(route: RouteConfig, config: Config, input: ReturnType<typeof describeInput>, reply: Json): Json {
+function operation(
+  route: RouteConfig,
+  config: Config,
+  input: ReturnType<typeof describeInput>,
+  replySchema: Component | undefined,
+  streams = false,
+): Json {
+  const reply = replySchema ? describeReply(replySchema, streams) : ANY_REPLY;
+  // A 204 makes the reply optional in a generated client, so it is listed only if the schema allows any reply.
+  const isTyped = streams || TYPING.some((keyword) => replySchema?.source[keyword] !== undefined);
   const { parameters, body } = input;
   return {
     summary: route.summary,
@@ -156,7 +176,7 @@ function operation(route: RouteConfig, config: Config, input: ReturnType<typeof 
     ],
     requestBody: body,
     responses: {
-      ...(route.oneWay ? ONE_WAY : { ...REPLIES, 200: reply }),
+      ...(route.oneWay ? ONE_WAY : { ...FAILURES, 200: reply, 204: isTyped ? undefined : EMPTY }),
       400: problem('The request is malformed or breaks its schema.'),
       401: route.auth ? UNAUTHORIZED : undefined,
       403: route.scopes?.length ? FORBIDDEN : undefined,

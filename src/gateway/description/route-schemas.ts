@@ -1,8 +1,9 @@
 import { messageOf } from '../../base/log.js';
 import { within } from '../../base/time.js';
 import { Bridge } from '../../bridge/bridge.js';
+import { discoverWorkers } from '../../bridge/discovery/discovery.js';
 import type { Bridge as PublicBridge } from '../../create.js';
-import type { DiscoveredHandler } from '../../wire/discovery.js';
+import type { DiscoveredHandler, DiscoveredWorker } from '../../wire/discovery.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
 import { type Route, toRoute } from '../../wire/route.js';
 import type { RouteConfig } from '../config/load.js';
@@ -18,6 +19,20 @@ const FRESH_FOR = 2000;
 export interface RouteSchemas {
   request?: JsonSchema;
   reply?: JsonSchema;
+  /** Whether `reply` describes one item of a list. */
+  streams?: boolean;
+}
+
+/** The schemas of each route: its own, else those that its workers last gave. */
+export interface LiveSchemas {
+  /** In the order of the routes. Callers get the same list until it is stale, so that clients cannot flood the workers. */
+  current(): Promise<RouteSchemas[]>;
+  /** What is known now. */
+  of(route: RouteConfig): RouteSchemas;
+  /** Whether a worker of this route has ever described itself. */
+  hasWorker(route: RouteConfig): boolean;
+  /** Asks the workers until one of this route answers. It leaves the call at least half of `timeout`, and never rejects. */
+  findWorker(route: RouteConfig, timeout: number): Promise<void>;
 }
 
 /** Whether a handler bound to `binding` gets the calls to `route`. On an exchange, a binding may have wildcards. */
@@ -34,19 +49,19 @@ function serves(binding: Route, route: Route): boolean {
   return counts.includes(words.length);
 }
 
-/**
- * Gives the schemas of each route, in the order of `routes`: its own, else those of a live worker. Callers share one
- * discovery, and get the same list until it is stale, so that no number of clients can flood the workers.
- */
-export function liveSchemas(routes: RouteConfig[], bridge: PublicBridge): () => Promise<RouteSchemas[]> {
-  const { logger } = Bridge.coreOf('gateway', bridge);
-  const own = routes.map(({ schema, replySchema }) => ({
+const handlersOf = (route: RouteConfig, workers: DiscoveredWorker[]): DiscoveredHandler[] => {
+  const target = toRoute(route.target);
+  return workers.flatMap((worker) => worker.handlers).filter((each) => serves(toRoute(each.target), target));
+};
+
+export function liveSchemas(routes: RouteConfig[], bridge: PublicBridge): LiveSchemas {
+  const core = Bridge.coreOf('gateway', bridge);
+  const own: RouteSchemas[] = routes.map(({ schema, replySchema }) => ({
     request: schema && withPlainReferences(schema.source),
     reply: replySchema && withPlainReferences(replySchema),
   }));
-  if (routes.every((route) => route.schema && (route.replySchema || route.oneWay))) return async () => own;
-
-  let known: RouteSchemas[] = own;
+  const isComplete = routes.every((route) => route.schema && (route.replySchema || route.oneWay));
+  const learned = new Map<RouteConfig, RouteSchemas>();
   let current: Promise<RouteSchemas[]> | undefined;
   let staleAt = 0;
   const warned = new Set<string>();
@@ -66,7 +81,7 @@ export function liveSchemas(routes: RouteConfig[], bridge: PublicBridge): () => 
         offered.set(text, offer);
       } catch (error) {
         const message = `a worker's ${side} schema for ${method} ${path} is left out of /openapi.json`;
-        if (!warned.has(message)) logger.warn({ error: messageOf(error) }, message);
+        if (!warned.has(message)) core.logger.warn({ error: messageOf(error) }, message);
         warned.add(message);
       }
     }
@@ -75,31 +90,45 @@ export function liveSchemas(routes: RouteConfig[], bridge: PublicBridge): () => 
     return ranked[0]?.[1].schema;
   }
 
-  async function discover(): Promise<void> {
-    const workers = await bridge.discover({ timeout: DISCOVERY_TIMEOUT });
-    const live = workers
-      .flatMap((worker) => worker.handlers)
-      .map((each) => ({ ...each, binding: toRoute(each.target) }));
-    known = routes.map((route, index) => {
-      const target = toRoute(route.target);
-      const handlers = live.filter(({ binding }) => serves(binding, target));
-      return {
-        request: own[index]?.request ?? choose(handlers, 'request', route),
-        reply: route.oneWay ? undefined : (own[index]?.reply ?? choose(handlers, 'reply', route)),
-      };
+  /** A route keeps its schemas while it has no worker, since its requests may wait in the queue for the next one. */
+  function learn(route: RouteConfig, workers: DiscoveredWorker[]): void {
+    const handlers = handlersOf(route, workers);
+    if (handlers.length === 0) return;
+    const given = own[routes.indexOf(route)];
+    const reply = route.oneWay || given?.reply ? undefined : choose(handlers, 'reply', route);
+    const streams = reply && 2 * handlers.filter((each) => each.streams).length > handlers.length;
+    learned.set(route, {
+      request: given?.request ?? choose(handlers, 'request', route),
+      reply: given?.reply ?? reply,
+      streams,
     });
   }
 
+  const of = (route: RouteConfig): RouteSchemas => learned.get(route) ?? own[routes.indexOf(route)] ?? {};
+
   async function refresh(): Promise<RouteSchemas[]> {
     staleAt = Number.POSITIVE_INFINITY;
+    const asking = bridge.discover({ timeout: DISCOVERY_TIMEOUT }).then((workers) => {
+      for (const route of routes) learn(route, workers);
+    });
     // If the workers cannot be asked, what they said last stays in use.
-    await within(2 * DISCOVERY_TIMEOUT, discover());
+    await within(2 * DISCOVERY_TIMEOUT, asking);
     staleAt = performance.now() + FRESH_FOR;
-    return known;
+    return routes.map(of);
   }
 
-  return () => {
-    if (!current || performance.now() >= staleAt) current = refresh();
-    return current;
+  return {
+    of,
+    hasWorker: (route) => learned.has(route),
+    async current() {
+      if (isComplete) return own;
+      if (!current || performance.now() >= staleAt) current = refresh();
+      return current;
+    },
+    async findWorker(route, timeout) {
+      const isEnough = (worker: DiscoveredWorker): boolean => handlersOf(route, [worker]).length > 0;
+      const workers = await discoverWorkers(core, Math.min(DISCOVERY_TIMEOUT, timeout / 2), isEnough).catch(() => []);
+      if (!learned.has(route)) learn(route, workers);
+    },
   };
 }

@@ -80,10 +80,3 @@ export function withPlainReferences(root: JsonSchema): JsonSchema {
     return { $ref: `#${target}`, ...rest };
   });
 }
-
-/** For a schema with plain references. They start from its root, which the document has at `root`. */
-export function embed(schema: JsonSchema, root: string): JsonSchema {
-  return mapSchemas(schema, (each) =>
-    typeof each.$ref === 'string' ? { ...each, $ref: root + each.$ref.slice(1) } : each,
-  );
-}

@@ -11,6 +11,8 @@ import type { ResultStore } from '../../results/store.js';
 import { traceHttp } from '../../telemetry/tracing.js';
 import { BridgeError } from '../../wire/errors.js';
 import { type Config, longRoutesOf, nameOf, type RouteConfig } from '../config/load.js';
+import { LiveInput } from '../description/live-input.js';
+import type { LiveSchemas } from '../description/route-schemas.js';
 import { checkScopes } from './check-scopes.js';
 import { checkToken } from './check-token.js';
 import type { GatewayRequest } from './request.js';
@@ -34,7 +36,13 @@ const fail: RouteHooks<GatewayRequest>['fail'] = (error, request, response, endp
 };
 
 /** The steps of a configured route. A new step for single routes is registered here. */
-export function mountOf(route: RouteConfig, config: Config, bridge: Caller, limit: Step | undefined): Mount {
+export function mountOf(
+  route: RouteConfig,
+  config: Config,
+  bridge: Caller,
+  schemas: LiveSchemas,
+  limit: Step | undefined,
+): Mount {
   const {
     method,
     path,
@@ -50,15 +58,25 @@ export function mountOf(route: RouteConfig, config: Config, bridge: Caller, limi
   const core = Bridge.coreOf('gateway', bridge);
   const name = nameOf(route);
   const authorize = scopes?.length ? checkScopes(scopes) : undefined;
-  const hooks = {
-    fail,
+  const live = schema ? undefined : new LiveInput(schemas, route);
+  const hooks: RouteHooks<GatewayRequest> = {
+    fail(error, ...rest) {
+      if (error instanceof BridgeError && error.remote?.code === 'INVALID_REQUEST') live?.refused();
+      return fail(error, ...rest);
+    },
     ip,
     authorizePoll: authorize,
     validate: schema?.validate,
-    schema: schema?.source,
+    schema: schema?.source ?? live?.schema,
     ...(auth && identityHooks),
   };
-  const serve = serveEndpoint(new Endpoint(core, target, { ...options, name }, hooks));
+  const call = serveEndpoint(new Endpoint(core, target, { ...options, name }, hooks));
+  const callAndWatch: typeof call = async (request) => {
+    const response = await call(request);
+    live?.answered(response?.status);
+    return response;
+  };
+  const serve: typeof call = (request) => (live?.isKnown === false ? callAndWatch(request) : call(request));
   const token = auth && config.authenticate ? checkToken(config.authenticate, core.logger, limit) : undefined;
   const checks = [token, limit, authorize].filter((step) => step !== undefined);
   return { method, path, steps: [...checks, (request) => traceHttp(request, serve)] };

@@ -13,11 +13,20 @@ import { writeExactly } from './exact-numbers.js';
 import { Expectation } from './expectation.js';
 import { shapeOf } from './shape.js';
 import { type Source, Sources, takesBody } from './sources.js';
-import { tidyTextFields } from './text-fields.js';
+import { nestFields, tidyTextFields } from './text-fields.js';
+
+/** Stands in for a schema that only a worker has. Text is converted by it; the checks and defaults are the worker's. */
+export type LiveSchema = {
+  /** Returns a promise if the schema must first be asked for. `timeout` is the call's. */
+  learn(timeout: number): Promise<void> | undefined;
+  expected(): Expectation | undefined;
+};
+
+const isLive = (schema: JsonSchema | undefined): schema is LiveSchema => typeof schema?.learn === 'function';
 
 /** How a route checks its messages: with a schema of its own, with its target's contract, or not at all. */
 export interface Checks {
-  schema: JsonSchema | undefined;
+  schema: JsonSchema | LiveSchema | undefined;
   validate: ((message: unknown) => FieldIssue[]) | undefined;
   contract: Contract | undefined;
   /** The route's timeout, which also bounds a contract's validator. */
@@ -35,16 +44,18 @@ export interface Parts {
 export interface Built {
   body: unknown;
   sources?: Sources;
-  /** Milliseconds of the timeout that went on waiting for a contract's validator. */
+  /** Milliseconds of the timeout that went on waiting for a contract's validator or a worker's schema. */
   waited?: number;
 }
 
+const hasAny = (fields: object): boolean => Object.keys(fields).length > 0;
 const encode = (fields: unknown): Encoded => new Encoded(Buffer.from(writeExactly(fields)), JSON_TYPE);
 const decode = (body: unknown): unknown => (body instanceof Encoded ? decodeBody(body, Infinity) : body);
 
 /** Makes the message of a route that has no `request` function, and checks it against the route's schema. */
 export class MessageBuilder {
-  readonly #expected: Expectation | undefined;
+  #expected: Expectation | undefined;
+  readonly #live: LiveSchema | undefined;
   readonly #hasDefaults: boolean;
   readonly #trustsOutput: boolean;
   /** Without a schema or a contract, `fromBody` would only return the body as it came. */
@@ -52,18 +63,21 @@ export class MessageBuilder {
 
   constructor(private readonly checks: Checks) {
     const { contract } = checks;
-    const schema = checks.schema ?? (contract && jsonSchemasOf(contract).request);
+    this.#live = isLive(checks.schema) ? checks.schema : undefined;
+    const schema = this.#live ? undefined : (checks.schema ?? (contract && jsonSchemasOf(contract).request));
     const { shape, hasDefaults = false } = schema ? shapeOf(schema) : {};
     this.#expected = shape && new Expectation([shape]);
     this.#hasDefaults = hasDefaults;
     this.#trustsOutput = hasDefaults && contract !== undefined && returnsPlainJson(contract.request);
-    this.isChecked = Boolean(checks.validate ?? contract);
+    this.isChecked = Boolean(checks.validate ?? contract ?? this.#live);
   }
 
   /** For `input: 'fields'`. */
   async fromFields({ request, query: givenQuery, params, content: given }: Parts): Promise<Built> {
     const content = given?.body.length ? given : undefined;
     const form = content !== undefined && isForm(request);
+    const built: Built = { body: undefined };
+    if (this.#live && (form || hasAny(givenQuery) || hasAny(params))) await this.#learn(this.#live, built);
     let query = givenQuery;
     let own = content && (form ? await readFormFields(request, content) : readJsonFields(request, content));
     if (this.#expected) {
@@ -72,7 +86,7 @@ export class MessageBuilder {
       if (form && own) own = tidyTextFields(own, expected);
     }
     const fromUrl = sourcesInUrl(query, params, own);
-    const sources = new Sources(fromUrl, content || takesBody(request.method) ? 'body' : 'query');
+    built.sources = new Sources(fromUrl, content || takesBody(request.method) ? 'body' : 'query');
     // The path's come last, because some parsers match names in any case and keep the last value.
     const fields: Fields = Object.fromEntries([
       ...Object.entries(query).filter(([name]) => fromUrl.get(name) === 'query'),
@@ -87,7 +101,6 @@ export class MessageBuilder {
         fields[name] = this.#hasDefaults && typeof value === 'object' ? JSON.parse(JSON.stringify(value)) : value;
       }
     }
-    const built: Built = { body: undefined, sources };
     if (this.#hasDefaults) await this.#fillDefaults(fields, built);
     built.body = encode(fields);
     this.#check(built);
@@ -99,15 +112,29 @@ export class MessageBuilder {
     const built: Built = { body: content ?? { ...query, ...params } };
     if (!content)
       built.sources = new Sources(sourcesInUrl(query, params), takesBody(request.method) ? 'body' : 'query');
-    if (this.#expected && (!content || isForm(request))) {
+    const hasText = content ? isForm(request) : hasAny(query) || hasAny(params);
+    if (this.#live && hasText) await this.#learn(this.#live, built);
+    if (this.#expected && hasText) {
       // A form that has no plain fields, such as an upload, is judged as it came.
       const text = content ? await readFormFields(request, content).catch(() => undefined) : built.body;
-      const converted = convertText(text, this.#expected);
-      const differs = converted !== text || (text !== undefined && isOpaque(built.body));
+      const converted = convertText(text && nestFields(text, this.#expected.inside(text)), this.#expected);
+      // A worker's schema is not run here, so one that takes text or bytes is assumed to take the form as it came.
+      const needsJson = isOpaque(built.body) && !(this.#live && this.#expected.allows('', false));
+      const differs = converted !== text || (text !== undefined && needsJson);
       if (differs && !(await this.#passes(built))) built.body = encode(converted);
     }
     this.#check(built);
     return built;
+  }
+
+  async #learn(live: LiveSchema, built: Built): Promise<void> {
+    const learning = live.learn(this.checks.timeout);
+    if (learning) {
+      const start = performance.now();
+      await learning;
+      built.waited = Math.floor(performance.now() - start);
+    }
+    this.#expected = live.expected();
   }
 
   #check({ body, sources }: Built): void {
@@ -121,6 +148,7 @@ export class MessageBuilder {
 
   async #passes(built: Built): Promise<boolean> {
     const { validate: check, contract } = this.checks;
+    if (this.#live) return false;
     if (check) return !isOpaque(built.body) && check(decode(built.body)).length === 0;
     return !contract || (await this.#tryContract(contract.request, decode(built.body), built)) !== undefined;
   }

@@ -1,8 +1,12 @@
-import { BridgeError, breaksSchema, Failure, type FieldIssue } from '../../wire/errors.js';
+import { isRecord } from '../../base/options.js';
+import { BridgeError, breaksSchema, Failure, type FieldIssue, type RemoteFailure } from '../../wire/errors.js';
 
 export type Source = 'query' | 'body' | 'path';
 
 export const takesBody = (method: string): boolean => method === 'POST' || method === 'PUT' || method === 'PATCH';
+
+const isIssue = (value: unknown): value is FieldIssue =>
+  isRecord(value) && typeof value.path === 'string' && typeof value.message === 'string';
 
 /** Where a message's fields came from, so that an error can say which part of the request to correct. */
 export class Sources {
@@ -22,12 +26,21 @@ export class Sources {
     return new Failure('INVALID_REQUEST', messages.join(', and '), { issues });
   }
 
-  /** The bridge checks a contract, and calls every message "the body". Any other error is returned as it is. */
+  /** A bridge or a worker that checks a contract calls every message "the body". Any other error is returned as it is. */
   reword<Thrown>(error: Thrown): Thrown | BridgeError {
-    if (!(error instanceof BridgeError) || error.code !== 'INVALID_REQUEST' || !error.issues) return error;
+    if (!(error instanceof BridgeError)) return error;
+    if (error.remote) this.#rewordRemote(error.remote);
+    if (error.code !== 'INVALID_REQUEST' || !error.issues) return error;
     const { code, issues, target, correlationId, delivered } = error;
     const message = `Call to ${JSON.stringify(target)} failed: ${this.failure(issues).message}`;
     return new BridgeError(code, message, { issues, target, correlationId, delivered });
+  }
+
+  #rewordRemote(remote: RemoteFailure): void {
+    const issues = isRecord(remote.data) && remote.data.issues;
+    if (remote.code !== 'INVALID_REQUEST' || !Array.isArray(issues) || !issues.every(isIssue)) return;
+    if (issues.length > 0 && remote.message === breaksSchema('INVALID_REQUEST', 'The body', issues).message)
+      remote.message = this.failure(issues).message.replace('the', 'The');
   }
 
   #of(path: string): Source | 'request' {

@@ -1,10 +1,29 @@
 import type { Fields } from './body.js';
 import type { Expectation } from './expectation.js';
 
+const MEMBER = /^([^[]+)\[([^[\]]+)\]$/;
+
+const declares = (inside: Expectation, name: string): boolean =>
+  [...inside.certain, ...inside.possible].some(({ properties }) => properties.has(name));
+
+/** Reads `price[max]` as a member of `price`, if the schema wants an object there. Returns `given` if nothing changes. */
+export function nestFields(given: object, inside: Expectation): object {
+  const objects = new Map<string, Map<string, unknown>>();
+  const others = Object.entries(given).filter(([written, value]) => {
+    const [, name = '', member = ''] = MEMBER.exec(written) ?? [];
+    if (!name || !declares(inside, name) || declares(inside, written) || Object.hasOwn(given, name)) return true;
+    const expected = inside.member(name);
+    if (!expected.allows({}, false) || expected.allows('', false)) return true;
+    objects.set(name, (objects.get(name) ?? new Map()).set(member, value));
+    return false;
+  });
+  if (objects.size === 0) return given;
+  return Object.fromEntries([...others, ...[...objects].map(([name, members]) => [name, Object.fromEntries(members)])]);
+}
+
 /** Whether a name such as `tag[]` stands for a list `tag`. A schema that has the name with its brackets keeps it. */
 function namesList(name: string, inside: Expectation): boolean {
-  if (!name.endsWith('[]')) return false;
-  if ([...inside.certain, ...inside.possible].some(({ properties }) => properties.has(name))) return false;
+  if (!name.endsWith('[]') || declares(inside, name)) return false;
   const expected = inside.member(name.slice(0, -2));
   return expected.allows([], false) && !expected.allows({}, false);
 }
@@ -15,7 +34,7 @@ function namesList(name: string, inside: Expectation): boolean {
  */
 export function tidyTextFields(given: object, inside: Expectation): Fields {
   const fields = new Map<string, unknown>();
-  for (const [written, value] of Object.entries(given)) {
+  for (const [written, value] of Object.entries(nestFields(given, inside))) {
     const isList = namesList(written, inside);
     const name = isList ? written.slice(0, -2) : written;
     const expected = inside.member(name);

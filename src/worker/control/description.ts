@@ -27,12 +27,13 @@ export function describeWorker(name: string, consumers: QueueConsumer[], maxByte
     const running = new Map<Registration | undefined, number>();
     for (const { registration } of jobs.values()) running.set(registration, (running.get(registration) ?? 0) + 1);
     for (const registration of plan.registrations) {
-      const { route, finished } = registration;
-      const handler = {
+      const { route, finished, streams } = registration;
+      const handler: DiscoveredHandler = {
         target: targetOf(route),
         concurrency: plan.concurrency,
         running: running.get(registration) ?? 0,
         finished,
+        ...(streams && { streams }),
       };
       handlers.push(handler);
       if (route.contract) schemas.push(...schemasOf(route.contract).map((schema) => ({ ...schema, handler })));

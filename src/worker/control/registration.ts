@@ -4,4 +4,6 @@ import type { Route } from '../../wire/route.js';
 export interface Registration {
   readonly route: Route;
   finished: number;
+  /** Whether the handler is known to yield items. */
+  streams?: boolean;
 }

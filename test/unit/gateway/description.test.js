@@ -123,7 +123,7 @@ describe('/openapi.json', () => {
     discover.mockResolvedValueOnce([{ handlers: [{ target: 'q', request }] }]);
     vi.useFakeTimers();
     onTestFinished(() => vi.useRealTimers());
-    const current = liveSchemas([post('/a', 'q')], bridge);
+    const { current } = liveSchemas([post('/a', 'q')], bridge);
     expect([...(await Promise.all([current(), current()])), await current()]).toEqual(Array(3).fill([{ request }]));
     expect(discover).toHaveBeenCalledTimes(1);
     await vi.advanceTimersByTimeAsync(2000);

@@ -1,0 +1,61 @@
+import { Expectation } from '../../http/input/expectation.js';
+import type { LiveSchema } from '../../http/input/message.js';
+import { shapeOf } from '../../http/input/shape.js';
+import type { JsonSchema } from '../../wire/json-schema.js';
+import type { RouteConfig } from '../config/load.js';
+import type { LiveSchemas } from './route-schemas.js';
+import { mapSchemas } from './subschemas.js';
+
+/** A worker's pattern never runs here, where a slow one would hold up every route. */
+const withoutPatterns = (root: JsonSchema): JsonSchema =>
+  mapSchemas(root, ({ pattern: _pattern, patternProperties, ...schema }) =>
+    patternProperties ? { ...schema, additionalProperties: true } : schema,
+  );
+
+/** The request schema of a route that has none of its own, as its workers describe it. */
+export class LiveInput {
+  #source: JsonSchema | undefined;
+  #expected: Expectation | undefined;
+  #asking: Promise<void> | undefined;
+  #asked = false;
+  /** Whether a worker serves the route without describing itself, so that there is nothing to wait for. */
+  #undescribed = false;
+
+  constructor(
+    private readonly schemas: LiveSchemas,
+    private readonly route: RouteConfig,
+  ) {}
+
+  get isKnown(): boolean {
+    return this.#undescribed || this.schemas.hasWorker(this.route);
+  }
+
+  readonly schema: LiveSchema = {
+    learn: (timeout) => {
+      // A one-way route hears from no worker, so it cannot tell when one has started.
+      if (this.#undescribed && this.route.oneWay && !this.schemas.hasWorker(this.route)) void this.schemas.current();
+      if (this.isKnown) return undefined;
+      this.#asking ??= this.schemas.findWorker(this.route, timeout).then(() => {
+        this.#asking = undefined;
+        this.#asked = true;
+      });
+      return this.#asking;
+    },
+    expected: () => {
+      const source = this.schemas.of(this.route).request;
+      if (source !== this.#source) this.#expected = source && new Expectation([shapeOf(withoutPatterns(source)).shape]);
+      this.#source = source;
+      return this.#expected;
+    },
+  };
+
+  /** Takes the status of a response. A 503 or a 504 does not show that the route has a worker. */
+  answered(status: number | undefined): void {
+    if (this.#asked && status !== undefined && status !== 503 && status !== 504) this.#undescribed = true;
+  }
+
+  /** A worker has refused a message, perhaps by a newer schema. No request waits for this. */
+  refused(): void {
+    void this.schemas.current();
+  }
+}

@@ -1,0 +1,89 @@
+import { defineContract } from 'stashbridge';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { z } from 'zod';
+import { DiscoveryAnswers } from '../../../src/worker/control/discovery.js';
+import { unique, workerOn } from '../../support/fixtures.js';
+import { gatewayWith } from '../../support/gateway.js';
+
+const request = z.object({ item: z.string(), quantity: z.int() });
+const echo = (body) => body;
+
+async function setUp(route) {
+  const url = `memory://${unique()}`;
+  const routes = [{ method: 'GET', path: '/quotes/:item', target: 'q', ...route }];
+  const gateway = await gatewayWith({ url, routes });
+  const questions = vi.spyOn(DiscoveryAnswers.prototype, 'receive');
+  onTestFinished(() => questions.mockRestore());
+  async function start(schema = request) {
+    const worker = workerOn(url).handle(defineContract('q', { request: schema }), echo);
+    await worker.start();
+    return worker;
+  }
+  const ask = async (path = '/quotes/12?quantity=3', init) => (await fetch(gateway.url + path, init)).json();
+  return { start, ask, questions };
+}
+
+test.each(['body', 'fields'])(
+  "input: %s converts by a late worker's schema, which is asked for once",
+  async (input) => {
+    const { start, ask, questions } = await setUp({ input });
+    expect((await ask()).status).toBe(503);
+    await start();
+    const answers = [...(await Promise.all([ask(), ask()])), await ask()];
+    expect(answers).toEqual(Array(3).fill({ item: '12', quantity: 3 }));
+    expect(questions).toHaveBeenCalledTimes(1);
+    expect((await ask('/quotes/tea?quantity=many')).detail).toMatch(/^The query .*quantity/);
+  },
+);
+
+test.each(['body', 'fields'])('input: %s converts a form, and leaves JSON as it is', async (input) => {
+  const { start, ask } = await setUp({ method: 'POST', path: '/', input });
+  await start();
+  const fields = { item: '12', quantity: '3' };
+  expect(await ask('/', { method: 'POST', body: new URLSearchParams(fields) })).toEqual({ item: '12', quantity: 3 });
+  const json = { method: 'POST', body: JSON.stringify(fields), headers: { 'content-type': 'application/json' } };
+  expect((await ask('/', json)).detail).toMatch(/^The body .*quantity/);
+});
+
+test.each(['body', 'fields'])('input: %s reads an object from names with brackets', async (input) => {
+  const { start, ask } = await setUp({ input });
+  await start(z.looseObject({ price: z.object({ min: z.int(), max: z.int() }) }));
+  const expected = { item: 'tea', price: { min: 1, max: 2 }, 'other[a]': '3' };
+  expect(await ask('/quotes/tea?price[min]=1&price[max]=2&other[a]=3')).toEqual(expected);
+});
+
+test('a refusal has the gateway learn a changed schema', async () => {
+  const { start, ask } = await setUp();
+  const old = await start(z.object({ quantity: z.string() }));
+  expect(await ask()).toEqual({ quantity: '3' });
+  await old.close();
+  await start();
+  await expect.poll(() => ask()).toEqual({ item: '12', quantity: 3 });
+});
+
+test('a worker that does not describe itself is asked once', async () => {
+  const { start, ask, questions } = await setUp();
+  questions.mockImplementation(() => {});
+  await start(z.any());
+  expect([await ask(), await ask()]).toEqual(Array(2).fill({ item: '12', quantity: '3' }));
+  expect(questions).toHaveBeenCalledTimes(1);
+});
+
+test('operations and schemas are named after their routes, and no two alike', async () => {
+  const replySchema = { type: 'object' };
+  const routes = ['/quotes/:item', '/a-b', '/a/b', '/result'].map((path) => ({
+    method: 'GET',
+    path,
+    target: 'q',
+    replySchema,
+  }));
+  const { url } = await gatewayWith({ url: `memory://${unique()}`, routes });
+  const { paths, components } = await (await fetch(`${url}/openapi.json`)).json();
+  expect(Object.values(paths).map(({ get }) => get.operationId)).toEqual([
+    'getQuotesByItem',
+    'getAB',
+    'getAB2',
+    'getResult2',
+  ]);
+  expect(Object.keys(components.schemas).slice(1, 4)).toEqual(['GetQuotesByItemReply', 'GetABReply', 'GetAB2Reply']);
+});
