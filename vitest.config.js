@@ -21,7 +21,10 @@ const projects = [
   { name: 'cluster', include: ['test/cluster/**/*.test.js'], maxWorkers: 1 },
 ];
 
-export default defineConfig({
+/** These have a large install of their own, so only `npm run test:runtimes` runs them. */
+const runtimes = [{ name: 'runtimes', include: ['test/runtimes/*.test.js'], maxWorkers: 2, ...withRabbit }];
+
+export default defineConfig(({ mode }) => ({
   // Tests import the package by name, as users do, and get the source. Child processes get dist/.
   resolve: {
     alias: [
@@ -33,9 +36,9 @@ export default defineConfig({
     testTimeout: 30_000,
     hookTimeout: 120_000,
     expect: { poll: { timeout: 15_000, interval: 10 } },
-    projects: projects.map((project, groupOrder) => ({
+    projects: (mode === 'runtimes' ? runtimes : projects).map((project, groupOrder) => ({
       extends: true,
       test: { ...project, sequence: { groupOrder } },
     })),
   },
-});
+}));

@@ -4,6 +4,13 @@ import { isRecord } from '../base/options.js';
 import type { BodySink, HttpRequest, Params, RequestHeaders } from '../http/request/request.js';
 import { encodeBody } from '../wire/body.js';
 
+interface BunServer {
+  timeout(request: Request, seconds: number): void;
+}
+
+/** The longest idle timeout that Bun can have, in seconds. */
+const BUN_MAX_IDLE = 255;
+
 /** A request of the Fetch API. It also stands for the connection, which that API shows only through a signal. */
 export class FetchRequest implements HttpRequest {
   readonly method: string;
@@ -22,6 +29,7 @@ export class FetchRequest implements HttpRequest {
   /** Set while a streamed response is being sent. */
   onDisconnect: (() => void) | undefined;
   readonly #listeners: (() => void)[] = [];
+  readonly #bun: BunServer | undefined;
   #closed = false;
   #paused = false;
   #wake: (() => void) | undefined;
@@ -40,8 +48,10 @@ export class FetchRequest implements HttpRequest {
   private constructor(
     readonly raw: Request,
     readonly params: Params,
-    { body, locals }: Record<string, unknown>,
+    context: Record<string, unknown>,
   ) {
+    const { body, locals, server = context } = context;
+    if (process.versions.bun && typeof (server as BunServer)?.timeout === 'function') this.#bun = server as BunServer;
     const { pathname, search } = new URL(raw.url);
     this.method = raw.method;
     this.url = pathname + search;
@@ -56,6 +66,7 @@ export class FetchRequest implements HttpRequest {
     }
     if (raw.signal.aborted) this.#closed = true;
     else raw.signal.addEventListener('abort', this.close);
+    if (!this.hasBody || this.bodyWasRead) this.#holdOpen();
   }
 
   get routedUrl(): string {
@@ -100,12 +111,26 @@ export class FetchRequest implements HttpRequest {
     this.#wake?.();
   }
 
+  /**
+   * Bun takes a client that waits for its reply for an idle one. Its timeout is lifted from when the whole request has
+   * come until it is answered. Bun does not tell what the timeout was, so the connection is left with the longest.
+   */
+  #holdOpen(): void {
+    const server = this.#bun;
+    if (!server) return;
+    server.timeout(this.raw, 0);
+    this.onClose(() => server.timeout(this.raw, BUN_MAX_IDLE));
+  }
+
   /** The rest of a refused body is left to the server. Cancelling it could cut the connection before the answer. */
   async #pump(body: ReadableStream<Uint8Array>, sink: BodySink): Promise<void> {
     const reader = body.getReader();
     while (!this.#closed) {
       const { done, value } = await reader.read();
-      if (done) return sink.end();
+      if (done) {
+        this.#holdOpen();
+        return sink.end();
+      }
       sink.write(encodeBody(value).body);
       if (this.#paused) {
         await new Promise<void>((resolve) => {

@@ -1,10 +1,11 @@
 import type { Registry } from 'prom-client';
+import { shared } from '../base/copies.js';
 import { checkOptions } from '../base/options.js';
 import { Bridge } from '../bridge/bridge.js';
 import type { Caller } from '../bridge/types.js';
 import { Endpoint, type RouteHooks } from '../http/endpoint.js';
 import { unknownResult } from '../http/long/poll.js';
-import { Results, type ResultsOptions, resultsRules } from '../http/long/results.js';
+import { Results, type ResultsOptions, resultsByBridge, resultsRules } from '../http/long/results.js';
 import { type RouteOptions, routeRules } from '../http/options.js';
 import { serveHealth, serveMetrics } from '../http/probes.js';
 import { isClientFacing } from '../http/response/problem.js';
@@ -17,7 +18,7 @@ import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
 import { FetchRequest } from './fetch-request.js';
 import { headersOf, toPlainResponse, toResponse, withHeaders } from './fetch-response.js';
-import { checkResultsOwner, setResultsOwner } from './results-owner.js';
+import { checkResultsOwner, resultsOwnerOf, setResultsOwner } from './results-owner.js';
 
 type Values = Record<string, string | string[] | undefined>;
 
@@ -28,6 +29,8 @@ export interface FetchContext {
   body?: unknown;
   /** Anything that the route's own functions need, such as the user that a middleware has found. */
   locals?: unknown;
+  /** Bun's server, if a router stands between it and the handler. It then keeps the connection open for the call. */
+  server?: unknown;
 }
 
 /** What a route's own functions get beside the request. */
@@ -64,8 +67,8 @@ export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOpt
 
 type Probe = (request: Request) => Promise<Response>;
 
-/** The responses that `respond` has made. */
-const ownResponses = new WeakMap<FetchRequest, Response>();
+/** The responses that `respond` has made. A poll may come through another copy of the package than its route. */
+const ownResponses = shared('own responses', new WeakMap<FetchRequest, Response>());
 
 /**
  * A fetch handler that answers a request with a worker's reply.
@@ -111,8 +114,12 @@ export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): 
  */
 export function results(bridge: Caller & { registry: Registry }, options: ResultsOptions = {}): FetchHandler {
   checkOptions('results', options, resultsRules);
-  const locations = new Results(bridge, options, { ownsStore: !options.store });
-  setResultsOwner(locations.longCalls.core, 'fetch');
+  const core = Bridge.coreOf('results', bridge);
+  // A module that shares its bridge runs again for each bundle and each save.
+  const earlier = resultsOwnerOf(core) === 'fetch' ? resultsByBridge.get(core) : undefined;
+  const repeated = (['store', 'path', 'retention'] as const).every((name) => earlier?.options[name] === options[name]);
+  const locations = (repeated && earlier) || new Results(bridge, { ...options }, { ownsStore: !options.store });
+  setResultsOwner(core, 'fetch');
 
   return async function stashbridgeResults(raw: Request, context?: unknown): Promise<Response> {
     const request = await FetchRequest.from(raw, context);
@@ -181,6 +188,7 @@ const contextOf = ({ params, query, parsedBody, locals }: FetchRequest): RouteCo
 
 function hooksOf(options: RpcOptions): RouteHooks<FetchRequest> {
   const hooks: RouteHooks<FetchRequest> = {
+    reloads: process.env.NODE_ENV === 'development' || process.execArgv.includes('--hot'),
     fail(error, _request, response, endpoint) {
       if (isClientFacing(error) && options.errors !== 'next') return endpoint.problem(error, response);
       throw error;

@@ -1,9 +1,12 @@
+import { shared } from '../base/copies.js';
 import type { BridgeCore } from '../bridge/core.js';
 import type { RouteOptions } from '../http/options.js';
 
 type Adapter = 'express' | 'fastify' | 'fetch';
 
-const owners = new WeakMap<BridgeCore, Adapter>();
+const owners = shared('results owners', new WeakMap<BridgeCore, Adapter>());
+
+export const resultsOwnerOf = (core: BridgeCore): Adapter | undefined => owners.get(core);
 
 export function setResultsOwner(core: BridgeCore, adapter: Adapter): void {
   owners.set(core, adapter);

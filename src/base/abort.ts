@@ -1,8 +1,10 @@
+import { sharedKey } from './copies.js';
+
 /**
  * The key under which an inner call reads the signal of a handler's `ctx`. Reading `ctx.signal` would mark the handler
  * as one that may stop early.
  */
-export const INHERITED_SIGNAL = Symbol('inherited signal');
+export const INHERITED_SIGNAL: unique symbol = sharedKey('inherited signal') as never;
 
 interface Watch {
   listeners: Set<() => void>;

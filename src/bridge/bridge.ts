@@ -1,9 +1,13 @@
+import { brand, shared } from '../base/copies.js';
 import { Emitter } from '../base/events.js';
 import { toLogger } from '../base/log.js';
 import { checkOptions, delay, interval } from '../base/options.js';
+import { VERSION } from '../base/version.js';
+import { BrokerError, UnansweredError } from '../transport/transport.js';
+import { Encoded } from '../wire/body.js';
 import type { DiscoveredWorker } from '../wire/discovery.js';
 import { BridgeError, type ErrorCode } from '../wire/errors.js';
-import type { Unchecked } from '../wire/message.js';
+import { ByteString, type Unchecked } from '../wire/message.js';
 import { BridgeCore } from './core.js';
 import { discoverWorkers } from './discovery/discovery.js';
 import type { CallerOptions, CallOptions } from './options.js';
@@ -13,6 +17,10 @@ import { OneWay, type SendOptions } from './replies/one-way.js';
 import { Stream } from './replies/stream.js';
 import type { BridgeEvents, BridgeHealth, BridgeStats, Caller } from './types.js';
 
+// These pass between a bridge and the routes that another copy of the package makes for it.
+brand({ Encoded, ByteString, BrokerError, UnansweredError });
+const cores = shared('bridges', new WeakMap<object, BridgeCore>());
+
 /** The public methods of the calling side. Each kind of call makes its reply handler, which dispatches the call. */
 export class Bridge extends Emitter<BridgeEvents> implements Caller {
   readonly #core: BridgeCore;
@@ -21,14 +29,16 @@ export class Bridge extends Emitter<BridgeEvents> implements Caller {
 
   /** Gives `http/`, `results/` and `telemetry/` the bridge's internals. `owner` names the function in the error. */
   static coreOf(owner: string, bridge: unknown): BridgeCore {
-    if (bridge instanceof Bridge) return bridge.#core;
-    throw new TypeError(`${owner}: the first argument must be a bridge from createBridge()`);
+    const core = cores.get(bridge as object);
+    if (core) return core;
+    throw new TypeError(`${owner}: the first argument must be a bridge from createBridge() of stashbridge ${VERSION}`);
   }
 
   constructor(options: CallerOptions) {
     super(toLogger(options.logger));
     const core = new BridgeCore(options, this.logger);
     this.#core = core;
+    cores.set(this, core);
     core.dispatcher.on('end', ({ call, error }) =>
       this.emit('call', {
         target: call.route.label,

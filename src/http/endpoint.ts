@@ -35,6 +35,8 @@ import { HttpResponse, type MaybeResponse } from './response/response.js';
 
 /** What an adapter does for one route. `Request` is the adapter's own kind of request. */
 export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
+  /** Whether the server makes a route again each time that its file is saved. */
+  reloads?: boolean;
   /** Builds the message, in place of the request's body or its query and params. May return a promise. */
   message?(request: Request): unknown;
   /** Lists what is wrong with a message. */

@@ -9,6 +9,8 @@ import type { HttpResponse } from './response/response.js';
 
 /** The headers wait for the first event, but at most this long. Until then a failure can have a status of its own. */
 const HEADERS_AFTER = 1000;
+/** Bun closes a connection that has been idle for 10 s, which it measures in steps of 4 s. */
+const DEFAULT_KEEP_ALIVE = process.versions.bun ? 5000 : 15_000;
 /** Less than for `bridge.stream()`, since there can be many clients, and their sockets buffer too. */
 const WINDOW_BYTES = 1024 * 1024;
 /** A socket would hold a string both in the heap and as bytes, so an event of this length is made bytes at once. */
@@ -74,7 +76,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
     this.#stream = stream;
     this.#sources = outgoing.sources;
     this.#budget = ReaderBudget.of(core);
-    this.#keepAlive = options.keepAlive ?? 15_000;
+    this.#keepAlive = options.keepAlive ?? DEFAULT_KEEP_ALIVE;
     this.#timer = setTimeout(() => this.#ping(), Math.min(this.#keepAlive, HEADERS_AFTER));
     stream.start(target, outgoing.body, { ...outgoing.options, fallback: undefined, onProgress });
   }

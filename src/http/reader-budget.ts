@@ -1,3 +1,4 @@
+import { shared } from '../base/copies.js';
 import type { BridgeCore } from '../bridge/core.js';
 
 /** Enough for ten clients whose worker, being paced by items alone, has sent each of them 32 items of 1 MiB. */
@@ -11,7 +12,7 @@ export interface Reader {
   disconnect(): void;
 }
 
-const budgets = new WeakMap<BridgeCore, ReaderBudget>();
+const budgets = shared('reader budgets', new WeakMap<BridgeCore, ReaderBudget>());
 
 /**
  * Bounds what one bridge holds for all the clients that have yet to read a reply or an event. Pacing bounds each

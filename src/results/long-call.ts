@@ -1,3 +1,4 @@
+import { brand } from '../base/copies.js';
 import type { Call, OutgoingRequest, ReplyHandler } from '../bridge/call.js';
 import type { BridgeError } from '../wire/errors.js';
 import type { Headers, Message } from '../wire/message.js';
@@ -60,3 +61,5 @@ export class LongCall implements ReplyHandler {
     this.#resolve(error ?? this.reply);
   }
 }
+
+brand({ LongCall });

@@ -1,3 +1,4 @@
+import { brand } from '../base/copies.js';
 import type { Message } from '../wire/message.js';
 
 export const RECORD_VERSION = 1;
@@ -73,6 +74,7 @@ export interface Records extends ResultStore {
 
 /** A full store refuses new calls, and never evicts the records of accepted ones. */
 export class StoreFull extends Error {}
+brand({ StoreFull });
 
 /** A record that names no issuer belongs to its subject, whoever issued the token. */
 export const isFromIssuer = (record: Accepted, issuer: string | undefined): boolean =>

@@ -1,4 +1,5 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
+import { shared } from '../base/copies.js';
 import { isRecord } from '../base/options.js';
 import type { FieldIssue } from './errors.js';
 import type { Target } from './target.js';
@@ -17,9 +18,9 @@ export interface Contract<Request extends Schema = Schema, Reply extends Schema 
 }
 
 /** Stands in for a reply schema that was left out. */
-export const ANY_REPLY: Schema = {
+export const ANY_REPLY: Schema = shared<Schema>('any reply', {
   '~standard': { version: 1, vendor: 'stashbridge', validate: (value) => ({ value }) },
-};
+});
 
 const isSchema = (value: unknown): boolean =>
   typeof (value as Schema | undefined)?.['~standard']?.validate === 'function';

@@ -1,3 +1,4 @@
+import { brand } from '../base/copies.js';
 import { isRecord } from '../base/options.js';
 import type { Headers } from './message.js';
 
@@ -147,6 +148,8 @@ export class Failure {
     readonly details: FailureDetails = {},
   ) {}
 }
+
+brand({ BridgeError, ReplyError, Failure });
 
 export function breaksSchema(code: ErrorCode, what: string, issues: FieldIssue[]): Failure {
   const listed = issues.slice(0, 5).map(({ path, message }) => (path ? `${path}: ${message}` : message));

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { brand } from '../base/copies.js';
 import { isRecord } from '../base/options.js';
 import { decodeBody, encodeBody, isJsonType, JSON_TYPE, mediaType, sniff, withoutEncoding } from './body.js';
 import { Failure, type RemoteFailure } from './errors.js';
@@ -64,6 +65,8 @@ export class CheckedReply implements Message {
     this.body = reply.body;
   }
 }
+
+brand({ CheckedReply });
 
 /** Bytes that the bridge itself makes of replies, by expanding or joining them, are held to both limits. */
 export function lowerLimit({ maxReplyBytes, maxBodyBytes }: ReplyLimits): { name: string; bytes: number } {

@@ -1,3 +1,4 @@
+import { brand } from '../base/copies.js';
 import { checkOptions, integer, record } from '../base/options.js';
 import { checkBodySize, encodeBody, JSON_TYPE } from '../wire/body.js';
 import { Failure } from '../wire/errors.js';
@@ -20,6 +21,8 @@ export class HandlerReply<Body = unknown> {
     readonly options: ReplyOptions,
   ) {}
 }
+
+brand({ HandlerReply });
 
 const rules = { status: integer(200, 599), headers: record, contentType: shortStringRule };
 

@@ -1,5 +1,7 @@
 import cluster from 'node:cluster';
+import { randomUUID } from 'node:crypto';
 import type { Registry } from 'prom-client';
+import { shared } from '../../base/copies.js';
 import { duration, isRecord, type Rules, rule } from '../../base/options.js';
 import { Bridge } from '../../bridge/bridge.js';
 import type { BridgeCore } from '../../bridge/core.js';
@@ -43,7 +45,7 @@ export interface ResultsHooks<Request extends HttpRequest = HttpRequest> {
   mountOf?(request: Request): string;
 }
 
-const resultsByBridge = new WeakMap<BridgeCore, Results>();
+export const resultsByBridge: WeakMap<BridgeCore, Results> = shared('results', new WeakMap());
 
 /** The long routes of one bridge, and the locations of their results. Making it turns on long calls for the bridge. */
 export class Results implements SharedResults {
@@ -56,7 +58,7 @@ export class Results implements SharedResults {
 
   constructor(
     bridge: Caller & { registry: Registry },
-    options: ResultsOptions,
+    readonly options: ResultsOptions,
     private readonly hooks: ResultsHooks,
   ) {
     const core = Bridge.coreOf('results', bridge);
@@ -97,7 +99,9 @@ export function longRouteOf(endpoint: Endpoint): LongRoute | undefined {
   if (typeof async === 'object' && (async?.after ?? 0) >= timeout) {
     throw new TypeError(`rpc: option "async" must have an "after" below the timeout of ${timeout} ms`);
   }
-  const name = given ?? endpoint.route.label;
+  let name = given ?? endpoint.route.label;
+  // A saved route cannot be told from another of its name, so each keeps its own results.
+  if (endpoint.hooks.reloads && results.routes.has(name)) name += ` ${randomUUID()}`;
   if (results.routes.has(name)) {
     throw new TypeError(
       `rpc: option "name" must tell this long route from the other one called ${JSON.stringify(name)}`,

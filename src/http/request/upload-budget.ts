@@ -1,3 +1,4 @@
+import { shared } from '../../base/copies.js';
 import type { BridgeCore } from '../../bridge/core.js';
 
 const KiB = 1024;
@@ -40,7 +41,7 @@ interface Reservation {
 
 const needOf = ({ length, maxBytes }: Unfinished): number => Math.min(length ?? maxBytes, 2 ** 32);
 
-const budgets = new WeakMap<BridgeCore, UploadBudget>();
+const budgets = shared('upload budgets', new WeakMap<BridgeCore, UploadBudget>());
 
 /**
  * Bounds the memory of all the request bodies that one bridge is reading.
