@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { isGeneratorFunction } from 'node:util/types';
 import type { Logger } from '../base/log.js';
 import { checkOptions } from '../base/options.js';
 import { checkTarget } from '../wire/route.js';
@@ -54,7 +55,7 @@ export class Handlers {
       topology,
       handler: patterns?.dispatch ?? run,
       dialect: route.dialect,
-      registrations: patterns?.registrations ?? [{ route, finished: 0 }],
+      registrations: patterns?.registrations ?? [{ route, finished: 0, streams: isGeneratorFunction(handler) }],
       concurrency: options.concurrency ?? DEFAULT_CONCURRENCY,
       maxDeliveries: runsAgain ? (options.maxDeliveries ?? DEFAULT_MAX_DELIVERIES) : Infinity,
       gates: runsAgain ? [new Backlog()] : [refuseRedelivered, new Backlog()],

@@ -18,6 +18,7 @@ console.log(tree.data?.root.children[0]?.name);
 const greeting = await api.GET('/greeting', { params: { query: { ids: [1], loud: true, size: { max: 2 } } }, parseAs: 'text' });
 console.log(greeting.data);
 console.log(JSON.stringify((await api.POST('/echo', { body: { any: 1 } })).data));
+console.log((await api.GET('/count')).data?.map((item) => item.toFixed()).join());
 // @ts-expect-error
 const refused = await api.GET('/quotes/{item}', { params: { path: { item: 'tea' }, query: { quantity: 'x' } } });
 console.log(refused.error?.status);
@@ -49,11 +50,15 @@ test.skipIf(!hasTools)(
         ),
         () => 'Hello',
       )
+      .handle(contract('count', z.object({}), z.int()), async function* () {
+        yield* [1, 2];
+      })
       .handle('echo', (body) => body)
       .start();
     const routes = [
       { method: 'GET', path: '/quotes/:item', target: 'quotes' },
       { method: 'POST', path: '/orders/:shop', target: 'orders', input: 'fields' },
+      { method: 'GET', path: '/count', target: 'count' },
       { method: 'PUT', path: '/tree', target: 'tree' },
       { method: 'GET', path: '/greeting', target: 'greeting' },
       { method: 'POST', path: '/echo', target: 'echo', input: 'fields', async: true },
@@ -68,6 +73,10 @@ test.skipIf(!hasTools)(
     expect(await node(join(modules, '.bin', tool), ...args)).toMatchObject({ code: 0 });
     const flags = '--strict --module nodenext --target es2022 --skipDefaultLibCheck'.split(' ');
     expect(await node(join(modules, '.bin/tsc'), ...flags, 'client.mts')).toMatchObject({ code: 0, stdout: '' });
-    expect(await node('client.mjs')).toEqual({ code: 0, stderr: '', stdout: '6\n3 7.0\nb\nHello\n{"any":1}\n400\n' });
+    expect(await node('client.mjs')).toEqual({
+      code: 0,
+      stderr: '',
+      stdout: '6\n3 7.0\nb\nHello\n{"any":1}\n1,2\n400\n',
+    });
   },
 );

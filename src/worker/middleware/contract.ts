@@ -31,6 +31,9 @@ export function underContract(handler: Handler, contract: Contract): Handler {
     if (result instanceof Error) throw result;
     // Nobody reads the result of a one-way message, and its work is done.
     if (JobContext.jobOf(ctx).responder.dropResult) return result;
+    // A plain function can return a generator too, which discovery learns only now.
+    const { registration } = JobContext.jobOf(ctx);
+    if (registration && isAsyncIterable(result) && !registration.route.dialect) registration.streams = true;
     if (isAsyncIterable(result)) return checkedItems(stoppable(JobContext.jobOf(ctx), result));
     if (!(result instanceof HandlerReply)) return checked(result);
     if ((result.options.status ?? 200) >= 400) return result;
