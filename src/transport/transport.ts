@@ -1,4 +1,5 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
+import { brand } from '../base/copies.js';
 import type { ByteString, Message } from '../wire/message.js';
 
 // The part of AMQP that a transport provides. Everything above it, recovery included, is shared by both transports.
@@ -130,6 +131,9 @@ export class UnansweredError extends Error {
     super(`the broker did not answer within ${timeout} ms; its cluster may have lost a node or its majority`);
   }
 }
+
+// Copies of this package share the embedded bus, and so its errors.
+brand({ BrokerError });
 
 export const isBrokerError = (error: unknown, ...codes: number[]): error is BrokerError =>
   error instanceof BrokerError && codes.includes(error.code);

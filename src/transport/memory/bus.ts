@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { shared } from '../../base/copies.js';
 import { inMicrotask } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
 import { BrokerError, type Confirmation, type ExchangeType, NOT_FOUND, PRECONDITION_FAILED } from '../transport.js';
@@ -11,7 +12,7 @@ interface Exchange {
   bindings: { queue: string; routingKey: string }[];
 }
 
-const buses = new Map<string, MemoryBus>();
+const buses = shared('buses', new Map<string, MemoryBus>());
 
 /** The embedded broker: queues, exchanges and routing. It refuses what RabbitMQ refuses, with the same codes. */
 export class MemoryBus implements QueueOwner {
