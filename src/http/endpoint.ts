@@ -17,7 +17,7 @@ import { type Content, type Headers, type Message, REQUEST } from '../wire/messa
 import { decodeReply, type ReplyLimits, statusOf, toPlainContent } from '../wire/reply.js';
 import { checkTarget, type Route } from '../wire/route.js';
 import { allowList, pickRequestHeaders, REQUEST_HEADERS, RESPONSE_HEADERS } from './allowed-headers.js';
-import { type Built, MessageBuilder } from './input/message.js';
+import { type Built, type LiveSchema, MessageBuilder } from './input/message.js';
 import type { Sources } from './input/sources.js';
 import { holdUntilRead } from './large-reply.js';
 import { findConflict, type RouteOptions } from './options.js';
@@ -43,6 +43,8 @@ export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
   validate?(message: unknown): FieldIssue[];
   /** The JSON Schema behind `validate`, by which text is converted and defaults are filled in. */
   schema?: JsonSchema;
+  /** For a route without a schema of its own. */
+  liveSchema?: LiveSchema;
   subject?(request: Request): unknown;
   /** Who vouches for the subject, where that is known. */
   issuer?(request: Request): string | undefined;
@@ -102,9 +104,9 @@ export class Endpoint implements ReplyDecoder<Answer> {
     this.route = checkTarget('rpc', target);
     const conflict = findConflict({ ...options, request: hooks.message, respond: hooks.respond });
     if (conflict) throw new TypeError(`rpc: option "${conflict.option}" ${conflict.reason}`);
-    const { schema, validate } = hooks;
+    const { schema, liveSchema, validate } = hooks;
     const contract = hooks.message ? undefined : this.route.contract;
-    this.#messages = new MessageBuilder({ schema, validate, contract, timeout: this.timeout });
+    this.#messages = new MessageBuilder({ schema, liveSchema, validate, contract, timeout: this.timeout });
     this.vary = [...(hooks.respond || options.oneWay ? [] : ['Accept']), ...(options.async ? ['Prefer'] : [])];
     this.#pathParameters = new PathParameterCheck(core.logger, this.route.label, !options.input);
     this.#uploads = UploadBudget.of(core);

@@ -13,7 +13,7 @@ const withoutPatterns = (root: JsonSchema): JsonSchema =>
   );
 
 /** The request schema of a route that has none of its own, as its workers describe it. */
-export class LiveInput {
+export class LiveInput implements LiveSchema {
   #source: JsonSchema | undefined;
   #expected: Expectation | undefined;
   #asking: Promise<void> | undefined;
@@ -30,24 +30,23 @@ export class LiveInput {
     return this.#undescribed || this.schemas.hasWorker(this.route);
   }
 
-  readonly schema: LiveSchema = {
-    learn: (timeout) => {
-      // A one-way route hears from no worker, so it cannot tell when one has started.
-      if (this.#undescribed && this.route.oneWay && !this.schemas.hasWorker(this.route)) void this.schemas.current();
-      if (this.isKnown) return undefined;
-      this.#asking ??= this.schemas.findWorker(this.route, timeout).then(() => {
-        this.#asking = undefined;
-        this.#asked = true;
-      });
-      return this.#asking;
-    },
-    expected: () => {
-      const source = this.schemas.of(this.route).request;
-      if (source !== this.#source) this.#expected = source && new Expectation([shapeOf(withoutPatterns(source)).shape]);
-      this.#source = source;
-      return this.#expected;
-    },
-  };
+  learn(timeout: number): Promise<void> | undefined {
+    // A one-way route hears from no worker, so it cannot tell when one has started.
+    if (this.#undescribed && this.route.oneWay && !this.schemas.hasWorker(this.route)) void this.schemas.current();
+    if (this.isKnown) return undefined;
+    this.#asking ??= this.schemas.findWorker(this.route, timeout).then(() => {
+      this.#asking = undefined;
+      this.#asked = true;
+    });
+    return this.#asking;
+  }
+
+  expected(): Expectation | undefined {
+    const source = this.schemas.of(this.route).request;
+    if (source !== this.#source) this.#expected = source && new Expectation([shapeOf(withoutPatterns(source)).shape]);
+    this.#source = source;
+    return this.#expected;
+  }
 
   /** Takes the status of a response. A 503 or a 504 does not show that the route has a worker. */
   answered(status: number | undefined): void {

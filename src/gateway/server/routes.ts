@@ -67,7 +67,8 @@ export function mountOf(
     ip,
     authorizePoll: authorize,
     validate: schema?.validate,
-    schema: schema?.source ?? live?.schema,
+    schema: schema?.source,
+    liveSchema: live,
     ...(auth && identityHooks),
   };
   const call = serveEndpoint(new Endpoint(core, target, { ...options, name }, hooks));

@@ -16,17 +16,16 @@ import { type Source, Sources, takesBody } from './sources.js';
 import { nestFields, tidyTextFields } from './text-fields.js';
 
 /** Stands in for a schema that only a worker has. Text is converted by it; the checks and defaults are the worker's. */
-export type LiveSchema = {
+export interface LiveSchema {
   /** Returns a promise if the schema must first be asked for. `timeout` is the call's. */
   learn(timeout: number): Promise<void> | undefined;
   expected(): Expectation | undefined;
-};
-
-const isLive = (schema: JsonSchema | undefined): schema is LiveSchema => typeof schema?.learn === 'function';
+}
 
 /** How a route checks its messages: with a schema of its own, with its target's contract, or not at all. */
 export interface Checks {
-  schema: JsonSchema | LiveSchema | undefined;
+  schema: JsonSchema | undefined;
+  liveSchema: LiveSchema | undefined;
   validate: ((message: unknown) => FieldIssue[]) | undefined;
   contract: Contract | undefined;
   /** The route's timeout, which also bounds a contract's validator. */
@@ -55,7 +54,6 @@ const decode = (body: unknown): unknown => (body instanceof Encoded ? decodeBody
 /** Makes the message of a route that has no `request` function, and checks it against the route's schema. */
 export class MessageBuilder {
   #expected: Expectation | undefined;
-  readonly #live: LiveSchema | undefined;
   readonly #hasDefaults: boolean;
   readonly #trustsOutput: boolean;
   /** Without a schema or a contract, `fromBody` would only return the body as it came. */
@@ -63,13 +61,12 @@ export class MessageBuilder {
 
   constructor(private readonly checks: Checks) {
     const { contract } = checks;
-    this.#live = isLive(checks.schema) ? checks.schema : undefined;
-    const schema = this.#live ? undefined : (checks.schema ?? (contract && jsonSchemasOf(contract).request));
+    const schema = checks.schema ?? (contract && jsonSchemasOf(contract).request);
     const { shape, hasDefaults = false } = schema ? shapeOf(schema) : {};
     this.#expected = shape && new Expectation([shape]);
     this.#hasDefaults = hasDefaults;
     this.#trustsOutput = hasDefaults && contract !== undefined && returnsPlainJson(contract.request);
-    this.isChecked = Boolean(checks.validate ?? contract ?? this.#live);
+    this.isChecked = Boolean(checks.validate ?? contract ?? checks.liveSchema);
   }
 
   /** For `input: 'fields'`. */
@@ -77,7 +74,8 @@ export class MessageBuilder {
     const content = given?.body.length ? given : undefined;
     const form = content !== undefined && isForm(request);
     const built: Built = { body: undefined };
-    if (this.#live && (form || hasAny(givenQuery) || hasAny(params))) await this.#learn(this.#live, built);
+    const { liveSchema } = this.checks;
+    if (liveSchema && (form || hasAny(givenQuery) || hasAny(params))) await this.#learn(liveSchema, built);
     let query = givenQuery;
     let own = content && (form ? await readFormFields(request, content) : readJsonFields(request, content));
     if (this.#expected) {
@@ -113,15 +111,16 @@ export class MessageBuilder {
     if (!content)
       built.sources = new Sources(sourcesInUrl(query, params), takesBody(request.method) ? 'body' : 'query');
     const hasText = content ? isForm(request) : hasAny(query) || hasAny(params);
-    if (this.#live && hasText) await this.#learn(this.#live, built);
+    const { liveSchema } = this.checks;
+    if (liveSchema && hasText) await this.#learn(liveSchema, built);
     if (this.#expected && hasText) {
       // A form that has no plain fields, such as an upload, is judged as it came.
       const text = content ? await readFormFields(request, content).catch(() => undefined) : built.body;
       const converted = convertText(text && nestFields(text, this.#expected.inside(text)), this.#expected);
       // A worker's schema is not run here, so one that takes text or bytes is assumed to take the form as it came.
-      const needsJson = isOpaque(built.body) && !(this.#live && this.#expected.allows('', false));
+      const needsJson = isOpaque(built.body) && !(liveSchema && this.#expected.allows('', false));
       const differs = converted !== text || (text !== undefined && needsJson);
-      if (differs && !(await this.#passes(built))) built.body = encode(converted);
+      if (differs && (liveSchema || !(await this.#passes(built)))) built.body = encode(converted);
     }
     this.#check(built);
     return built;
@@ -148,7 +147,6 @@ export class MessageBuilder {
 
   async #passes(built: Built): Promise<boolean> {
     const { validate: check, contract } = this.checks;
-    if (this.#live) return false;
     if (check) return !isOpaque(built.body) && check(decode(built.body)).length === 0;
     return !contract || (await this.#tryContract(contract.request, decode(built.body), built)) !== undefined;
   }
