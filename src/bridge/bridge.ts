@@ -1,13 +1,11 @@
-import { brand, shared } from '../base/copies.js';
+import { shared } from '../base/copies.js';
 import { Emitter } from '../base/events.js';
 import { toLogger } from '../base/log.js';
 import { checkOptions, delay, interval } from '../base/options.js';
 import { VERSION } from '../base/version.js';
-import { BrokerError, UnansweredError } from '../transport/transport.js';
-import { Encoded } from '../wire/body.js';
 import type { DiscoveredWorker } from '../wire/discovery.js';
 import { BridgeError, type ErrorCode } from '../wire/errors.js';
-import { ByteString, type Unchecked } from '../wire/message.js';
+import type { Unchecked } from '../wire/message.js';
 import { BridgeCore } from './core.js';
 import { discoverWorkers } from './discovery/discovery.js';
 import type { CallerOptions, CallOptions } from './options.js';
@@ -17,8 +15,6 @@ import { OneWay, type SendOptions } from './replies/one-way.js';
 import { Stream } from './replies/stream.js';
 import type { BridgeEvents, BridgeHealth, BridgeStats, Caller } from './types.js';
 
-// These pass between a bridge and the routes that another copy of the package makes for it.
-brand({ Encoded, ByteString, BrokerError, UnansweredError });
 const cores = shared('bridges', new WeakMap<object, BridgeCore>());
 
 /** The public methods of the calling side. Each kind of call makes its reply handler, which dispatches the call. */

@@ -132,8 +132,8 @@ export class UnansweredError extends Error {
   }
 }
 
-// Copies of this package share the embedded bus, and so its errors.
-brand({ BrokerError });
+// Copies of this package share bridges and the embedded bus, and so their errors.
+brand({ BrokerError, UnansweredError });
 
 export const isBrokerError = (error: unknown, ...codes: number[]): error is BrokerError =>
   error instanceof BrokerError && codes.includes(error.code);

@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { isAnyArrayBuffer } from 'node:util/types';
+import { brand } from '../base/copies.js';
 import { decompress, readEncodings, tooLarge, toUtf8, withoutBom } from './encodings.js';
 import { Failure } from './errors.js';
 import { checkNesting, isBracketedText, parseJson, toJson } from './json.js';
@@ -18,6 +19,9 @@ export class Encoded implements Content {
     readonly contentType: string | undefined,
   ) {}
 }
+
+// It passes between a bridge and the routes that another copy of the package makes for it.
+brand({ Encoded });
 
 /** Strings go as text, bytes as they are, `undefined` as nothing, and everything else as JSON. */
 export function encodeBody(value: unknown, contentType?: string): Content {

@@ -1,3 +1,5 @@
+import { brand } from '../base/copies.js';
+
 export type Headers = Record<string, unknown>;
 
 /** Bytes, and how to read them. */
@@ -11,6 +13,9 @@ export interface Content {
 export class ByteString {
   constructor(readonly bytes: Buffer) {}
 }
+
+// It passes between a bridge and the routes that another copy of the package makes for it.
+brand({ ByteString });
 
 /** An AMQP message: content, and the properties that we use. */
 export interface Message extends Content {
