@@ -5,7 +5,7 @@ import { Bridge } from '../bridge/bridge.js';
 import type { Caller } from '../bridge/types.js';
 import { Endpoint, type RouteHooks } from '../http/endpoint.js';
 import { unknownResult } from '../http/long/poll.js';
-import { Results, type ResultsOptions, resultsByBridge, resultsRules } from '../http/long/results.js';
+import { Results, type ResultsOptions, resultsRules } from '../http/long/results.js';
 import { type RouteOptions, routeRules } from '../http/options.js';
 import { serveHealth, serveMetrics } from '../http/probes.js';
 import { isClientFacing } from '../http/response/problem.js';
@@ -18,7 +18,7 @@ import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
 import { FetchRequest } from './fetch-request.js';
 import { headersOf, toPlainResponse, toResponse, withHeaders } from './fetch-response.js';
-import { checkResultsOwner, resultsOwnerOf, setResultsOwner } from './results-owner.js';
+import { checkResultsOwner, setResultsOwner } from './results-owner.js';
 
 type Values = Record<string, string | string[] | undefined>;
 
@@ -70,6 +70,9 @@ type Probe = (request: Request) => Promise<Response>;
 /** The responses that `respond` has made. A poll may come through another copy of the package than its route. */
 const ownResponses = shared('own responses', new WeakMap<FetchRequest, Response>());
 
+/** What `results` has made for each bridge, and with which options. */
+const made = shared('fetch results', new WeakMap<object, ResultsOptions & { locations: Results }>());
+
 /**
  * A fetch handler that answers a request with a worker's reply.
  *
@@ -114,12 +117,12 @@ export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): 
  */
 export function results(bridge: Caller & { registry: Registry }, options: ResultsOptions = {}): FetchHandler {
   checkOptions('results', options, resultsRules);
-  const core = Bridge.coreOf('results', bridge);
   // A module that shares its bridge runs again for each bundle and each save.
-  const earlier = resultsOwnerOf(core) === 'fetch' ? resultsByBridge.get(core) : undefined;
-  const repeated = (['store', 'path', 'retention'] as const).every((name) => earlier?.options[name] === options[name]);
-  const locations = (repeated && earlier) || new Results(bridge, { ...options }, { ownsStore: !options.store });
-  setResultsOwner(core, 'fetch');
+  const earlier = made.get(bridge);
+  const repeated = (['store', 'path', 'retention'] as const).every((name) => earlier?.[name] === options[name]);
+  const locations = (repeated && earlier?.locations) || new Results(bridge, options, { ownsStore: !options.store });
+  made.set(bridge, { ...options, locations });
+  setResultsOwner(locations.longCalls.core, 'fetch');
 
   return async function stashbridgeResults(raw: Request, context?: unknown): Promise<Response> {
     const request = await FetchRequest.from(raw, context);

@@ -6,8 +6,6 @@ type Adapter = 'express' | 'fastify' | 'fetch';
 
 const owners = shared('results owners', new WeakMap<BridgeCore, Adapter>());
 
-export const resultsOwnerOf = (core: BridgeCore): Adapter | undefined => owners.get(core);
-
 export function setResultsOwner(core: BridgeCore, adapter: Adapter): void {
   owners.set(core, adapter);
 }

@@ -45,7 +45,7 @@ export interface ResultsHooks<Request extends HttpRequest = HttpRequest> {
   mountOf?(request: Request): string;
 }
 
-export const resultsByBridge: WeakMap<BridgeCore, Results> = shared('results', new WeakMap());
+const resultsByBridge = shared('results', new WeakMap<BridgeCore, Results>());
 
 /** The long routes of one bridge, and the locations of their results. Making it turns on long calls for the bridge. */
 export class Results implements SharedResults {
@@ -58,7 +58,7 @@ export class Results implements SharedResults {
 
   constructor(
     bridge: Caller & { registry: Registry },
-    readonly options: ResultsOptions,
+    options: ResultsOptions,
     private readonly hooks: ResultsHooks,
   ) {
     const core = Bridge.coreOf('results', bridge);
