@@ -1,6 +1,7 @@
 import { Expectation } from '../../http/input/expectation.js';
 import type { LiveSchema } from '../../http/input/message.js';
 import { shapeOf } from '../../http/input/shape.js';
+import { BridgeError } from '../../wire/errors.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
 import type { RouteConfig } from '../config/load.js';
 import type { LiveSchemas } from './route-schemas.js';
@@ -48,13 +49,16 @@ export class LiveInput implements LiveSchema {
     return this.#expected;
   }
 
-  /** Takes the status of a response. A 503 or a 504 does not show that the route has a worker. */
-  answered(status: number | undefined): void {
-    if (this.#asked && status !== undefined && status !== 503 && status !== 504) this.#undescribed = true;
+  /** A response shows that the route has a worker, unless `failed` has just said otherwise. */
+  answered(): void {
+    if (this.#asked) this.#undescribed = true;
   }
 
-  /** A worker has refused a message, perhaps by a newer schema. No request waits for this. */
-  refused(): void {
-    void this.schemas.current();
+  failed(error: unknown): void {
+    const remote = error instanceof BridgeError ? error.remote : undefined;
+    // An error of the gateway's own does not show that the route has a worker.
+    if (!remote) this.#asked = false;
+    // A worker has refused a message, perhaps by a newer schema. No request waits for this.
+    else if (remote.code === 'INVALID_REQUEST') void this.schemas.current();
   }
 }

@@ -61,7 +61,7 @@ export function mountOf(
   const live = schema ? undefined : new LiveInput(schemas, route);
   const hooks: RouteHooks<GatewayRequest> = {
     fail(error, ...rest) {
-      if (error instanceof BridgeError && error.remote?.code === 'INVALID_REQUEST') live?.refused();
+      live?.failed(error);
       return fail(error, ...rest);
     },
     ip,
@@ -74,7 +74,7 @@ export function mountOf(
   const call = serveEndpoint(new Endpoint(core, target, { ...options, name }, hooks));
   const callAndWatch: typeof call = async (request) => {
     const response = await call(request);
-    live?.answered(response?.status);
+    if (response) live?.answered();
     return response;
   };
   const serve: typeof call = (request) => (live?.isKnown === false ? callAndWatch(request) : call(request));

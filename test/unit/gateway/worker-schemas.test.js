@@ -61,6 +61,14 @@ test('a refusal has the gateway learn a changed schema', async () => {
   await expect.poll(() => ask()).toEqual({ item: '12', quantity: 3 });
 });
 
+test("a request that the gateway refuses does not end the wait for a worker's schema", async () => {
+  const { start, ask } = await setUp({ method: 'POST', input: 'fields' });
+  const broken = { method: 'POST', body: 'x', headers: { 'content-type': 'multipart/form-data; boundary=b' } };
+  expect((await ask(undefined, broken)).status).toBe(400);
+  await start();
+  expect(await ask(undefined, { method: 'POST' })).toEqual({ item: '12', quantity: 3 });
+});
+
 test('a worker that does not describe itself is asked once', async () => {
   const { start, ask, questions } = await setUp();
   questions.mockImplementation(() => {});
