@@ -62,6 +62,7 @@ const PENDING = {
       schema: {
         type: 'object',
         properties: { id: string, status: { const: 'pending' }, location: string, progress: {} },
+        required: ['id', 'status', 'location'],
       },
     },
   },
