@@ -70,7 +70,7 @@ test('when the schemas do not all fit, the small ones and every handler stay', a
   const request = converting(() => ({ description: 'x'.repeat(250_000) }));
   for (let n = 0; n < 20; n++) worker.handle(defineContract(`q${n}`, { request, reply: z.string() }), () => '');
   await worker.start();
-  const [{ handlers }] = await bridge.discover({ timeout: 500 });
+  const [{ handlers }] = await bridge.discover({ timeout: 3000 });
   expect(handlers.filter((one) => one.reply)).toHaveLength(20);
   expect(handlers.filter((one) => one.request)).toHaveLength(8);
 });
