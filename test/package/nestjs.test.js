@@ -1,8 +1,10 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { BaseRpcExceptionFilter, Ctx, Payload, RpcException } from '@nestjs/microservices';
 import { Exclude } from 'class-transformer';
-import { map, of } from 'rxjs';
+import { IsInt } from 'class-validator';
+import { map, of, throwError } from 'rxjs';
 import { BridgeError, createWorker, defineContract, ReplyError, reply } from 'stashbridge';
 import ts from 'typescript5';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
@@ -277,6 +279,107 @@ describe.each([11, 12])('Nest %i', (major) => {
       410,
       400,
     ]);
+  });
+
+  async function startLogged(metadata) {
+    const logs = [];
+    const log = ({ err }, message) => logs.push(`${message} ${err?.message}`);
+    const bridge = StashbridgeModule.forRoot({ ...options, logger: { warn: log, error: log } });
+    return { logs, ...(await start({ bridge, ...metadata })) };
+  }
+
+  test('a filter changes the status only by giving one, and is logged once if it fails', async () => {
+    const missing = () => Promise.reject(new common.NotFoundException('nope'));
+    const rpc = () => Promise.reject(new RpcException({ status: 404, message: 'nope' }));
+    async function* stream() {
+      yield 1;
+      await missing();
+    }
+    const giving = (make) => ({ catch: (error) => throwError(() => make(error)) });
+    const toRpc = giving((error) => new RpcException(error.getResponse()));
+    for (const [run, filter, status, logged] of [
+      [missing, { catch: (_error, host) => host.switchToHttp().getResponse().status(400).json({}) }, 404, 1],
+      [missing, new nest.core.BaseExceptionFilter(new nest.ExpressAdapter()), 404, 1],
+      [missing, new BaseRpcExceptionFilter(), 404, 1],
+      [missing, toRpc, 404, 0],
+      [stream, toRpc, 404, 0],
+      [missing, giving(() => new RpcException({ statusCode: 409, message: 'nope' })), 409, 0],
+      [missing, giving(() => ({ status: 409, message: 'nope' })), 409, 0],
+      [rpc, giving((error) => error.getError()), 404, 0],
+      [rpc, { catch() {} }, 404, 0],
+    ]) {
+      const queue = newQueue();
+      const { bridge, logs } = await startLogged({ providers: [handlerOf(queue, run, common.UseFilters(filter))] });
+      await expect(bridge.call(queue)).rejects.toMatchObject({ remote: { status, message: 'nope' } });
+      expect(logs).toEqual(Array(logged).fill(expect.stringContaining('exception filter')));
+    }
+  });
+
+  test('a body never passes for an HTTP request', async () => {
+    const allowed = (context) => context.switchToHttp().getRequest().headers.authorization === 'ok';
+    for (const decorator of [
+      common.UseGuards({ canActivate: allowed }),
+      common.UseInterceptors({ intercept: (context) => of(allowed(context)) }),
+      (prototype, name) => common.createParamDecorator((_data, context) => allowed(context))()(prototype, name, 0),
+    ]) {
+      const queue = newQueue();
+      const { bridge, logs } = await startLogged({ providers: [serviceOf(() => 'ran', [Handle(queue), decorator])] });
+      expect(await outcome(bridge.call(queue, { headers: { authorization: 'ok' } }))).toBe(500);
+      expect(logs).toEqual([expect.stringContaining('switchToRpc()')]);
+    }
+  });
+
+  test("parameter decorators give what Nest gives, and other parameters and a route's get the body and ctx", async () => {
+    class Order {}
+    IsInt()(Order.prototype, 'n');
+    const body = { id: '7', order: { n: 1 } };
+    const Role = common.createParamDecorator(async (name, context) => context.switchToRpc().getContext().headers[name]);
+    const validated = (...types) => [
+      common.UsePipes(common.ValidationPipe),
+      Reflect.metadata('design:paramtypes', types),
+    ];
+    for (const [parameters, expected, decorators = []] of [
+      [[Payload('id', common.ParseIntPipe)], [7, 'ctx']],
+      [[Payload('id', common.ParseUUIDPipe)], 400],
+      [
+        [Ctx(), Payload()],
+        ['ctx', body],
+      ],
+      [[Ctx(), Payload()], 400, validated(Object, Order)],
+      [[Payload('order')], [{ n: 1 }, 'ctx'], validated(Order)],
+      [
+        [undefined, undefined, Role('x-role')],
+        [body, 'ctx', 'staff'],
+      ],
+      [[common.Body('id'), common.Req()], [body, 'ctx'], [common.Post()]],
+      [[common.Param('id'), common.Body()], [body, 'ctx'], [common.Post()]],
+      [[Role('x-role')], [body, 'ctx'], [common.Post()]],
+    ]) {
+      const queue = newQueue();
+      const run = (...args) => args.map((each) => (each.signal ? 'ctx' : each));
+      const Service = serviceOf(run, [Handle(queue), ...decorators], common.Controller());
+      for (const [index, each] of parameters.entries()) each?.(Service.prototype, 'run', index);
+      const { bridge } = await start({ controllers: [Service] });
+      expect(await outcome(bridge.call(queue, body, { headers: { 'x-role': 'staff' } }))).toEqual(expected);
+    }
+  });
+
+  test('a warning names a handler that skips a pipe or an interceptor of its controller or route', async () => {
+    const serializing = common.UseInterceptors(common.ClassSerializerInterceptor);
+    for (const [onMethod, onClass = []] of [
+      [[], [serializing]],
+      [[], [common.UsePipes(common.ValidationPipe)]],
+      [[common.Get(), serializing]],
+      [[common.Post(), (prototype, name) => common.Body(common.ParseIntPipe)(prototype, name, 0)]],
+    ]) {
+      const queue = newQueue();
+      const controller = common.applyDecorators(common.Controller(), ...onClass);
+      const { bridge, logs } = await startLogged({
+        controllers: [serviceOf((body) => body, [Handle(queue), ...onMethod], controller)],
+      });
+      expect(await bridge.call(queue, 'text')).toBe('text');
+      expect(logs).toEqual([expect.stringMatching(/Service.run.*inheritAppConfig/)]);
+    }
   });
 
   test.each([

@@ -1,5 +1,12 @@
-import type { PipeTransform, Type } from '@nestjs/common';
-import { GUARDS_METADATA, METHOD_METADATA, PIPES_METADATA, ROUTE_ARGS_METADATA } from '@nestjs/common/constants.js';
+import type { ArgumentMetadata, ExecutionContext, PipeTransform, Type } from '@nestjs/common';
+import {
+  GUARDS_METADATA,
+  INTERCEPTORS_METADATA,
+  METHOD_METADATA,
+  PIPES_METADATA,
+  ROUTE_ARGS_METADATA,
+} from '@nestjs/common/constants.js';
+import { RouteParamtypes } from '@nestjs/common/enums/route-paramtypes.enum.js';
 import { type ApplicationConfig, type ContextId, ContextIdFactory, ModuleRef, type NestContainer } from '@nestjs/core';
 import { ExternalExceptionFilterContext } from '@nestjs/core/exceptions/external-exception-filter-context.js';
 import type { ExternalExceptionsHandler } from '@nestjs/core/exceptions/external-exceptions-handler.js';
@@ -19,16 +26,34 @@ export interface Instances {
   instance: object;
   guards: ReturnType<GuardsContextCreator['create']>;
   interceptors: ReturnType<InterceptorsContextCreator['create']>;
-  pipes: PipeTransform[];
+  parameters: Parameter<PipeTransform>[];
   filters: ExternalExceptionsHandler;
 }
 
-/** What `@Body()` or `@Payload()` records of a parameter. */
-interface Parameter {
+/** What a parameter's decorator records, and what its pipes are told. */
+interface Parameter<Pipe = unknown> extends ArgumentMetadata {
   index: number;
-  data?: unknown;
-  pipes?: unknown[];
-  schema?: unknown;
+  pipes: Pipe[];
+  factory?: (data: unknown, context: ExecutionContext) => unknown;
+}
+
+/** A microservice's `@Payload()` and `@Ctx()` are recorded under the numbers of these HTTP decorators. */
+const { BODY: PAYLOAD, HEADERS: CTX } = RouteParamtypes;
+
+/** The parameters to fill in. A route's decorators describe HTTP, so only one for the whole body counts there. */
+function parametersOf(instance: object, name: string | symbol, isRoute: boolean): Parameter[] {
+  const recorded: Record<string, Parameter> =
+    Reflect.getMetadata(ROUTE_ARGS_METADATA, instance.constructor, name) ?? {};
+  const parameters: Parameter[] = [{ index: 0, type: 'body', pipes: [] }];
+  for (const [key, each] of Object.entries(recorded)) {
+    const kind = Number(key.split(':')[0]);
+    if (isRoute && (each.index > 0 || kind !== PAYLOAD || each.data)) continue;
+    if (kind === PAYLOAD || kind === CTX || each.factory) {
+      parameters[each.index] = { ...each, type: kind === PAYLOAD ? 'body' : 'custom' };
+    }
+  }
+  const types = Reflect.getMetadata('design:paramtypes', instance, name);
+  return parameters.flatMap((each) => ({ ...each, metatype: types?.[each.index] }));
 }
 
 const listed = (kind: string, targets: object[]): unknown[] =>
@@ -40,11 +65,10 @@ const listed = (kind: string, targets: object[]): unknown[] =>
  */
 export class Enhancers {
   readonly method: Method;
-  /** What a pipe is told about the body. */
-  readonly argument: { type: 'body'; metatype: Type | undefined };
-  readonly skipsGuards: boolean;
+  /** Whether a guard, or a pipe or interceptor of the class or the method, is left out because it also serves HTTP. */
+  readonly skips: boolean;
   readonly #targets: object[];
-  readonly #bodyPipes: unknown[];
+  readonly #parameters: Parameter[];
   readonly #config: ApplicationConfig | undefined;
   readonly #module: Module;
   readonly #moduleRef: ModuleRef;
@@ -68,20 +92,17 @@ export class Enhancers {
     this.method = decoratedMethod(instance, name);
 
     const all = [instance.constructor, this.method];
-    const isRoute = this.#isController && Reflect.hasMetadata(METHOD_METADATA, Object.getPrototypeOf(instance)[name]);
+    const isRoute = Reflect.hasMetadata(METHOD_METADATA, Object.getPrototypeOf(instance)[name]);
     this.#targets = inherits || !this.#isController ? all : all.slice(isRoute ? 2 : 1);
     this.#config = inherits ? config : undefined;
     const skipped = all.filter((target) => !this.#targets.includes(target));
     const globalGuards = inherits ? [] : [...config.getGlobalGuards(), ...config.getGlobalRequestGuards()];
-    this.skipsGuards = globalGuards.length + listed(GUARDS_METADATA, skipped).length > 0;
-
-    const parameters = Object.values<Parameter>(
-      Reflect.getMetadata(ROUTE_ARGS_METADATA, instance.constructor, name) ?? {},
-    );
-    const body = parameters.find(({ index, data }) => index === 0 && data == null);
-    this.#bodyPipes = (this.#targets.includes(this.method) && body?.pipes) || [];
-    const metatype = Reflect.getMetadata('design:paramtypes', instance, name)?.[0];
-    this.argument = Object.assign({ type: 'body' as const, metatype }, { schema: body?.schema });
+    const parameters = parametersOf(instance, name, isRoute);
+    const skippedPipes = skipped.includes(this.method) ? parameters.flatMap(({ pipes }) => pipes) : [];
+    this.#parameters = skippedPipes.length > 0 ? parameters.map((each) => ({ ...each, pipes: [] })) : parameters;
+    this.skips =
+      globalGuards.length + skippedPipes.length > 0 ||
+      [GUARDS_METADATA, PIPES_METADATA, INTERCEPTORS_METADATA].some((kind) => listed(kind, skipped).length > 0);
 
     if (!inherits) return;
     for (const each of [
@@ -121,24 +142,33 @@ export class Enhancers {
   async #create(instance: object, id: ContextId): Promise<Instances> {
     // Nest reads enhancers from a function's metadata, so this one is given those that were chosen.
     const chosen = (): void => {};
-    for (const kind of ENHANCER_KEYS) {
-      const enhancers = [...listed(kind, this.#targets), ...(kind === PIPES_METADATA ? this.#bodyPipes : [])];
-      Reflect.defineMetadata(kind, await Promise.all(enhancers.map((each) => this.#usable(each, id))), chosen);
-    }
+    for (const kind of ENHANCER_KEYS)
+      Reflect.defineMetadata(kind, await this.#usable(listed(kind, this.#targets), id), chosen);
     const app = [this.#container, this.#config] as const;
     const where = [{}, chosen, this.#module.token, id, this.wrapper.id] as const;
+    const creator = new PipesContextCreator(...app);
+    const pipes = creator.create(...where);
+    const parameters = this.#parameters.map(async (each) => {
+      const own = creator.createConcreteContext(await this.#usable(each.pipes, id), id, this.wrapper.id);
+      const isCtx = each.type === 'custom' && !each.factory;
+      return { ...each, pipes: isCtx ? own : [...pipes, ...own] };
+    });
     return {
       instance,
       guards: new GuardsContextCreator(...app).create(...where),
       interceptors: new InterceptorsContextCreator(...app).create(...where),
-      pipes: new PipesContextCreator(...app).create(...where),
+      parameters: await Promise.all(parameters),
       filters: new ExternalExceptionFilterContext(...app).create(...where),
     };
   }
 
   /** Nest silently skips an enhancer's class that it has not scanned, as on a provider that a factory made. */
-  #usable(enhancer: unknown, id: ContextId): unknown {
-    const isScanned = this.wrapper.getEnhancersMetadata()?.some(({ token }) => token === enhancer);
-    return typeof enhancer !== 'function' || isScanned ? enhancer : this.#moduleRef.create(enhancer as Type, id);
+  #usable(enhancers: unknown[], id: ContextId): Promise<unknown[]> {
+    const scanned = this.wrapper.getEnhancersMetadata()?.map(({ token }): unknown => token);
+    return Promise.all(
+      enhancers.map((each) =>
+        typeof each !== 'function' || scanned?.includes(each) ? each : this.#moduleRef.create(each as Type, id),
+      ),
+    );
   }
 }

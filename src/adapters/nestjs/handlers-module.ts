@@ -85,13 +85,14 @@ export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
       );
     }
     const enhancers = new Enhancers(wrapper, name, this.config, connections.inheritAppConfig);
-    if (enhancers.skipsGuards && connections.inheritAppConfig === undefined) {
-      toLogger(connections.logger).warn(
+    const logger = toLogger(connections.logger);
+    if (enhancers.skips && connections.inheritAppConfig === undefined) {
+      logger.warn(
         {},
-        `${owner} runs without the guards that also serve HTTP. Set inheritAppConfig to true to run them, or to false to keep this.`,
+        `${owner} runs without the guards, pipes and interceptors that also serve HTTP. Set inheritAppConfig to true to run them, or to false to keep this.`,
       );
     }
-    connections.worker().handle(binding.target as Target, await methodHandler(enhancers), options);
+    connections.worker().handle(binding.target as Target, await methodHandler(enhancers, logger), options);
   }
 }
 

@@ -1,14 +1,16 @@
-import { ForbiddenException, HttpException } from '@nestjs/common';
+import { ForbiddenException, HttpException, type Type } from '@nestjs/common';
 import { GuardsConsumer } from '@nestjs/core/guards/guards-consumer.js';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
 import { isObservable } from 'rxjs';
+import type { Logger } from '../../base/log.js';
 import { isRecord } from '../../base/options.js';
 import { ReplyError } from '../../wire/errors.js';
 import type { Handler } from '../../worker/answer.js';
 import type { Context } from '../../worker/context.js';
 import { HandlerReply } from '../../worker/reply.js';
 import type { Enhancers, Instances } from './enhancers.js';
+import type { Method } from './handle.js';
 import { intercept, isAsyncGenerator, lastValue } from './intercept.js';
 
 /** Nest puts these in the body of every exception, and a failure's status and message already say the same. */
@@ -16,38 +18,61 @@ const STANDARD_MEMBERS = ['statusCode', 'message', 'error', 'errorCode'];
 
 type Arguments = [body: unknown, ctx: Context];
 
-const guardsConsumer = new GuardsConsumer();
-const interceptorsConsumer = new InterceptorsConsumer();
+class CallHost extends ExecutionContextHost {
+  /** Nest's own would give the caller's body as the request, so a caller could forge its headers and its user. */
+  override switchToHttp(): never {
+    throw new TypeError(
+      "switchToHttp: a @Handle method has no HTTP request. Use switchToRpc() when getType() is 'rpc'",
+    );
+  }
+}
+
+function createContext(args: unknown[], instance?: object, method?: Method): CallHost {
+  const host = new CallHost(args, instance?.constructor as Type, method);
+  host.setType('rpc');
+  return host;
+}
+
+const guardsConsumer: GuardsConsumer = Object.assign(new GuardsConsumer(), { createContext });
+const interceptorsConsumer: InterceptorsConsumer = Object.assign(new InterceptorsConsumer(), { createContext });
 
 /** Makes a handler of a method, which may throw Nest's exceptions and return an Observable. */
-export async function methodHandler(enhancers: Enhancers): Promise<Handler> {
+export async function methodHandler(enhancers: Enhancers, logger: Logger): Promise<Handler> {
   const shared = await enhancers.shared();
   return async (...args) => {
     let instances = shared;
+    const recover = (thrown: unknown): Promise<unknown> => filter(thrown, instances, args, logger);
     try {
       instances ??= await enhancers.forRequest(args[1]);
       const result = await run(enhancers, instances, args);
       if (result instanceof HandlerReply && isAsyncGenerator(result.body)) {
-        return new HandlerReply(filtered(result.body, instances, args), result.options);
+        return new HandlerReply(filtered(result.body, recover), result.options);
       }
-      return isAsyncGenerator(result) ? filtered(result, instances, args) : result;
+      return isAsyncGenerator(result) ? filtered(result, recover) : result;
     } catch (thrown) {
-      return filter(thrown, instances, args);
+      return recover(thrown);
     }
   };
 }
 
 /** The order is Nest's: guards, interceptors, pipes, and the method. */
-async function run({ method, name, argument }: Enhancers, instances: Instances, args: Arguments): Promise<unknown> {
-  const { instance, guards, interceptors, pipes } = instances;
-  const ctx = args[1];
+async function run({ method, name }: Enhancers, instances: Instances, args: Arguments): Promise<unknown> {
+  const { instance, guards, interceptors, parameters } = instances;
+  const [body, ctx] = args;
   if (guards.length > 0 && !(await guardsConsumer.tryActivate(guards, args, instance, method, 'rpc'))) {
     throw new ForbiddenException('Forbidden resource');
   }
   const call = async (): Promise<unknown> => {
-    let body = args[0];
-    for (const pipe of pipes) body = await pipe.transform(body, argument);
-    const result: unknown = await Reflect.get(instance, name).call(instance, body, ctx);
+    const values: unknown[] = [body, ctx];
+    for (const parameter of parameters) {
+      const { index, type, data, factory, pipes } = parameter;
+      let value = type === 'body' ? body : ctx;
+      if (factory) value = await factory(data, createContext(args, instance, method));
+      else if (data) value = Object.hasOwn(Object(body), data) ? Object(body)[data] : undefined;
+      for (const pipe of pipes) value = await pipe.transform(value, parameter);
+      values[index] = value;
+    }
+    const result: unknown = await Reflect.get(instance, name).apply(instance, values);
     if (result instanceof Error) throw result;
     return isObservable(result) ? lastValue(result, ctx.signal) : result;
   };
@@ -59,43 +84,62 @@ async function run({ method, name, argument }: Enhancers, instances: Instances, 
   );
 }
 
-/** A filter answers by returning a value, and fails the call by throwing. If it returns nothing, the error stands. */
-async function filter(thrown: unknown, instances: Instances | undefined, args: Arguments): Promise<unknown> {
+/** A filter answers by returning a value, or fails the call with an error that has a status. Otherwise the error stands. */
+async function filter(
+  thrown: unknown,
+  instances: Instances | undefined,
+  args: Arguments,
+  logger: Logger,
+): Promise<unknown> {
+  const { signal } = args[1];
   try {
-    const host = new ExecutionContextHost(args);
-    host.setType('rpc');
-    const result: unknown = await instances?.filters.invokeCustomFilters(thrown, host);
-    const answer = (isObservable(result) ? await lastValue(result, args[1].signal) : result) ?? undefined;
-    if (answer === undefined) throw thrown;
+    const result: unknown = await instances?.filters.invokeCustomFilters(thrown, createContext(args));
+    const answer = isObservable(result) ? await lastValue(result, signal) : result;
     if (answer instanceof Error) throw answer;
-    return answer;
-  } catch (error) {
-    throw toReplyError(error);
+    if (answer != null) return answer;
+  } catch (err) {
+    const failure = toReplyError(withStatus(err) ?? err);
+    if (failure instanceof ReplyError) throw failure;
+    if (err !== thrown && !signal.aborted) {
+      logger.error({ err }, 'An exception filter failed or gave no status, so the error that it caught stands');
+    }
   }
+  throw toReplyError(thrown);
 }
 
 async function* filtered(
   items: AsyncIterable<unknown>,
-  instances: Instances,
-  args: Arguments,
+  recover: (thrown: unknown) => unknown,
 ): AsyncGenerator<unknown> {
   try {
     yield* items;
   } catch (thrown) {
-    yield await filter(thrown, instances, args);
+    yield await recover(thrown);
   }
 }
 
-/** Anything but an HttpException with an error's status is returned as it is. */
-function toReplyError(thrown: unknown): unknown {
-  if (!(thrown instanceof HttpException)) return thrown;
+/** A microservice describes a failure with a plain object. The status of another library's Error is not meant for callers. */
+function withStatus(error: unknown): HttpException | undefined {
+  if (error instanceof HttpException) return error;
+  if (!isRecord(error) || error instanceof Error) return undefined;
+  const { status, ...response } = error;
+  const found = [status, response.statusCode].find(Number.isInteger);
+  return found ? new HttpException(response, found as number) : undefined;
+}
+
+/** Anything but an HttpException or an RpcException with an error's status is returned as it is. */
+function toReplyError(error: unknown): unknown {
+  // RpcException is known by its method, because an app need not have @nestjs/microservices.
+  const isRpc = error instanceof Error && 'getError' in error && typeof error.getError === 'function';
+  const thrown = isRpc ? withStatus((error.getError as Method)()) : error;
+  if (!(thrown instanceof HttpException)) return error;
   const status = thrown.getStatus();
-  if (!Number.isInteger(status) || status < 400 || status > 599) return thrown;
+  if (!Number.isInteger(status) || status < 400 || status > 599) return error;
   const response = thrown.getResponse();
   const members = isRecord(response) ? response : {};
   const code = [Reflect.get(thrown, 'errorCode'), members.code].find((value) => typeof value === 'string');
   const isStandard =
     typeof response === 'string' ||
     (typeof members.message === 'string' && Object.keys(members).every((name) => STANDARD_MEMBERS.includes(name)));
-  return new ReplyError(thrown.message, { status, code, data: isStandard ? undefined : response, cause: thrown });
+  return new ReplyError(thrown.message, { status, code, data: isStandard ? undefined : response, cause: error });
 }
