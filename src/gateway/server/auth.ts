@@ -1,5 +1,6 @@
 import { createPublicKey, createSecretKey } from 'node:crypto';
 import { errors, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose';
+import { LRUCache } from 'lru-cache';
 import type { Logger } from '../../base/log.js';
 import type { Problem } from '../../http/response/problem.js';
 import type { ConfigFile } from '../config/schema.js';
@@ -14,8 +15,22 @@ export interface Identity {
   claims: Record<string, unknown> | undefined;
 }
 
-/** Resolves to whose token it is, or to the problem to answer with. */
-export type Authenticate = (authorization: string | undefined, logger: Logger) => Promise<Identity | Problem>;
+/** Gives whose token it is, or the problem to answer with. A token that is remembered needs no promise. */
+export type Authenticate = (
+  authorization: string | undefined,
+  logger: Logger,
+) => Identity | Promise<Identity | Problem>;
+
+/** The keys that verify tokens. `version` changes with them, and is `undefined` while they may be out of date. */
+interface KeySource {
+  readonly version: unknown;
+  keyFor(...args: [...Parameters<JWTVerifyGetKey>, logger: Logger]): ReturnType<JWTVerifyGetKey>;
+}
+
+/** Seconds. */
+const CLOCK_TOLERANCE = 5;
+/** Verified tokens are remembered up to this many characters in all. */
+const REMEMBERED_SIZE = 8 * 1024 * 1024;
 
 type AuthConfig = NonNullable<ConfigFile['auth']>;
 
@@ -23,18 +38,27 @@ type AuthConfig = NonNullable<ConfigFile['auth']>;
 export function createAuthenticate(config: AuthConfig): Authenticate {
   const keys = keySource(config);
   const { issuer, audience, claims: listed, requireExpiry } = config;
-  const options = { issuer, audience, clockTolerance: 5, requiredClaims: requireExpiry ? ['exp'] : [] };
+  const options = { issuer, audience, clockTolerance: CLOCK_TOLERANCE, requiredClaims: requireExpiry ? ['exp'] : [] };
   const refuse = (detail: string): Problem => ({ status: 401, code: 'UNAUTHORIZED', detail });
 
-  return async (authorization, logger) => {
-    const token = /^Bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
+  const verified = new LRUCache<string, { identity: Identity; version: unknown }>({
+    maxSize: REMEMBERED_SIZE,
+    sizeCalculation: (_entry, authorization) => authorization.length,
+  });
+
+  async function verify(authorization: string, logger: Logger): Promise<Identity | Problem> {
+    const { version } = keys;
+    const token = /^Bearer +(\S+)$/i.exec(authorization)?.[1];
     if (!token) return refuse('A bearer token is required.');
+    const keyFor: JWTVerifyGetKey = (header, input) => keys.keyFor(header, input, logger);
     try {
-      const { payload } = await jwtVerify(token, keys(logger), options);
+      const { payload } = await jwtVerify(token, keyFor, options);
       const { sub, iss } = payload;
       if (typeof sub !== 'string' || sub === '') return refuse('The token has no "sub" claim.');
       const claims = listed && Object.fromEntries(Object.entries(payload).filter(([name]) => listed.includes(name)));
-      return { subject: sub, issuer: typeof iss === 'string' ? iss : '', payload, claims };
+      const identity = { subject: sub, issuer: typeof iss === 'string' ? iss : '', payload, claims };
+      if (version) verified.set(authorization, { identity, version });
+      return identity;
     } catch (error) {
       if (error instanceof KeysUnavailable) {
         return {
@@ -51,21 +75,30 @@ export function createAuthenticate(config: AuthConfig): Authenticate {
         return refuse(`The token's "${error.claim}" claim is not accepted.`);
       return refuse('The token is not valid.');
     }
+  }
+
+  return (authorization = '', logger) => {
+    const known = verified.get(authorization);
+    return known && known.version === keys.version && isCurrent(known.identity.payload)
+      ? known.identity
+      : verify(authorization, logger);
   };
 }
 
+function isCurrent({ nbf = -Infinity, exp = Infinity }: JWTPayload): boolean {
+  const now = Math.floor(Date.now() / 1000);
+  return nbf <= now + CLOCK_TOLERANCE && exp > now - CLOCK_TOLERANCE;
+}
+
 /** jose accepts only the algorithms that fit a key's type, so a public key can never serve as an HMAC secret. */
-function keySource({ secret, publicKey, jwks }: AuthConfig): (logger: Logger) => JWTVerifyGetKey {
+function keySource({ secret, publicKey, jwks }: AuthConfig): KeySource {
   if ([secret, publicKey, jwks].filter(Boolean).length !== 1)
     throw new Error('expected exactly one of secret, publicKey and jwks');
-  if (jwks) {
-    const keySet = new RemoteKeySet(jwks);
-    return (logger) => (header, token) => keySet.keyFor(header, token, logger);
-  }
+  if (jwks) return new RemoteKeySet(jwks);
   if (secret && Buffer.byteLength(secret) < 32) throw new Error('expected a secret of at least 32 bytes');
   try {
     const key = secret ? createSecretKey(Buffer.from(secret)) : createPublicKey(publicKey as string);
-    return () => () => key;
+    return { version: key, keyFor: () => key };
   } catch {
     throw new Error('expected publicKey to be a PEM public key or certificate');
   }

@@ -52,6 +52,11 @@ export class RemoteKeySet {
     this.#url.password = '';
   }
 
+  /** The keys in use, unless it is time to fetch them again. */
+  get version(): unknown {
+    return this.#isDue(MAX_AGE) ? undefined : this.#keys;
+  }
+
   /** The key to verify a token with. Rejects with KeysUnavailable, or with jose's error if the token is at fault. */
   async keyFor(header: JWSHeaderParameters, token: FlattenedJWSInput, logger: Logger): Promise<CryptoKey> {
     const refresh = this.#refresh(MAX_AGE, logger);
@@ -86,11 +91,16 @@ export class RemoteKeySet {
     throw new errors.JWSSignatureVerificationFailed();
   }
 
-  /** Starts or joins a fetch if one is due: when the keys are older than `maxAge`, or it is time for a retry. */
-  #refresh(maxAge: number, logger: Logger): Promise<void> | undefined {
+  /** A fetch is due when the keys are older than `maxAge`, or it is time for a retry. */
+  #isDue(maxAge: number): boolean {
     const pause = this.#failures > 0 ? Math.min(FIRST_RETRY * 2 ** (this.#failures - 1), LONGEST_RETRY) : maxAge;
     // A clock that is set back must not put the next fetch off.
-    if (Math.abs(Date.now() - this.#triedAt) < pause) return undefined;
+    return Math.abs(Date.now() - this.#triedAt) >= pause;
+  }
+
+  /** Starts or joins a fetch if one is due. */
+  #refresh(maxAge: number, logger: Logger): Promise<void> | undefined {
+    if (!this.#isDue(maxAge)) return undefined;
     this.#fetching ??= this.#update(logger);
     return this.#fetching;
   }

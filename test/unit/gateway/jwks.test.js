@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { exportJWK, generateKeyPair, jwtVerify, SignJWT } from 'jose';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { createAuthenticate } from '../../../src/gateway/server/auth.js';
 import { KeysUnavailable, RemoteKeySet } from '../../../src/gateway/server/jwks.js';
 import { recordingLogger } from '../../support/fixtures.js';
 
@@ -103,4 +104,34 @@ test('credentials in the URL are sent as basic authentication', async () => {
   const { provider, verify } = await setUp(a);
   await verify(a.token);
   expect(provider.requests[0].headers.authorization).toBe(`Basic ${btoa('me:hunter2@')}`);
+});
+
+test('a remembered token is refused once its key has left the set', async () => {
+  const { provider, server, logger } = await setUp(a);
+  const authenticate = createAuthenticate({ jwks: `http://127.0.0.1:${server.address().port}/` });
+  const check = () => authenticate(`Bearer ${a.token}`, logger);
+  await check();
+  expect(await check()).toBe(check());
+  provider.signers = [b];
+  later(600_000);
+  expect(await check()).toMatchObject({ status: 401 });
+  expect(await check()).toMatchObject({ status: 401 });
+});
+
+test('a remembered token is refused once it has expired, and many others make room for themselves', async () => {
+  const { logger } = await setUp();
+  const secret = 's'.repeat(32);
+  const authenticate = createAuthenticate({ secret });
+  const sign = (claims) =>
+    new SignJWT(claims).setProtectedHeader({ alg: 'HS256' }).setExpirationTime('60s').sign(Buffer.from(secret));
+  const token = await sign({ sub: 'ada' });
+  const check = () => authenticate(`Bearer ${token}`, logger);
+  const identity = await check();
+  expect(check()).toBe(identity);
+  for (let n = 0; n < 100; n++) await authenticate(`Bearer ${await sign({ sub: `${n}`.padEnd(100_000) })}`, logger);
+  expect(await check()).not.toBe(identity);
+  later(64_000);
+  expect(check()).toMatchObject({ subject: 'ada' });
+  later(1000);
+  expect(await check()).toMatchObject({ status: 401, detail: 'The token has expired.' });
 });
