@@ -34,6 +34,13 @@ async function statuses(...gateways) {
 }
 
 describe.skipIf(!hasRedis)('rate limits on Redis', () => {
+  test('a burst on two gateways gets exactly its limit', async () => {
+    const { a, b } = await twoGateways({ limit: 25, interval: '1m' });
+    await expect.poll(() => statuses(...Array(25).fill(a), b).then((found) => found.at(-1))).toBe(429);
+    const burst = await Promise.all(Array.from({ length: 60 }, (_, n) => fetch(`${(n % 2 ? a : b).url}/a`)));
+    expect(burst.filter(({ status }) => status === 200)).toHaveLength(25);
+  });
+
   test('gateways share a count, count for themselves while Redis is down, and share again', async () => {
     const { redis, a, b } = await twoGateways({ limit: 2, interval: '1m' });
     await expect.poll(() => statuses(a, b, a, b)).toEqual([200, 200, 429, 429]);

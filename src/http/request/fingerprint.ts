@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash as hashOnce } from 'node:crypto';
 import { isRecord } from '../../base/options.js';
 import { encodeBody, FORM_TYPE, isJsonType, JSON_TYPE, mediaType } from '../../wire/body.js';
 import { tryParseJson } from '../../wire/json.js';
@@ -6,7 +6,7 @@ import type { Content } from '../../wire/message.js';
 import { LONG_NUMBER, parseExactly, writeExactly } from '../input/exact-numbers.js';
 import { type HttpRequest, pathOf } from './request.js';
 
-const digest = (data: string | Buffer): string => createHash('sha256').update(data).digest('base64url');
+const digest = (data: string | Buffer): string => hashOnce('sha256', data, 'base64url');
 
 /** These are stored, so every release must make them alike. */
 export const hash = (...parts: unknown[]): string => digest(JSON.stringify(parts));

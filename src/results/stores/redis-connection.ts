@@ -3,6 +3,7 @@ import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { Redis, ReplyError } from 'ioredis';
 import { type Logger, messageOf } from '../../base/log.js';
 import { backoff } from '../../base/time.js';
+import { inNextTurn } from '../../base/turns.js';
 import { RedisChanges } from './redis-changes.js';
 
 const TIMEOUT = 2000;
@@ -87,6 +88,7 @@ export class RedisConnection {
   }
 
   async run<Result>(command: (client: Redis) => Promise<Result>): Promise<Result> {
+    this.#holdWrites();
     try {
       return await command(this.#client);
     } catch (error) {
@@ -102,6 +104,14 @@ export class RedisConnection {
     clearTimeout(this.#timer);
     this.#client.disconnect();
     this.changes.close();
+  }
+
+  /** The commands of one turn of the event loop go out in one write. */
+  #holdWrites(): void {
+    const { stream, status } = this.#client;
+    if (status !== 'ready' || stream.writableCorked > 0) return;
+    stream.cork();
+    inNextTurn(() => stream.uncork());
   }
 
   async #probe(): Promise<void> {

@@ -199,7 +199,7 @@ describe('rate limits', () => {
   test('with too many clients, only the oldest count is forgotten', async () => {
     const count = new LocalCount(1, 60_000);
     for (let client = 0; client <= MAX_CLIENTS; client++) await count.add(`${client}`);
-    expect([(await count.add('1')).consumedPoints, (await count.add('0')).consumedPoints]).toEqual([2, 1]);
+    expect([(await count.add('1'))[0], (await count.add('0'))[0]]).toEqual([2, 1]);
   });
 });
 

@@ -1,4 +1,5 @@
-import { RateLimiterMemory, type RateLimiterRes } from 'rate-limiter-flexible';
+import { RateLimiterMemory } from 'rate-limiter-flexible';
+import type { Count } from './shared-counts.js';
 
 export const MAX_CLIENTS = 50_000;
 
@@ -13,7 +14,7 @@ export class LocalCount {
     this.#limiter = new RateLimiterMemory({ points: limit, duration: interval / 1000, keyPrefix: '' });
   }
 
-  async add(client: string): Promise<RateLimiterRes> {
+  async add(client: string): Promise<Count> {
     const now = Date.now();
     const count = await this.#limiter.penalty(client);
     if (count.isFirstInDuration) {
@@ -23,6 +24,6 @@ export class LocalCount {
       this.#intervals[this.#next] = { client, endsAt: now + count.msBeforeNext };
       this.#next = (this.#next + 1) % MAX_CLIENTS;
     }
-    return count;
+    return [count.consumedPoints, count.msBeforeNext];
   }
 }

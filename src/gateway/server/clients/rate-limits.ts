@@ -37,7 +37,6 @@ export class RateLimits {
 
   #step(name: string, { limit, interval }: NonNullable<Config['rateLimit']>): Step {
     const local = new LocalCount(limit, interval);
-    const shared = this.#shared?.counter(limit, interval);
     const detail = `Too many requests: the limit is ${limit} in ${interval / 1000} s.`;
 
     return async (request) => {
@@ -45,11 +44,11 @@ export class RateLimits {
       // A hash has a fixed size, and keeps subjects and addresses out of Redis.
       const client = identity ? hash(name, identity.issuer, identity.subject) : hash(name, networkOf(ip));
       // The local count is always kept, so that it is up to date when Redis fails.
-      const own = await local.add(client);
-      const { consumedPoints, msBeforeNext } = (await shared?.(client)) ?? own;
-      if (consumedPoints <= limit) return undefined;
+      const own = local.add(client);
+      const [requests, left] = (await this.#shared?.add(client, interval)) ?? (await own);
+      if (requests <= limit) return undefined;
       request.failure = 'RATE_LIMITED';
-      const seconds = Math.max(1, Math.ceil(msBeforeNext / 1000));
+      const seconds = Math.max(1, Math.ceil(left / 1000));
       const response = new HttpResponse().setHeader('retry-after', String(seconds));
       return problemResponse({ status: 429, code: 'RATE_LIMITED', detail, delivered: 'no' }, response);
     };

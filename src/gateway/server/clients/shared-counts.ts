@@ -1,28 +1,40 @@
-import { RateLimiterRedis, type RateLimiterRes } from 'rate-limiter-flexible';
 import { messageOf } from '../../../base/log.js';
 import { within } from '../../../base/time.js';
+import { inNextTurn } from '../../../base/turns.js';
 import { RedisConnection, type RedisSettings } from '../../../results/stores/redis-connection.js';
 
 /** How long a request waits for Redis, and how long Redis is left alone after it has failed. */
 const MAX_WAIT = 250;
 const PAUSE = 1000;
 
-// The library's own script rounds an interval to whole seconds. ARGV[4] is the exact number of seconds.
+// Counts one request for each key, whose interval is the argument in the same place. A key may be there several times.
 const ADD = `
-  local count = redis.call('INCRBY', KEYS[1], ARGV[1])
-  local left = redis.call('PTTL', KEYS[1])
-  if left < 0 then
-    left = math.floor(ARGV[4] * 1000 + 0.5)
-    redis.call('PEXPIRE', KEYS[1], string.format('%d', left))
+  local counts = {}
+  for index, key in ipairs(KEYS) do
+    local count = redis.call('INCRBY', key, 1)
+    local left = redis.call('PTTL', key)
+    if left < 0 then
+      left = tonumber(ARGV[index])
+      redis.call('PEXPIRE', key, ARGV[index])
+    end
+    counts[index] = {count, left}
   end
-  return {count, left}`;
+  return counts`;
 
-/** Counts one request. Resolves to `undefined` if Redis cannot say, and never rejects. */
-export type SharedCount = (client: string) => Promise<RateLimiterRes | undefined>;
+/** The requests in a client's current interval, and the milliseconds that are left of it. */
+export type Count = [requests: number, left: number];
+
+interface Question {
+  key: string;
+  interval: number;
+  resolve(count: Count | undefined): void;
+}
 
 /** The request counts that all gateways on one Redis share. */
 export class SharedCounts {
   readonly #redis: RedisConnection;
+  /** The requests of one turn of the event loop share a round trip. */
+  #questions: Question[] = [];
   #failing = false;
   #pausedUntil = 0;
 
@@ -32,48 +44,40 @@ export class SharedCounts {
     });
   }
 
-  counter(limit: number, interval: number): SharedCount {
-    const options = {
-      points: limit,
-      duration: interval / 1000,
-      // The interval is in the key, so that a count under an earlier config's longer interval does not linger.
-      keyPrefix: `${this.settings.prefix}rate:${interval}`,
-      customIncrTtlLuaScript: ADD,
-    };
-    let limiter: RateLimiterRedis | undefined;
-    return (client) =>
-      this.#ask(async () => {
-        await this.#redis.tried;
-        return this.#redis.run((storeClient) => {
-          limiter ??= new RateLimiterRedis({ ...options, storeClient });
-          return limiter.penalty(client);
-        });
-      });
+  /** Counts one request. Resolves to `undefined` if Redis cannot say, and never rejects. */
+  add(client: string, interval: number): Promise<Count | undefined> | undefined {
+    if (performance.now() < this.#pausedUntil) return undefined;
+    // The interval is in the key, so that a count under an earlier config's longer interval does not linger.
+    const key = `${this.settings.prefix}rate:${interval}:${client}`;
+    return new Promise((resolve) => {
+      if (this.#questions.push({ key, interval, resolve }) === 1) inNextTurn(() => void this.#ask());
+    });
   }
 
   close(): void {
     this.#redis.close();
   }
 
-  async #ask(command: () => Promise<RateLimiterRes>): Promise<RateLimiterRes | undefined> {
-    if (performance.now() < this.#pausedUntil) return undefined;
-    let count: RateLimiterRes | undefined;
+  async #ask(): Promise<void> {
+    const questions = this.#questions;
+    this.#questions = [];
+    const args = [...questions.map(({ key }) => key), ...questions.map(({ interval }) => Math.round(interval))];
+    let counts: Count[] | undefined;
     let reason = `no answer within ${MAX_WAIT} ms`;
-    const asking = command().then(
-      (result) => {
-        count = result;
-      },
-      (error) => {
+    const asking = this.#redis.tried
+      .then(async () => {
+        counts = (await this.#redis.run((client) => client.eval(ADD, questions.length, ...args))) as Count[];
+      })
+      .catch((error) => {
         reason = messageOf(error);
-      },
-    );
+      });
     await within(MAX_WAIT, asking);
-    if (!count) {
+    if (!counts) {
       this.#pausedUntil = performance.now() + PAUSE;
       if (!this.#failing)
         this.settings.logger.warn({}, `Cannot count requests in Redis, so this gateway counts for itself: ${reason}`);
     }
-    this.#failing = !count;
-    return count;
+    this.#failing = !counts;
+    for (const [index, { resolve }] of questions.entries()) resolve(counts?.[index]);
   }
 }
