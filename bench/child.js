@@ -1,5 +1,6 @@
 // The benchmark's other processes. Each does the jobs that its parent names, and sends back what they return.
 import { once } from 'node:events';
+import { createServer } from 'node:http';
 import { checkEcho, echoBody } from './echo.js';
 import { percentile } from './statistics.js';
 
@@ -43,6 +44,21 @@ const jobs = {
     );
     // rpc() makes no ETag, so the others are spared theirs.
     const server = express().set('etag', false).use(express.json()).post('/echo', route).listen(0, '127.0.0.1');
+    await once(server, 'listening');
+    return `http://127.0.0.1:${server.address().port}`;
+  },
+
+  /** A bare node:http server on the floor's caller, with no checks, deadlines or confirms. */
+  async listenBare(setup) {
+    const { callWithBytes } = await (await stackOf({ file: 'floor' })).connect(setup);
+    const server = createServer((req, res) => {
+      const chunks = [];
+      req.on('data', (chunk) => chunks.push(chunk));
+      req.on('end', async () => {
+        const reply = await callWithBytes(Buffer.concat(chunks));
+        res.setHeader('content-type', 'application/json').end(reply);
+      });
+    }).listen(0, '127.0.0.1');
     await once(server, 'listening');
     return `http://127.0.0.1:${server.address().port}`;
   },

@@ -1,13 +1,11 @@
 // Each measure starts its own processes, and resolves to `{ [title]: { [contender]: [one result per round] } }`.
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { cpus, tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { freePort, isListening, launch, run, until } from '../test/support/processes.js';
-import { echoBody } from './echo.js';
+import { cpus } from 'node:os';
+import { launch } from '../test/support/processes.js';
+import { gatewaySetups, startGateway, startServices, wrk } from './gateway.js';
 
 const PREFETCH = 256;
-const WARM_UP_SECONDS = 3;
+const MAX_WARM_UP_SECONDS = 30;
 const programs = [];
 
 export const STACKS = {
@@ -55,6 +53,14 @@ async function interleave(contenders, rounds, measure) {
   return results;
 }
 
+/** Loads a stack a second at a time, until three in a row have not beaten its best rate by 3%. */
+async function warmUp(oneSecond) {
+  for (let [second, best, bestAt] = [0, 0, 0]; second < MAX_WARM_UP_SECONDS && second - bestAt <= 3; second++) {
+    const { rate } = await oneSecond();
+    if (rate > best * 1.03) [best, bestAt] = [rate, second];
+  }
+}
+
 /** Microseconds of CPU so far. What neither of the two used is the broker's, on an otherwise idle machine. */
 async function cpuOf({ caller, worker }) {
   const machine = cpus().reduce((sum, { times }) => sum + (times.user + times.sys + times.irq) * 1000, 0);
@@ -76,10 +82,15 @@ async function calls({ url, stacks, rounds, seconds }) {
   for (const name of stacks) {
     const [caller, worker] = [child(), child()];
     await caller('connect', await served(url, name, worker));
-    await caller('load', { inFlight: 64, seconds: WARM_UP_SECONDS });
+    await warmUp(() => caller('load', { inFlight: 64, seconds: 1 }));
     pairs[name] = { caller, worker };
   }
-  const at = (inFlight) => interleave(pairs, rounds, (pair) => load(pair, inFlight, seconds));
+  async function at(inFlight) {
+    // A lone call takes other paths through the code than many at once.
+    if (inFlight === 1)
+      for (const { caller } of Object.values(pairs)) await warmUp(() => caller('load', { inFlight, seconds: 1 }));
+    return interleave(pairs, rounds, (pair) => load(pair, inFlight, seconds));
+  }
   return { lone: await at(1), calls16: await at(16), calls128: await at(128) };
 }
 
@@ -91,7 +102,7 @@ async function variation({ url, rounds, seconds }, stacks, more, workers = 1) {
     const setup = await served(url, name, worker, more);
     for (let count = 1; count < workers; count++) await child()('serve', setup);
     await caller('connect', setup);
-    await caller('load', { inFlight: 64, seconds: WARM_UP_SECONDS });
+    await warmUp(() => caller('load', { inFlight: 64, seconds: 1 }));
     pairs[name] = { caller, worker };
   }
   return interleave(pairs, rounds, (pair) => load(pair, 128, seconds));
@@ -107,38 +118,28 @@ async function work(run) {
   return { work: await variation(run, stacks, { work: 5 }, 2) };
 }
 
-async function wrk(base, seconds) {
-  // On a slow machine, a server that is still cold can take longer than wrk's default of 2 s.
-  const args = ['-t1', '-c64', '-T10s', `-d${seconds}s`, '-s', 'bench/wrk.lua', `${base}/echo`];
-  const env = { BODY: JSON.stringify(echoBody(0)) };
-  const { stdout, stderr } = await run('wrk', args, { env, timeout: seconds * 1000 + 20_000 });
-  const { failed, ...figures } = JSON.parse(/^\{.*\}$/m.exec(stdout)?.[0] ?? '{}');
-  if (failed !== 0) throw new Error(`Not every response was right:\n${stdout}${stderr}`);
-  return figures;
-}
-
-/** With its defaults, so it writes a log line for every request; the lines go to /dev/null. */
-async function startGateway({ url, queue }) {
-  const [folder, port] = [mkdtempSync(join(tmpdir(), 'stashbridge-bench-')), await freePort()];
-  const file = join(folder, 'gateway.json');
-  writeFileSync(
-    file,
-    JSON.stringify({ url, listen: port, routes: [{ method: 'POST', path: '/echo', target: queue }] }),
-  );
-  programs.push(launch('sh', ['-c', 'exec "$0" dist/cli/main.js serve -c "$1" >/dev/null', process.execPath, file]));
-  await until(() => isListening(port));
-  rmSync(folder, { recursive: true });
-  return `http://127.0.0.1:${port}`;
+async function loadEach(servers, rounds, seconds) {
+  for (const server of Object.values(servers)) await warmUp(() => wrk(server, 1));
+  return interleave(servers, rounds, (server) => wrk(server, 1).then(() => wrk(server, seconds)));
 }
 
 async function http({ url, stacks, rounds, seconds }) {
   const servers = {
-    'stashbridge gateway': await startGateway(await served(url, 'stashbridge')),
-    'stashbridge gateway, pack': await startGateway(await served(url, 'stashbridge, pack')),
+    'stashbridge gateway': await startGateway(programs, await served(url, 'stashbridge')),
+    'stashbridge gateway, pack': await startGateway(programs, await served(url, 'stashbridge, pack')),
   };
-  for (const name of stacks) servers[name] = await child()('listen', await served(url, name));
-  for (const base of Object.values(servers)) await wrk(base, WARM_UP_SECONDS * 2);
-  return { http: await interleave(servers, rounds, (base) => wrk(base, 1).then(() => wrk(base, seconds))) };
+  for (const name of stacks) servers[name] = { base: await child()('listen', await served(url, name)) };
+  return { http: await loadEach(servers, rounds, seconds) };
+}
+
+/** The gateway as people deploy it. Every server has our worker behind it. */
+async function gateway({ url, rounds, seconds }) {
+  const services = await startServices(programs);
+  const servers = { bare: { base: await child()('listenBare', await served(url, 'stashbridge')) } };
+  for (const [name, setup] of Object.entries(gatewaySetups(services))) {
+    servers[name] = await startGateway(programs, await served(url, 'stashbridge'), setup);
+  }
+  return { gateway: await loadEach(servers, rounds, seconds) };
 }
 
 /** The first round is the warm-up. */
@@ -168,4 +169,4 @@ async function scaling({ url, rounds }) {
   };
 }
 
-export const MEASURES = { calls, quorum, work, http, stash, scaling };
+export const MEASURES = { calls, quorum, work, http, gateway, stash, scaling };

@@ -49,6 +49,10 @@ const TABLES = {
     ['Median ms', 'http', 'p50'],
     ['p99 ms', 'http', 'p99'],
   ],
+  Gateway: [
+    ['Requests/s', 'gateway', 'rate'],
+    ['p99 ms', 'gateway', 'p99'],
+  ],
   Stash: [
     ['Stash and unstash, pairs/s', 'stash', 'rate'],
     ['Bytes per pending callback', 'stash', 'bytes'],
@@ -76,6 +80,10 @@ const RATIOS = [
   ['Calls/s, 5 ms handler', 'work', 'rate', 'stashbridge', ['stashbridge']],
   ['Requests/s, `rpc()` in Express', 'http', 'rate', 'stashbridge', OTHERS],
   ['Requests/s, the gateway', 'http', 'rate', 'stashbridge gateway', OTHERS],
+  ['Requests/s, a plain gateway', 'gateway', 'rate', 'plain', ['bare']],
+  ['Requests/s, with tokens', 'gateway', 'rate', 'tokens', ['plain']],
+  ['Requests/s, the production config', 'gateway', 'rate', 'production', ['plain']],
+  ['Requests/s, with idempotency keys', 'gateway', 'rate', 'keys', ['plain']],
 ];
 
 export function ratios(results) {

@@ -1,4 +1,4 @@
-// npm run bench -- [calls] [quorum] [work] [http] [stash] [scaling] [faults] [--rounds 7] [--seconds 2] [--stack name]… [--chart file.svg]
+// npm run bench -- [calls] [quorum] [work] [http] [gateway] [stash] [scaling] [faults] [--rounds 7] [--seconds 2] [--stack name]… [--chart file.svg]
 import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
@@ -31,9 +31,14 @@ function demand(condition, message) {
 for (const name of names) demand(all.includes(name), `The measures are: ${all.join(', ')}`);
 for (const name of values.stack) demand(name in STACKS, `The stacks are: ${Object.keys(STACKS).join('; ')}`);
 for (const n of [rounds, seconds]) demand(Number.isInteger(n) && n > 0, '--rounds and --seconds take whole numbers');
-if (names.includes('http') && !findProgram('wrk')) {
-  console.error('SKIPPED: the HTTP measure. To run it, install wrk.');
-  names = names.filter((name) => name !== 'http');
+for (const [name, program] of [
+  ['http', 'wrk'],
+  ['gateway', 'wrk'],
+  ['gateway', 'redis-server'],
+]) {
+  if (!names.includes(name) || findProgram(program)) continue;
+  console.error(`SKIPPED: the ${name} measure. To run it, install ${program}.`);
+  names = names.filter((each) => each !== name);
 }
 demand(!values.chart || (names.includes('calls') && names.includes('http')), '--chart needs calls and http');
 const broker = await startRabbit();
