@@ -51,7 +51,7 @@ export interface ConsumerOwner {
   prepared(): Promise<unknown>;
   /** A subscription came or went, or a consumer became idle. */
   changed(): void;
-  /** Returns `undefined` for a first delivery, which runs at once. The promise never rejects. */
+  /** Returns `undefined` for a request that runs at once, as a first delivery usually does. The promise never rejects. */
   admit(job: Job): Promise<Admission> | undefined;
   /** The job's handler is over, but its ack may be a long time coming. */
   setAside(job: Job): void;

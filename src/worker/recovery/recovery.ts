@@ -1,6 +1,5 @@
 import { ConfirmChannel } from '../../transport/confirm-channel.js';
 import type { Link } from '../../transport/link.js';
-import { wasRedelivered } from '../../wire/parking.js';
 import type { Parking } from '../broker/parking.js';
 import type { Admission, QueueConsumer } from '../consumer.js';
 import type { ControlListener } from '../control/listener.js';
@@ -42,7 +41,7 @@ export class Recovery {
   }
 
   admit(job: Job): Promise<Admission> | undefined {
-    return wasRedelivered(job.request) ? this.#queues.get(job.queue)?.redeliveries.admit(job) : undefined;
+    return this.#queues.get(job.queue)?.redeliveries.admit(job);
   }
 
   ended(job: Job): void {

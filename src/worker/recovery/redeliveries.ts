@@ -1,6 +1,7 @@
 import { within } from '../../base/time.js';
-import { inMicrotask, nextTurn } from '../../base/turns.js';
+import { nextTurn } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
+import { wasRedelivered } from '../../wire/parking.js';
 import { encodeFailure, OUTCOME_UNKNOWN } from '../../wire/reply.js';
 import type { Admission } from '../consumer.js';
 import type { Job } from '../job.js';
@@ -18,6 +19,7 @@ const RECHECK_AFTER = 250;
 /** A worker whose link was cut has reconnected by then, if it can. */
 const RECONNECT_TIME = 2000;
 const PARK_TIMEOUT = 1000;
+const KEEP_ORDER_FOR = 1000;
 
 interface Redelivery {
   readonly job: Job;
@@ -38,6 +40,7 @@ export class Redeliveries {
   #arrivals: Redelivery[] = [];
   /** The requests that wait. They take no share of the concurrency or the prefetch. */
   readonly #waiting = new Set<Redelivery>();
+  #admitting: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
   #rechecking = false;
   #closed = false;
@@ -47,11 +50,18 @@ export class Redeliveries {
     private readonly runs: Runs,
   ) {}
 
-  /** Requests that arrive together are examined together. */
-  admit(job: Job): Promise<Admission> {
+  /** Requests that arrive together are examined together. A new request keeps its place behind them, unless they are slow. */
+  admit(job: Job): Promise<Admission> | undefined {
+    if (!wasRedelivered(job.request)) {
+      return this.#admitting && within(Math.min(KEEP_ORDER_FOR, job.ttl / 10), this.#admitting).then(() => 'run');
+    }
     return new Promise((resolve) => {
-      if (this.#arrivals.push({ job, key: keyOf(job.request), resolve }) === 1)
-        inMicrotask(() => void this.#admitAll());
+      if (this.#arrivals.push({ job, key: keyOf(job.request), resolve }) > 1) return;
+      const admitting: Promise<void> = Promise.resolve().then(async () => {
+        await this.#admitAll();
+        if (this.#admitting === admitting) this.#admitting = undefined;
+      });
+      this.#admitting = admitting;
     });
   }
 
