@@ -7,20 +7,32 @@ import { discard, isStream, tagOf } from './readable.js';
 /** Deeper JSON overflows the stack of whatever walks it next, such as a validator or `JSON.stringify`. */
 export const MAX_NESTING = 1000;
 
-const [QUOTE, BACKSLASH, OPEN_LIST, CLOSE_LIST, OPEN_OBJECT, CLOSE_OBJECT] = Buffer.from('"\\[]{}');
+const [QUOTE, BACKSLASH, OPEN_LIST, OPEN_OBJECT] = Buffer.from('"\\[{');
 
-const OUTSIDE_STRINGS = new Set(Buffer.from('[]{},: \t\r\n0123456789+-.eEtruefalsn'));
+/** Returns a function that finds the next byte outside JSON's strings that fits `wanted`, or else the text's end. */
+export function jsonScanner(wanted: RegExp): (utf8: Buffer, from: number) => number {
+  const isWanted = Uint8Array.from({ length: 256 }, (_, byte) => Number(wanted.test(String.fromCharCode(byte))));
+  return function next(utf8, from) {
+    for (let at = from; at < utf8.length; at++) {
+      const byte = utf8[at] as number;
+      if (byte === QUOTE) {
+        while (++at < utf8.length && utf8[at] !== QUOTE) if (utf8[at] === BACKSLASH) at++;
+      } else if (isWanted[byte]) return at;
+    }
+    return utf8.length;
+  };
+}
+
+const nextBracket = jsonScanner(/[[\]{}]/);
+const nextStrayByte = jsonScanner(/[^[\]{},: \t\r\n\d+.eEtruefalsn-]/);
 
 /** Counts brackets without parsing, because parsing is what a deeply nested body makes slow. */
 function tooDeepAt(utf8: Buffer): number {
   if (utf8.length <= MAX_NESTING) return -1;
   let depth = 0;
-  for (let at = 0; at < utf8.length; at++) {
-    const byte = utf8[at];
-    if (byte === QUOTE) {
-      while (++at < utf8.length && utf8[at] !== QUOTE) if (utf8[at] === BACKSLASH) at++;
-    } else if (byte === CLOSE_LIST || byte === CLOSE_OBJECT) depth--;
-    else if ((byte === OPEN_LIST || byte === OPEN_OBJECT) && ++depth > MAX_NESTING) return at;
+  for (let at = nextBracket(utf8, 0); at < utf8.length; at = nextBracket(utf8, at + 1)) {
+    depth += utf8[at] === OPEN_LIST || utf8[at] === OPEN_OBJECT ? 1 : -1;
+    if (depth > MAX_NESTING) return at;
   }
   return -1;
 }
@@ -33,14 +45,7 @@ export function checkNesting(utf8: Buffer): void {
 /** Whether a body that seems too deeply nested is not JSON at all, such as a log with colour codes. */
 export function isBracketedText(utf8: Buffer): boolean {
   const end = tooDeepAt(utf8);
-  let quoted = false;
-  for (let at = 0; at < end; at++) {
-    const byte = utf8[at] as number;
-    if (byte === QUOTE) quoted = !quoted;
-    else if (quoted && byte === BACKSLASH) at++;
-    else if (!quoted && !OUTSIDE_STRINGS.has(byte)) return true;
-  }
-  return false;
+  return end !== -1 && nextStrayByte(utf8, 0) < end;
 }
 
 export function parseJson(utf8: Buffer): unknown {

@@ -1,18 +1,14 @@
-import { randomBytes } from 'node:crypto';
 import { isRecord } from '../../base/options.js';
 import { FORM_TYPE, isJsonType, mediaType } from '../../wire/body.js';
-import { withoutBom } from '../../wire/encodings.js';
-import { Failure, ReplyError } from '../../wire/errors.js';
+import { toUtf8 } from '../../wire/encodings.js';
+import { ReplyError } from '../../wire/errors.js';
 import type { Content } from '../../wire/message.js';
-import { readMultipart } from '../request/body-fields.js';
-import { parseHeaderList } from '../request/header-list.js';
+import { type Form, MULTIPART_TYPE, parseMultipart, parseUrlEncoded } from '../request/form.js';
 import type { HttpRequest } from '../request/request.js';
 import { parseExactly } from './exact-numbers.js';
-import { readUrlEncoded } from './url-encoded.js';
 
 export type Fields = Record<string, unknown>;
 
-const MULTIPART_TYPE = 'multipart/form-data';
 /** `curl -d` labels JSON as a form, which makes one odd name of it. */
 const JSON_AS_NAME = /^\s*(\{\s*("|\}\s*$)|\[\s*[{"])/;
 
@@ -34,7 +30,7 @@ export function isForm(request: HttpRequest): boolean {
 export function readJsonFields(request: HttpRequest, content: Content): Fields {
   const type = typeOf(request);
   if (!isJsonType(type)) throw unsupported(type ? `The body is ${type}` : 'The body has no Content-Type');
-  const value = parseExactly(content.body.toString());
+  const value = parseExactly(content.body);
   if (isRecord(value)) return value;
   throw unsupported(`The JSON body is ${Array.isArray(value) ? 'a list' : 'a single value'}, not an object`);
 }
@@ -43,8 +39,9 @@ export function readJsonFields(request: HttpRequest, content: Content): Fields {
 export async function readFormFields(request: HttpRequest, { body, contentType = '' }: Content): Promise<Fields> {
   const type = mediaType(contentType);
   let fields: unknown;
-  if (type === MULTIPART_TYPE) fields = await multipartFields(body, request.headers['content-type'] ?? '');
-  else if (type === FORM_TYPE) fields = readUrlEncoded(body, contentType);
+  if (type === MULTIPART_TYPE) fields = textFieldsOf(await parseMultipart(body, request.headers['content-type'] ?? ''));
+  else if (type === FORM_TYPE)
+    fields = textFieldsOf(parseUrlEncoded(toUtf8(body, contentType).toString(), contentType));
   else {
     if (
       request.files?.length ||
@@ -54,7 +51,7 @@ export async function readFormFields(request: HttpRequest, { body, contentType =
     ) {
       throw unsupported('The form has a file');
     }
-    fields = parseExactly(body.toString());
+    fields = parseExactly(body);
   }
   if (!isRecord(fields)) throw unsupported('The form has no named fields');
   if (Object.keys(fields).some((name) => JSON_AS_NAME.test(name))) {
@@ -63,21 +60,10 @@ export async function readFormFields(request: HttpRequest, { body, contentType =
   return fields;
 }
 
-/** Node's parser refuses a form whose boundary occurs anywhere in a value, though it counts only at a line's start. */
-function withLongBoundary(body: Buffer, contentType: string): [body: Buffer, contentType: string] {
-  const boundary = parseHeaderList(contentType)[0]?.find(([name]) => name === 'boundary')?.[1];
-  if (!boundary || boundary.length >= 16) return [body, contentType];
-  const long = randomBytes(8).toString('hex');
-  const text = `\r\n${body.toString('latin1')}`.replaceAll(`\r\n--${boundary}`, `\r\n--${long}`);
-  return [Buffer.from(text.slice(2), 'latin1'), `${MULTIPART_TYPE}; boundary=${long}`];
-}
-
-async function multipartFields(body: Buffer, contentType: string): Promise<Fields> {
-  const form = await readMultipart(...withLongBoundary(withoutBom(body), contentType)).catch((cause) => {
-    throw new Failure('INVALID_REQUEST', 'the body is not a valid multipart form', { cause });
-  });
+function textFieldsOf({ fields, failure }: Form): Fields {
+  if (failure) throw failure;
   const lists = new Map<string, string[]>();
-  for (const [name, value] of form) {
+  for (const [name, value] of fields) {
     if (typeof value === 'string') {
       const list = lists.get(name);
       if (list) list.push(value);

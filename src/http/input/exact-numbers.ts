@@ -1,11 +1,12 @@
-import { randomUUID } from 'node:crypto';
-import { toJson } from '../../wire/json.js';
+import { v4 as uuid } from 'uuid';
+import { jsonScanner, toJson } from '../../wire/json.js';
 
 // Node 20 cannot parse or write a JSON number without rounding it. While a message is put together, such a number is
 // held as a string of its digits behind this mark. The mark is random, and never leaves the process.
-const MARK = randomUUID();
+const MARK = uuid();
 const MARKED = new RegExp(`"${MARK}([^"]+)"`, 'g');
 const NUMBER = /-?\d[\d.eE+-]*/y;
+const nextNumber = jsonScanner(/[\d-]/);
 
 /** A value that `writeExactly` writes as a number with these digits. */
 export const exactNumber = (digits: string): string => MARK + digits;
@@ -14,24 +15,21 @@ export const exactNumber = (digits: string): string => MARK + digits;
 export const LONG_NUMBER = /[\d.]{16}|\d[eE][+-]?\d{3}/;
 
 /** Parses valid JSON. A number that fits `only`, and that `JSON.stringify` would respell, becomes an `exactNumber`. */
-export function parseExactly(json: string, only?: RegExp): unknown {
+export function parseExactly(utf8: Buffer, only?: RegExp): unknown {
+  // In Latin-1, each byte is one character, so the scanner's positions hold.
+  const bytes = utf8.toString('latin1');
   let marked = '';
   let copied = 0;
-  for (let at = 0; at < json.length; at++) {
-    const char = json[at] as string;
-    if (char === '"') {
-      while (++at < json.length && json[at] !== '"') if (json[at] === '\\') at++;
-    } else if (char === '-' || (char >= '0' && char <= '9')) {
-      NUMBER.lastIndex = at;
-      const digits = NUMBER.exec(json)?.[0] ?? char;
-      if (String(Number(digits)) !== digits && only?.test(digits) !== false) {
-        marked += `${json.slice(copied, at)}"${exactNumber(digits)}"`;
-        copied = at + digits.length;
-      }
-      at += digits.length - 1;
+  for (let at = nextNumber(utf8, 0); at < utf8.length; ) {
+    NUMBER.lastIndex = at;
+    const digits = NUMBER.exec(bytes)?.[0] ?? '-';
+    if (String(Number(digits)) !== digits && only?.test(digits) !== false) {
+      marked += `${utf8.toString('utf8', copied, at)}"${exactNumber(digits)}"`;
+      copied = at + digits.length;
     }
+    at = nextNumber(utf8, at + digits.length);
   }
-  return JSON.parse(marked + json.slice(copied));
+  return JSON.parse(marked + utf8.toString('utf8', copied));
 }
 
 /** The value as `JSON.parse` would have given it. */

@@ -1,6 +1,6 @@
 import cluster from 'node:cluster';
-import { randomUUID } from 'node:crypto';
 import type { Registry } from 'prom-client';
+import { v4 as uuid } from 'uuid';
 import { shared } from '../../base/copies.js';
 import { duration, isRecord, type Rules, rule } from '../../base/options.js';
 import { Bridge } from '../../bridge/bridge.js';
@@ -101,7 +101,7 @@ export function longRouteOf(endpoint: Endpoint): LongRoute | undefined {
   }
   let name = given ?? endpoint.route.label;
   // A saved route cannot be told from another of its name, so each keeps its own results.
-  if (endpoint.hooks.reloads && results.routes.has(name)) name += ` ${randomUUID()}`;
+  if (endpoint.hooks.reloads && results.routes.has(name)) name += ` ${uuid()}`;
   if (results.routes.has(name)) {
     throw new TypeError(
       `rpc: option "name" must tell this long route from the other one called ${JSON.stringify(name)}`,

@@ -1,13 +1,12 @@
-import { parse as parseForm } from 'node:querystring';
 import { BYTES_TYPE, FORM_TYPE, mediaType } from '../../wire/body.js';
-import { toUtf8, withoutBom } from '../../wire/encodings.js';
-import { parseJson } from '../../wire/json.js';
+import { toUtf8 } from '../../wire/encodings.js';
+import { jsonScanner, parseJson } from '../../wire/json.js';
 import type { Content } from '../../wire/message.js';
+import { MULTIPART_TYPE, parseMultipart, parseUrlEncoded } from './form.js';
 
-export type Field = [name: string, value: unknown];
+type Field = [name: string, value: unknown];
 
-/** A form that was read from a file can start with a byte-order mark, which its client may have escaped. */
-export const FORM_BOM = /^(\uFEFF|%EF%BB%BF)/i;
+const nextPunctuation = jsonScanner(/[[\]{}:,]/);
 
 /**
  * Every value that a worker could read from a body under one of these names. Parsers differ on which of two values
@@ -15,11 +14,11 @@ export const FORM_BOM = /^(\uFEFF|%EF%BB%BF)/i;
  */
 export async function fieldsOf({ body, contentType = BYTES_TYPE }: Content, names: string[]): Promise<Field[]> {
   const type = mediaType(contentType);
-  if (type === 'multipart/form-data') return named(await multipartFields(body, contentType), names);
+  if (type === MULTIPART_TYPE) return named((await parseMultipart(body, contentType)).fields, names);
   const text = textOf(body, contentType);
-  const members = jsonMembers(text, names);
+  const members = jsonMembers(text.trimStart(), names);
   return type === FORM_TYPE || type === BYTES_TYPE
-    ? members.concat(named(formFields(text, contentType), names))
+    ? members.concat(named(parseUrlEncoded(text, contentType).fields, names))
     : members;
 }
 
@@ -41,44 +40,23 @@ function named(fields: Field[], names: string[]): Field[] {
     .filter(([name]) => names.includes(name));
 }
 
-export function formFields(text: string, contentType: string): Field[] {
-  const decode = /iso-8859-1/i.test(contentType) ? decodeLatin1 : undefined;
-  return Object.entries(parseForm(text.replace(FORM_BOM, ''), '&', '=', { maxKeys: 0, decodeURIComponent: decode }));
-}
-
-const decodeLatin1 = (text: string): string =>
-  text.replace(/%([\da-f]{2})/gi, (_escape, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)));
-
-export async function readMultipart(body: Buffer, contentType: string): Promise<FormData> {
-  return new Response(new Uint8Array(withoutBom(body)), { headers: { 'content-type': contentType } }).formData();
-}
-
-async function multipartFields(body: Buffer, contentType: string): Promise<Field[]> {
-  try {
-    return [...(await readMultipart(body, contentType))];
-  } catch {
-    return [];
-  }
-}
-
 /** The top-level members of a JSON object. `JSON.parse` would hide a repeated name and round a long number. */
 function jsonMembers(json: string, names: string[]): Field[] {
   const members: Field[] = [];
-  const text = json.trimStart();
-  if (text[0] !== '{') return members;
+  if (json[0] !== '{') return members;
+  const utf8 = Buffer.from(json);
   let depth = 1;
   let start = 1;
   let colon = 0;
   try {
-    for (let at = 1; at < text.length && depth > 0; at++) {
-      const char = text[at];
-      if (char === '"') at = endOfString(text, at);
-      else if (char === '{' || char === '[') depth++;
+    for (let at = nextPunctuation(utf8, 1); at < utf8.length && depth > 0; at = nextPunctuation(utf8, at + 1)) {
+      const char = String.fromCharCode(utf8[at] as number);
+      if (char === '{' || char === '[') depth++;
       else if (char === '}' || char === ']') depth--;
       else if (char === ':' && depth === 1) colon = at;
       if (colon > start && (depth === 0 || (depth === 1 && char === ','))) {
-        const name = JSON.parse(text.slice(start, colon));
-        if (names.includes(name)) members.push([name, jsonValue(text.slice(colon + 1, at).trim())]);
+        const name = JSON.parse(utf8.toString('utf8', start, colon));
+        if (names.includes(name)) members.push([name, jsonValue(utf8.toString('utf8', colon + 1, at).trim())]);
         start = at + 1;
       }
     }
@@ -86,12 +64,6 @@ function jsonMembers(json: string, names: string[]): Field[] {
     // The rest is not JSON.
   }
   return members;
-}
-
-function endOfString(text: string, start: number): number {
-  let at = start + 1;
-  while (at < text.length && text[at] !== '"') at += text[at] === '\\' ? 2 : 1;
-  return at;
 }
 
 /** A whole number keeps its digits, and a value that cannot be read equals nothing. */

@@ -1,6 +1,7 @@
 import { hash as hashOnce } from 'node:crypto';
 import { isRecord } from '../../base/options.js';
 import { encodeBody, FORM_TYPE, isJsonType, JSON_TYPE, mediaType } from '../../wire/body.js';
+import { withoutBom } from '../../wire/encodings.js';
 import { tryParseJson } from '../../wire/json.js';
 import type { Content } from '../../wire/message.js';
 import { LONG_NUMBER, parseExactly, writeExactly } from '../input/exact-numbers.js';
@@ -40,7 +41,7 @@ export function canonicalOf(request: HttpRequest, content: Content | undefined):
   let text: string | Buffer = body;
   if (mediaType(contentType) === FORM_TYPE) text = sortPairs(body.toString('latin1'));
   else if (isJsonType(contentType) && tryParseJson(body) !== undefined) {
-    text = writeExactly(sortKeys(parseExactly(body.toString().trimStart(), LONG_NUMBER)));
+    text = writeExactly(sortKeys(parseExactly(withoutBom(body), LONG_NUMBER)));
   }
   const path = pathOf(url);
   return hash(method, path, sortPairs(url.slice(path.length + 1)), contentType, digest(text));
