@@ -18,7 +18,6 @@ import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
 import { ExpressRequest } from './express-request.js';
 import { send, setHeaders } from './node.js';
-import { checkResultsOwner, setResultsOwner } from './results-owner.js';
 
 export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOptions<Result> {
   /** Builds the message, in place of what `input` makes of the request. */
@@ -52,7 +51,6 @@ export function rpc<Q extends Schema, R extends Schema>(
 export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): RequestHandler {
   const core = Bridge.coreOf('rpc', bridge);
   checkOptions('rpc', options, routeRules);
-  checkResultsOwner(core, 'express', options);
   const serve = serveEndpoint(new Endpoint(core, target, options, hooksOf(options)));
   const answer = (request: ExpressRequest): Promise<void> => finish(serve(request), request);
 
@@ -76,8 +74,7 @@ export function results(bridge: Caller & { registry: Registry }, options: Result
   /** For requests that have passed this middleware in a router whose prefix `path` leaves out. */
   const mounts = new WeakMap<Request, string>();
   const mountOf = ({ req }: ExpressRequest): string => mounts.get(req) ?? '';
-  const locations = new Results(bridge, options, { ownsStore: !options.store, mountOf });
-  setResultsOwner(locations.longCalls.core, 'express');
+  const locations = new Results(bridge, options, { adapter: 'express', mountOf });
 
   return function stashbridgeResults(req, res, next): void {
     const { baseUrl, originalUrl, method } = req;
@@ -133,6 +130,7 @@ async function finish(pending: Promise<MaybeResponse>, { res, next }: ExpressReq
 
 function hooksOf(options: RpcOptions): RouteHooks<ExpressRequest> {
   const hooks: RouteHooks<ExpressRequest> = {
+    adapter: 'express',
     fail(error, { res, next, ownsResponse }, response, endpoint) {
       const { headersSent } = res;
       if (isClientFacing(error)) {

@@ -23,7 +23,6 @@ import type { Target } from '../wire/target.js';
 import { parserFailure, watchBodies } from './fastify-body.js';
 import { FastifyRouteRequest } from './fastify-request.js';
 import { onRouteOf } from './fastify-routes.js';
-import { checkResultsOwner, setResultsOwner } from './results-owner.js';
 
 type Fields = Record<string, Unchecked>;
 type RouteRequest = FastifyRequest<{ Params: Fields; Querystring: Fields; Body: Fields }>;
@@ -57,7 +56,6 @@ export function rpc<Q extends Schema, R extends Schema>(
 export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): Handler {
   const core = Bridge.coreOf('rpc', bridge);
   checkOptions('rpc', options, routeRules);
-  checkResultsOwner(core, 'fastify', options);
   const endpoint = new Endpoint(core, target, options, hooksOf(options));
   const serve = serveEndpoint(endpoint);
   const answer = (request: FastifyRouteRequest): Promise<unknown> => finish(serve(request), request);
@@ -88,11 +86,10 @@ export function results(bridge: Caller & { registry: Registry }, options: Result
   /** The prefixes that results are served under, longest first. */
   const mounts: string[] = [];
   const locations = new Results(bridge, options, {
-    ownsStore: !options.store,
+    adapter: 'fastify',
     mountOf: (request: FastifyRouteRequest) => mountOf(mounts, request),
   });
   const { prefix } = locations;
-  setResultsOwner(locations.longCalls.core, 'fastify');
 
   function addMount(mount: string): void {
     mounts.push(mount);
@@ -209,6 +206,7 @@ function errorHandlerOf(endpoint: Endpoint, options: RpcOptions): FastifyRoute['
 
 function hooksOf(options: RpcOptions): RouteHooks<FastifyRouteRequest> {
   const hooks: RouteHooks<FastifyRouteRequest> = {
+    adapter: 'fastify',
     fail(error, { reply, answered }, response, endpoint) {
       if (isClientFacing(error)) {
         if (answered) return undefined;

@@ -18,7 +18,6 @@ import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
 import { FetchRequest } from './fetch-request.js';
 import { headersOf, toPlainResponse, toResponse, withHeaders } from './fetch-response.js';
-import { checkResultsOwner, setResultsOwner } from './results-owner.js';
 
 type Values = Record<string, string | string[] | undefined>;
 
@@ -93,7 +92,6 @@ export function rpc<Q extends Schema, R extends Schema>(
 export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): FetchHandler {
   const core = Bridge.coreOf('rpc', bridge);
   checkOptions('rpc', options, routeRules);
-  checkResultsOwner(core, 'fetch', options);
   const serve = serveEndpoint(new Endpoint(core, target, options, hooksOf(options)));
   const answer = (request: FetchRequest): Promise<Response> => finish(serve(request), request);
 
@@ -120,9 +118,8 @@ export function results(bridge: Caller & { registry: Registry }, options: Result
   // A module that shares its bridge runs again for each bundle and each save.
   const earlier = made.get(bridge);
   const repeated = (['store', 'path', 'retention'] as const).every((name) => earlier?.[name] === options[name]);
-  const locations = (repeated && earlier?.locations) || new Results(bridge, options, { ownsStore: !options.store });
+  const locations = (repeated && earlier?.locations) || new Results(bridge, options, { adapter: 'fetch' });
   made.set(bridge, { ...options, locations });
-  setResultsOwner(locations.longCalls.core, 'fetch');
 
   return async function stashbridgeResults(raw: Request, context?: unknown): Promise<Response> {
     const request = await FetchRequest.from(raw, context);
@@ -191,6 +188,7 @@ const contextOf = ({ params, query, parsedBody, locals }: FetchRequest): RouteCo
 
 function hooksOf(options: RpcOptions): RouteHooks<FetchRequest> {
   const hooks: RouteHooks<FetchRequest> = {
+    adapter: 'fetch',
     reloads: process.env.NODE_ENV === 'development' || process.execArgv.includes('--hot'),
     fail(error, _request, response, endpoint) {
       if (isClientFacing(error) && options.errors !== 'next') return endpoint.problem(error, response);

@@ -1,33 +1,20 @@
 import { ignore } from '../base/time.js';
 import type { BridgeCore } from '../bridge/core.js';
-import type { CallOptions } from '../bridge/options.js';
 import type { ReplyDecoder } from '../bridge/replies/one-reply.js';
 import type { ResultRecord } from '../results/store.js';
-import { decodeBody, encodeBody } from '../wire/body.js';
-import {
-  BridgeError,
-  breaksSchema,
-  type Delivered,
-  Failure,
-  type FieldIssue,
-  type ReplyError,
-} from '../wire/errors.js';
+import { encodeBody } from '../wire/body.js';
+import { BridgeError, type Delivered, Failure, type FieldIssue, type ReplyError } from '../wire/errors.js';
 import type { JsonSchema } from '../wire/json-schema.js';
-import { type Content, type Headers, type Message, REQUEST } from '../wire/message.js';
+import type { Message } from '../wire/message.js';
 import { decodeReply, type ReplyLimits, statusOf, toPlainContent } from '../wire/reply.js';
 import { checkTarget, type Route } from '../wire/route.js';
-import { allowList, pickRequestHeaders, REQUEST_HEADERS, RESPONSE_HEADERS } from './allowed-headers.js';
-import { type Built, type LiveSchema, MessageBuilder } from './input/message.js';
-import type { Sources } from './input/sources.js';
+import { allowList, RESPONSE_HEADERS } from './allowed-headers.js';
+import type { LiveSchema } from './input/message.js';
 import { holdUntilRead } from './large-reply.js';
 import { findConflict, type RouteOptions } from './options.js';
 import { ReaderBudget } from './reader-budget.js';
-import { asSent, readBody, recoverBody } from './request/body.js';
-import { canonicalOf, fingerprintOf, fingerprintOfMessage, withClaims } from './request/fingerprint.js';
-import { PathParameterCheck } from './request/path-parameters.js';
 import { wantsEvents } from './request/preferences.js';
-import { type HttpRequest, pathOf } from './request/request.js';
-import { UploadBudget } from './request/upload-budget.js';
+import type { HttpRequest } from './request/request.js';
 import { setContent } from './response/content.js';
 import { errorResponse } from './response/problem.js';
 import { ReplyHeaders } from './response/reply-headers.js';
@@ -35,6 +22,8 @@ import { HttpResponse, type MaybeResponse } from './response/response.js';
 
 /** What an adapter does for one route. `Request` is the adapter's own kind of request. */
 export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
+  /** The entry point that the route is from, such as `express`. The gateway has none. */
+  adapter?: string;
   /** Whether the server makes a route again each time that its file is saved. */
   reloads?: boolean;
   /** Builds the message, in place of the request's body or its query and params. May return a promise. */
@@ -59,20 +48,6 @@ export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
   fail(error: unknown, request: Request, response: HttpResponse, endpoint: Endpoint): MaybeResponse;
 }
 
-/** A call, ready to be made. */
-export interface Outgoing {
-  /** Whoever makes the call clears this, so that a request that waits for its reply does not hold its body. */
-  body: unknown;
-  options: CallOptions;
-  /** Of a request with an idempotency key, on a route that honours it. */
-  fingerprint: string | undefined;
-  canonical: string | undefined;
-  /** Our own headers. */
-  headers: Headers;
-  /** Where the message's fields came from, if not all from the body. */
-  sources?: Sources;
-}
-
 /** A reply, ready to be sent. */
 export interface Answer {
   reply: Message;
@@ -82,18 +57,13 @@ export interface Answer {
   firstRequest?: ResultRecord['request'];
 }
 
-/** One route's translations: an HTTP request to a call, and a reply or an error to an HTTP response. */
+/** One route: its target, options and hooks, and how a reply or an error becomes its HTTP response. */
 export class Endpoint implements ReplyDecoder<Answer> {
   readonly route: Route;
   /** The request headers that choose between this route's kinds of response. */
   readonly vary: string[];
   readonly replyHeaders: ReplyHeaders;
-  readonly #requestHeaders: Set<string>;
-  readonly #callOptions: CallOptions;
-  readonly #pathParameters: PathParameterCheck;
-  readonly #uploads: UploadBudget;
   readonly #readers: ReaderBudget;
-  readonly #messages: MessageBuilder;
 
   constructor(
     readonly core: BridgeCore,
@@ -104,63 +74,14 @@ export class Endpoint implements ReplyDecoder<Answer> {
     this.route = checkTarget('rpc', target);
     const conflict = findConflict({ ...options, request: hooks.message, respond: hooks.respond });
     if (conflict) throw new TypeError(`rpc: option "${conflict.option}" ${conflict.reason}`);
-    const { schema, liveSchema, validate } = hooks;
-    const contract = hooks.message ? undefined : this.route.contract;
-    this.#messages = new MessageBuilder({ schema, liveSchema, validate, contract, timeout: this.timeout });
     this.vary = [...(hooks.respond || options.oneWay ? [] : ['Accept']), ...(options.async ? ['Prefer'] : [])];
-    this.#pathParameters = new PathParameterCheck(core.logger, this.route.label, !options.input);
-    this.#uploads = UploadBudget.of(core);
     this.#readers = ReaderBudget.of(core);
-    const { timeout, priority, persistent, idempotent, requireWorker, fallback } = options;
-    const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });
-    this.#callOptions = Object.fromEntries(given.filter(([, value]) => value !== undefined));
-    this.#requestHeaders = allowList(REQUEST_HEADERS, options.requestHeaders);
     const responseHeaders = allowList(RESPONSE_HEADERS, options.responseHeaders);
     this.replyHeaders = new ReplyHeaders(responseHeaders, core.logger, this.route.label);
   }
 
   get timeout(): number {
     return this.options.timeout ?? this.core.settings.timeout;
-  }
-
-  async read(request: HttpRequest): Promise<Outgoing> {
-    const { hooks } = this;
-    const maxBodyBytes = Math.min(this.options.maxBodyBytes ?? Infinity, this.core.settings.maxBodyBytes);
-    const { method, url, headers: given, params, query, hasBody } = request;
-    request.checkQuery?.(query);
-    let content: Content | undefined;
-    if (hasBody && !request.bodyWasRead) content = await readBody(request, maxBodyBytes, this.#uploads);
-    // A route that builds its own message takes a parsed body as it is.
-    else if (hasBody && !hooks.message) content = recoverBody(request);
-    const keyed = this.options.idempotency && given['idempotency-key'] !== undefined;
-    let fingerprint = keyed ? fingerprintOf(request, content) : undefined;
-    // Earlier releases fingerprint a parsed body as they write it, so the client's bytes come in only now.
-    if (content && request.bodyWasRead) content = asSent(content, request);
-    let canonical = keyed ? canonicalOf(request, content) : undefined;
-    if (hooks.message && content) request.parsedBody = decodeBody(content, maxBodyBytes);
-
-    const headers = pickRequestHeaders(given, this.#requestHeaders);
-    const subject = this.subjectOf(request);
-    const joins = this.options.input === 'fields';
-    const message = hooks.message ? await hooks.message(request) : content;
-    if (hasBody && !joins && this.#pathParameters.applies(method, params)) {
-      await this.#pathParameters.check(method, params, content ?? request.parsedBody, message);
-    }
-    let built: Built;
-    if (hooks.message) built = { body: checked(message, hooks) };
-    else if (joins) built = await this.#messages.fromFields({ request, query, params, content });
-    else if (this.#messages.isChecked) built = await this.#messages.fromBody({ request, query, params, content });
-    else built = { body: content ?? { ...query, ...params } };
-    const { body, sources, waited } = built;
-    const claims = hooks.claims?.(request);
-    if (keyed) fingerprint = withClaims(fingerprint ?? fingerprintOfMessage(request, body), claims);
-    canonical &&= withClaims(canonical, claims);
-    const own: Headers = {};
-    const ip = hooks.ip?.(request);
-    own[REQUEST.http] = JSON.stringify({ method, path: pathOf(url), params, query, subject, claims, ip });
-    let options = headers || subject ? { headers, subject, ...this.#callOptions } : this.#callOptions;
-    if (waited) options = { ...options, timeout: Math.max(this.timeout - waited, 1) };
-    return { body, fingerprint, canonical, options, headers: own, sources };
   }
 
   /** A route with `respond` never streams: the items would bypass a function that may be there to hide something. */
@@ -223,10 +144,4 @@ export class Endpoint implements ReplyDecoder<Answer> {
       return this.fail(error, request, new HttpResponse());
     }
   }
-}
-
-function checked(message: unknown, hooks: RouteHooks): unknown {
-  const issues = hooks.validate?.(message) ?? [];
-  if (issues.length > 0) throw breaksSchema('INVALID_REQUEST', 'the body', issues);
-  return message;
 }

@@ -1,7 +1,8 @@
 import { END, Stream, slowReader } from '../bridge/replies/stream.js';
 import { BridgeError } from '../wire/errors.js';
-import type { Endpoint, Outgoing } from './endpoint.js';
+import type { Endpoint } from './endpoint.js';
 import type { Sources } from './input/sources.js';
+import type { Outgoing } from './outgoing.js';
 import { MAX_UNREAD_BYTES, type Reader, ReaderBudget } from './reader-budget.js';
 import type { HttpRequest } from './request/request.js';
 import { bytesAsBase64, problemOf, withTitle } from './response/problem.js';

@@ -1,5 +1,6 @@
 import { OneWay } from '../bridge/replies/one-way.js';
-import type { Endpoint, Outgoing } from './endpoint.js';
+import type { Endpoint } from './endpoint.js';
+import type { Outgoing } from './outgoing.js';
 import type { HttpRequest } from './request/request.js';
 import type { HttpResponse, MaybeResponse } from './response/response.js';
 

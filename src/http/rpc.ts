@@ -5,6 +5,7 @@ import { answerWithEvents } from './event-stream.js';
 import type { Sources } from './input/sources.js';
 import { longRouteOf } from './long/results.js';
 import { answerOnceConfirmed } from './one-way.js';
+import { requestReaderOf } from './outgoing.js';
 import type { HttpRequest } from './request/request.js';
 import { HttpResponse, type MaybeResponse } from './response/response.js';
 
@@ -14,6 +15,7 @@ import { HttpResponse, type MaybeResponse } from './response/response.js';
  */
 export function serveEndpoint(endpoint: Endpoint): (request: HttpRequest) => Promise<MaybeResponse> {
   const { core, target } = endpoint;
+  const read = requestReaderOf(endpoint);
   const longRoute = longRouteOf(endpoint);
 
   return async function serve(request) {
@@ -22,7 +24,7 @@ export function serveEndpoint(endpoint: Endpoint): (request: HttpRequest) => Pro
     else response.addVary(endpoint.vary);
     let sources: Sources | undefined;
     try {
-      const outgoing = await endpoint.read(request);
+      const outgoing = await read(request);
       sources = outgoing.sources;
       if (request.clientLeft) return undefined;
       if (endpoint.options.oneWay) return await answerOnceConfirmed(endpoint, outgoing, request, response);

@@ -24,9 +24,9 @@ export interface LiveSchema {
 
 /** How a route checks its messages: with a schema of its own, with its target's contract, or not at all. */
 export interface Checks {
-  schema: JsonSchema | undefined;
-  liveSchema: LiveSchema | undefined;
-  validate: ((message: unknown) => FieldIssue[]) | undefined;
+  schema?: JsonSchema;
+  liveSchema?: LiveSchema;
+  validate?(message: unknown): FieldIssue[];
   contract: Contract | undefined;
   /** The route's timeout, which also bounds a contract's validator. */
   timeout: number;
@@ -40,7 +40,7 @@ export interface Parts {
   content: Content | undefined;
 }
 
-export interface Built {
+interface Built {
   body: unknown;
   sources?: Sources;
   /** Milliseconds of the timeout that went on waiting for a contract's validator or a worker's schema. */
@@ -51,26 +51,39 @@ const hasAny = (fields: object): boolean => Object.keys(fields).length > 0;
 const encode = (fields: unknown): Encoded => new Encoded(Buffer.from(writeExactly(fields)), JSON_TYPE);
 const decode = (body: unknown): unknown => (body instanceof Encoded ? decodeBody(body, Infinity) : body);
 
-/** Makes the message of a route that has no `request` function, and checks it against the route's schema. */
+/** Makes a route's message, and checks it against the route's schema. */
 export class MessageBuilder {
   #expected: Expectation | undefined;
   readonly #hasDefaults: boolean;
   readonly #trustsOutput: boolean;
-  /** Without a schema or a contract, `fromBody` would only return the body as it came. */
-  readonly isChecked: boolean;
 
-  constructor(private readonly checks: Checks) {
+  constructor(
+    private readonly checks: Checks,
+    private readonly input: 'own' | 'fields' | 'body' = 'body',
+  ) {
     const { contract } = checks;
     const schema = checks.schema ?? (contract && jsonSchemasOf(contract).request);
     const { shape, hasDefaults = false } = schema ? shapeOf(schema) : {};
     this.#expected = shape && new Expectation([shape]);
     this.#hasDefaults = hasDefaults;
     this.#trustsOutput = hasDefaults && contract !== undefined && returnsPlainJson(contract.request);
-    this.isChecked = Boolean(checks.validate ?? contract ?? checks.liveSchema);
+  }
+
+  /** `own` is what the route's `request` function has made. Only a route that may have to wait gets a promise. */
+  build(parts: Parts, own: unknown): Built | Promise<Built> {
+    const { validate: check, contract, liveSchema } = this.checks;
+    if (this.input === 'fields') return this.#fromFields(parts);
+    if (this.input === 'body') {
+      const built: Built = { body: parts.content ?? { ...parts.query, ...parts.params } };
+      return check || contract || liveSchema ? this.#fromBody(parts, built) : built;
+    }
+    const issues = check?.(own) ?? [];
+    if (issues.length > 0) throw breaksSchema('INVALID_REQUEST', 'the body', issues);
+    return { body: own };
   }
 
   /** For `input: 'fields'`. */
-  async fromFields({ request, query: givenQuery, params, content: given }: Parts): Promise<Built> {
+  async #fromFields({ request, query: givenQuery, params, content: given }: Parts): Promise<Built> {
     const content = given?.body.length ? given : undefined;
     const form = content !== undefined && isForm(request);
     const built: Built = { body: undefined };
@@ -106,8 +119,7 @@ export class MessageBuilder {
   }
 
   /** For `input: 'body'`. Text is converted only if the request would be refused as it is. */
-  async fromBody({ request, query, params, content }: Parts): Promise<Built> {
-    const built: Built = { body: content ?? { ...query, ...params } };
+  async #fromBody({ request, query, params, content }: Parts, built: Built): Promise<Built> {
     if (!content)
       built.sources = new Sources(sourcesInUrl(query, params), takesBody(request.method) ? 'body' : 'query');
     const hasText = content ? isForm(request) : hasAny(query) || hasAny(params);

@@ -39,8 +39,10 @@ export const resultsRules: Rules<ResultsOptions> = {
 
 /** What an adapter tells the results of a bridge. */
 export interface ResultsHooks<Request extends HttpRequest = HttpRequest> {
-  /** Whether the store closes with the bridge. */
-  ownsStore: boolean;
+  /** The entry point that the results are from, as in `RouteHooks`. */
+  adapter?: string;
+  /** Whether a store that was given closes with the bridge, as the default one does. */
+  ownsStore?: boolean;
   /** What comes before the option `path` in the locations that this request is given. */
   mountOf?(request: Request): string;
 }
@@ -59,14 +61,14 @@ export class Results implements SharedResults {
   constructor(
     bridge: Caller & { registry: Registry },
     options: ResultsOptions,
-    private readonly hooks: ResultsHooks,
+    readonly hooks: ResultsHooks,
   ) {
     const core = Bridge.coreOf('results', bridge);
     if (resultsByBridge.has(core)) throw new TypeError('results: this bridge has its results already');
     const store = (options.store ?? createMemoryStore()) as Records;
     if (cluster.isWorker && !store.lasting) core.logger.warn({}, UNSHARED_STORE);
     this.prefix = `${options.path ?? DEFAULT_RESULTS_PATH}/`;
-    this.longCalls = new LongCalls(core, store, hooks.ownsStore);
+    this.longCalls = new LongCalls(core, store, hooks.ownsStore ?? !options.store);
     this.retention = options.retention ?? 86_400_000;
     this.count = measureResults(core, store, bridge.registry);
     resultsByBridge.set(core, this);
@@ -93,8 +95,18 @@ export function longRouteOf(endpoint: Endpoint): LongRoute | undefined {
   const { async, idempotency, name: given } = endpoint.options;
   if (!async && !idempotency) return undefined;
   const results = resultsByBridge.get(endpoint.core);
-  if (!results)
-    throw new TypeError(`rpc: option "${async ? 'async' : 'idempotency'}" needs app.use(results(bridge)) before it`);
+  const { adapter = 'express' } = endpoint.hooks;
+  const option = `rpc: option "${async ? 'async' : 'idempotency'}"`;
+  const needs = `${option} needs results(bridge) from stashbridge/${adapter}`;
+  if (!results && adapter === 'express') throw new TypeError(`${option} needs app.use(results(bridge)) before it`);
+  if (!results) throw new TypeError(`${needs} to be called before it`);
+  // A poll runs its route's `subject`, `respond` and error handling, which understand only their own framework's request.
+  const { adapter: owner = adapter } = results.hooks;
+  if (owner !== adapter) {
+    throw new TypeError(
+      `${needs}, but this bridge has it from stashbridge/${owner}; give each framework its own bridge`,
+    );
+  }
   const { timeout } = endpoint;
   if (typeof async === 'object' && (async?.after ?? 0) >= timeout) {
     throw new TypeError(`rpc: option "async" must have an "after" below the timeout of ${timeout} ms`);

@@ -14,9 +14,21 @@ export const hash = (...parts: unknown[]): string => digest(JSON.stringify(parts
 
 /**
  * What makes a retry the same request. It is taken before a route's `request` function runs, which may add the time or
- * a random id. `undefined` if a middleware has put the body somewhere else, as one for uploads does.
+ * a random id, and the function that is returned completes it. Earlier releases fingerprint a parsed body as they write
+ * it, which is `received`, and not in the client's own bytes, which are `sent`.
  */
-export function fingerprintOf(request: HttpRequest, content: Content | undefined): string | undefined {
+export function fingerprintsOf(request: HttpRequest, received: Content | undefined, sent: Content | undefined) {
+  const fingerprint = fingerprintOf(request, received);
+  const canonical = canonicalOf(request, sent);
+  return (message: unknown, claims?: Record<string, unknown>): { fingerprint: string; canonical?: string } => ({
+    // For a request that `fingerprintOf` cannot tell apart, the message that was built from it is used instead.
+    fingerprint: withClaims(fingerprint ?? hash(request.method, request.url, digest(encodeBody(message).body)), claims),
+    canonical: canonical && withClaims(canonical, claims),
+  });
+}
+
+/** `undefined` if a middleware has put the body somewhere else, as one for uploads does. */
+function fingerprintOf(request: HttpRequest, content: Content | undefined): string | undefined {
   const { method, url, headers, hasBody, parsedBody: body } = request;
   const contentType = headers['content-type'] ?? '';
   const isMultipart = mediaType(contentType).startsWith('multipart/');
@@ -31,7 +43,7 @@ export function fingerprintOf(request: HttpRequest, content: Content | undefined
  * Like `fingerprintOf`, but the same however JSON is laid out, and in whatever order a query or a form has its names.
  * Earlier releases compare only the other one, so a record has both.
  */
-export function canonicalOf(request: HttpRequest, content: Content | undefined): string | undefined {
+function canonicalOf(request: HttpRequest, content: Content | undefined): string | undefined {
   const { method, url, headers, parsedBody } = request;
   const type = mediaType(headers['content-type'] ?? '');
   if (type.startsWith('multipart/') || (request.hasBody && !content && parsedBody === undefined)) return undefined;
@@ -68,15 +80,11 @@ function sortPairs(text: string): string {
     .join('&');
 }
 
-/** For a request that `fingerprintOf` cannot tell apart, the message that was built from it is used instead. */
-export const fingerprintOfMessage = (request: HttpRequest, message: unknown): string =>
-  hash(request.method, request.url, digest(encodeBody(message).body));
-
 /** These change each time a token is renewed, which a client may do before it retries. */
 const RENEWED_CLAIMS = ['exp', 'iat', 'nbf', 'jti'];
 
 /** A worker acts on the claims that it gets, so the same request for another tenant, for example, is not a retry. */
-export function withClaims(fingerprint: string, claims: Record<string, unknown> = {}): string {
+function withClaims(fingerprint: string, claims: Record<string, unknown> = {}): string {
   const names = Object.keys(claims).filter((name) => !RENEWED_CLAIMS.includes(name));
   return names.length > 0 ? hash(fingerprint, ...names.sort().map((name) => [name, claims[name]])) : fingerprint;
 }

@@ -2,6 +2,7 @@ import type { Logger } from '../../base/log.js';
 import { encodeBody } from '../../wire/body.js';
 import { Failure } from '../../wire/errors.js';
 import type { Content } from '../../wire/message.js';
+import type { RouteOptions } from '../options.js';
 import { fieldsOf } from './body-fields.js';
 import type { Params } from './request.js';
 
@@ -16,12 +17,14 @@ export class PathParameterCheck {
   constructor(
     private readonly logger: Logger,
     private readonly target: string,
-    warns: boolean,
+    private readonly input: RouteOptions['input'],
   ) {
-    this.#warns = warns;
+    this.#warns = !input;
   }
 
   applies(method: string, params: Params | undefined): boolean {
+    // With 'fields', the path's values replace the body's.
+    if (this.input === 'fields') return false;
     return (this.#warns || STRICT_METHODS.includes(method)) && Object.keys(params ?? {}).length > 0;
   }
 

@@ -5,10 +5,10 @@ export type RequestHeaders = Record<string, string | string[] | undefined> & {
   'content-type'?: string;
 };
 
-/** A wildcard is a list of segments in Express 5. An optional parameter can be `undefined` in Express 4. */
 /** A file that a middleware has taken out of a form, with multer's names for what is known of it. */
 export type ParsedFile = { fieldname?: unknown; filename?: unknown; path?: unknown; location?: unknown };
 
+/** A wildcard is a list of segments in Express 5. An optional parameter can be `undefined` in Express 4. */
 export type Params = Record<string, unknown>;
 
 /** Takes a request's body as it comes. `end` or `abort` is called last. */

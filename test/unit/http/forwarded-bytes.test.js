@@ -82,3 +82,19 @@ describe("a worker can check a webhook's signature", () => {
     expect(await (await fetch(`${url}/users/7`, post(...JSON_BODY))).json()).toEqual({ 2: 0, a: null, b: 1 });
   });
 });
+
+test.each([
+  [
+    '--b\r\nContent-Disposition: form-data; name="id"\r\n\r\n8 --b\r\n--b--\r\n',
+    'multipart/form-data; boundary=b',
+    400,
+  ],
+  ['x=%ff&%69d=8', FORM, 400],
+  ['%69d=8', `${FORM}; charset=unknown`, 400],
+  [Buffer.from('%69d=8', 'utf16le'), `${FORM}; charset=ucs-2`, 400],
+  ['x=%ff&id=%E6%97%A5', FORM, 200],
+  ['id=%93%FA', `${FORM}; charset=shift_jis`, 200],
+])('the check of the path reads what it can of the form %j, as %s', async (form, type, status) => {
+  const { url } = await gatewayHost(() => 'done');
+  expect((await fetch(`${url}/users/日`, { ...post(form, type), method: 'DELETE' })).status).toBe(status);
+});

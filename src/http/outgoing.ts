@@ -1,0 +1,82 @@
+import type { CallOptions } from '../bridge/options.js';
+import { decodeBody } from '../wire/body.js';
+import { type Content, type Headers, REQUEST } from '../wire/message.js';
+import { allowList, pickRequestHeaders, REQUEST_HEADERS } from './allowed-headers.js';
+import type { Endpoint } from './endpoint.js';
+import { MessageBuilder } from './input/message.js';
+import type { Sources } from './input/sources.js';
+import type { RouteOptions } from './options.js';
+import { asSent, readBody, recoverBody } from './request/body.js';
+import { fingerprintsOf } from './request/fingerprint.js';
+import { PathParameterCheck } from './request/path-parameters.js';
+import { type HttpRequest, pathOf } from './request/request.js';
+import { UploadBudget } from './request/upload-budget.js';
+
+/** A call, ready to be made. */
+export interface Outgoing {
+  /** Whoever makes the call clears this, so that a request that waits for its reply does not hold its body. */
+  body: unknown;
+  options: CallOptions;
+  /** Of a request with an idempotency key, on a route that honours it. */
+  fingerprint?: string;
+  canonical?: string;
+  /** Our own headers. */
+  headers: Headers;
+  /** Where the message's fields came from, if not all from the body. */
+  sources?: Sources;
+}
+
+/** Returns the function that makes a call of one of the route's requests. */
+export function requestReaderOf(endpoint: Endpoint): (request: HttpRequest) => Promise<Outgoing> {
+  const { core, route, hooks, options, timeout } = endpoint;
+  const uploads = UploadBudget.of(core);
+  const maxBodyBytes = Math.min(options.maxBodyBytes ?? Infinity, core.settings.maxBodyBytes);
+  const allowedHeaders = allowList(REQUEST_HEADERS, options.requestHeaders);
+  const pathCheck = new PathParameterCheck(core.logger, route.label, options.input);
+  const contract = hooks.message ? undefined : route.contract;
+  const messages = new MessageBuilder({ ...hooks, contract, timeout }, hooks.message ? 'own' : options.input);
+  const callOptions = callOptionsOf(options);
+
+  return async function read(request) {
+    const { method, url, headers: given, params, query, hasBody } = request;
+    request.checkQuery?.(query);
+    let received: Content | undefined;
+    if (hasBody && !request.bodyWasRead) received = await readBody(request, maxBodyBytes, uploads);
+    // A route that builds its own message takes a parsed body as it is.
+    else if (hasBody && !hooks.message) received = recoverBody(request);
+    const content = received && request.bodyWasRead ? asSent(received, request) : received;
+    const keyed = options.idempotency && given['idempotency-key'] !== undefined;
+    const fingerprints = keyed ? fingerprintsOf(request, received, content) : undefined;
+    if (hooks.message && content) request.parsedBody = decodeBody(content, maxBodyBytes);
+
+    const headers = pickRequestHeaders(given, allowedHeaders);
+    const subject = endpoint.subjectOf(request);
+    const message = hooks.message ? await hooks.message(request) : content;
+    if (hasBody && pathCheck.applies(method, params)) {
+      await pathCheck.check(method, params, content ?? request.parsedBody, message);
+    }
+    const built = messages.build({ request, query, params, content }, message);
+    const { body, sources, waited } = built instanceof Promise ? await built : built;
+
+    const claims = hooks.claims?.(request);
+    const ip = hooks.ip?.(request);
+    const own: Headers = {};
+    own[REQUEST.http] = JSON.stringify({ method, path: pathOf(url), params, query, subject, claims, ip });
+    let call = headers || subject ? { headers, subject, ...callOptions } : callOptions;
+    if (waited) call = { ...call, timeout: Math.max(timeout - waited, 1) };
+    const outgoing: Outgoing = { body, options: call, headers: own, sources };
+    return fingerprints ? Object.assign(outgoing, fingerprints(body, claims)) : outgoing;
+  };
+}
+
+function callOptionsOf({
+  timeout,
+  priority,
+  persistent,
+  idempotent,
+  requireWorker,
+  fallback,
+}: RouteOptions): CallOptions {
+  const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });
+  return Object.fromEntries(given.filter(([, value]) => value !== undefined));
+}
