@@ -1,6 +1,6 @@
-import { unescape as percentDecode } from 'node:querystring';
 import { isRecord } from '../../base/options.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
+import { References } from '../../wire/subschemas.js';
 
 const ONE_SCHEMA = [
   'items',
@@ -36,9 +36,10 @@ export class SchemaComponents {
       if (!ids.has(part)) ids.set(part, ids.size === 0 ? id : `${id}.${ids.size}`);
       return { $ref: `#/components/schemas/${ids.get(part)}` };
     };
-    const follow = (reference: unknown): JsonSchema | undefined => {
-      const part = partAt(root, reference);
-      return part && refer(part);
+    const references = new References(root);
+    const follow = (schema: JsonSchema): JsonSchema | undefined => {
+      const part = references.follow(schema);
+      return isRecord(part) ? refer(part) : undefined;
     };
     const reference = refer(root);
     // This loop also visits the parts that are added while it runs.
@@ -47,18 +48,7 @@ export class SchemaComponents {
   }
 }
 
-/** Gives `undefined` for a reference that leads out of the schema, or nowhere. */
-function partAt(root: JsonSchema, reference: unknown): JsonSchema | undefined {
-  if (typeof reference !== 'string' || !/^#(\/|$)/.test(reference)) return undefined;
-  let part: unknown = root;
-  for (const step of reference.split('/').slice(1)) {
-    const name = percentDecode(step).replaceAll('~1', '/').replaceAll('~0', '~');
-    part = typeof part === 'object' && part && Object.hasOwn(part, name) ? Reflect.get(part, name) : undefined;
-  }
-  return isRecord(part) ? part : undefined;
-}
-
-function toDraft7(given: JsonSchema, follow: (reference: unknown) => JsonSchema | undefined): JsonSchema {
+function toDraft7(given: JsonSchema, follow: (schema: JsonSchema) => JsonSchema | undefined): JsonSchema {
   const convert = (part: unknown): unknown => (isRecord(part) ? toDraft7(part, follow) : part !== false);
   const source = given.prefixItems ? { ...given, items: given.prefixItems, additionalItems: given.items } : given;
   const schema: JsonSchema = {};
@@ -73,7 +63,7 @@ function toDraft7(given: JsonSchema, follow: (reference: unknown) => JsonSchema 
       schema[keyword] = Object.fromEntries(Object.entries(value).map(([name, part]) => [name, convert(part)]));
     }
   }
-  const reference = follow(source.$ref);
+  const reference = follow(given);
   // Draft 7 ignores whatever stands beside a reference.
   return reference ? { ...schema, allOf: [reference, ...((schema.allOf as unknown[] | undefined) ?? [])] } : schema;
 }

@@ -1,5 +1,5 @@
 import type { JsonSchema } from '../../wire/json-schema.js';
-import { mapSchemas } from './subschemas.js';
+import { mapSchemas } from '../../wire/subschemas.js';
 
 /** A schema that the document holds. */
 export interface Component {

@@ -3,9 +3,9 @@ import type { LiveSchema } from '../../http/input/message.js';
 import { shapeOf } from '../../http/input/shape.js';
 import { BridgeError } from '../../wire/errors.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
+import { mapSchemas } from '../../wire/subschemas.js';
 import type { RouteConfig } from '../config/load.js';
 import type { LiveSchemas } from './route-schemas.js';
-import { mapSchemas } from './subschemas.js';
 
 /** A worker's pattern never runs here, where a slow one would hold up every route. */
 const withoutPatterns = (root: JsonSchema): JsonSchema =>

@@ -1,5 +1,5 @@
 import type { JsonSchema } from '../../wire/json-schema.js';
-import { mapSchemas } from './subschemas.js';
+import { mapSchemas } from '../../wire/subschemas.js';
 
 /** What starts HTML, emphasis, code, a table or a link anywhere, including a bare address, and what starts a block. */
 const MARKUP = /[\\`*~[\]<>&|@]|(?<![a-z\d])_|_(?![a-z\d])|:(?=\/\/)|(?<=www)\.|(?<=^ *)[#+=-]|(?<=^ *\d+)[.)]/gim;

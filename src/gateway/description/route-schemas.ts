@@ -6,8 +6,8 @@ import type { Bridge as PublicBridge } from '../../create.js';
 import type { DiscoveredHandler, DiscoveredWorker } from '../../wire/discovery.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
 import { type Route, toRoute } from '../../wire/route.js';
+import { withPlainReferences } from '../../wire/subschemas.js';
 import type { RouteConfig } from '../config/load.js';
-import { withPlainReferences } from './subschemas.js';
 import { readWorkerSchema } from './worker-schema.js';
 
 /** How long workers have to answer. */

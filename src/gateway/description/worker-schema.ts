@@ -2,7 +2,7 @@ import { Ajv } from 'ajv';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { isRecord } from '../../base/options.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
-import { mapSchemas, NAMING, NESTING, withPlainReferences } from './subschemas.js';
+import { mapSchemas, NAMING, NESTING, withPlainReferences } from '../../wire/subschemas.js';
 
 const MAX_LENGTH = 256 * 1024;
 const MAX_DEPTH = 100;

@@ -4,6 +4,7 @@ import formats from 'ajv-formats';
 import { messageOf } from '../../base/log.js';
 import { isRecord } from '../../base/options.js';
 import type { FieldIssue } from '../../wire/errors.js';
+import { fromStep } from '../../wire/subschemas.js';
 import { compileBounded, shorten } from './bounded-ajv.js';
 
 export interface BodySchema {
@@ -67,10 +68,7 @@ function isSmall(message: unknown): boolean {
 }
 
 function toIssue({ instancePath, params, message = 'is not valid' }: ErrorObject): FieldIssue {
-  const steps = shorten(instancePath, MAX_PATH_LENGTH)
-    .split('/')
-    .slice(1)
-    .map((step) => step.replaceAll('~1', '/').replaceAll('~0', '~'));
+  const steps = shorten(instancePath, MAX_PATH_LENGTH).split('/').slice(1).map(fromStep);
   // Ajv blames the object; the client needs the field.
   if (params.missingProperty) return { path: [...steps, params.missingProperty].join('.'), message: 'is required' };
   if (params.additionalProperty)

@@ -1,4 +1,5 @@
 import { isRecord } from '../../base/options.js';
+import { ownMember } from '../../wire/subschemas.js';
 import type { Expectation } from './expectation.js';
 import type { Shape } from './shape.js';
 
@@ -11,7 +12,7 @@ interface Path {
 }
 
 /** A property that a message lacks, and its default. */
-export interface Gap {
+interface Gap {
   object: object;
   path: Path;
   value: unknown;
@@ -53,8 +54,5 @@ export function fill({ object, path }: Gap, value: unknown): void {
 }
 
 export function valueAt(root: unknown, path: Path | undefined): unknown {
-  if (!path) return root;
-  const outer = valueAt(root, path.outer);
-  const has = typeof outer === 'object' && outer !== null && Object.hasOwn(outer, path.key);
-  return has ? (outer as Record<Key, unknown>)[path.key] : undefined;
+  return path ? ownMember(valueAt(root, path.outer), path.key) : root;
 }

@@ -1,6 +1,6 @@
-import { unescape as unescapeUrl } from 'node:querystring';
 import { isRecord } from '../../base/options.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
+import { References } from '../../wire/subschemas.js';
 
 /** What a JSON Schema says about types and defaults, with its references followed. It may contain itself. */
 export class Shape {
@@ -45,7 +45,7 @@ const entriesIn = (value: unknown): [string, unknown][] => (isRecord(value) ? Ob
 /** A reference that cannot be followed allows anything, and is left to the validator. */
 export function shapeOf(root: JsonSchema): { shape: Shape; hasDefaults: boolean } {
   const shapes = new Map<unknown, Shape>();
-  const named = namedSchemas(root, new Map(), new Set());
+  const references = new References(root);
 
   function read(schema: unknown): Shape {
     const known = shapes.get(schema);
@@ -66,7 +66,7 @@ export function shapeOf(root: JsonSchema): { shape: Shape; hasDefaults: boolean 
     // Draft-07 writes a tuple as a list in `items`.
     shape.firstItems = listIn(source.prefixItems ?? items).map(read);
     shape.otherItems = readIfSet(Array.isArray(items) ? source.additionalItems : items);
-    if (typeof $ref === 'string') shape.parts.push(read(follow($ref, root, named)));
+    if (typeof $ref === 'string') shape.parts.push(read(references.follow(source)));
     shape.parts.push(...listIn(source.allOf).map(read));
     shape.choices = [source.anyOf, source.oneOf].filter(Array.isArray).map((branches) => branches.map(read));
     shape.conditional = [source.then, source.else].filter(isRecord).map(read);
@@ -89,26 +89,4 @@ function toRegExp(pattern: string): RegExp | undefined {
   } catch {
     return undefined;
   }
-}
-
-/** The schemas that have an `$id` or an `$anchor`. */
-function namedSchemas(value: unknown, named: Map<string, unknown>, seen: Set<unknown>): Map<string, unknown> {
-  if (typeof value !== 'object' || value === null || seen.has(value)) return named;
-  seen.add(value);
-  const { $id, $anchor } = value as JsonSchema;
-  if (typeof $id === 'string') named.set($id, value);
-  if (typeof $anchor === 'string') named.set(`#${$anchor}`, value);
-  for (const member of Object.values(value)) namedSchemas(member, named, seen);
-  return named;
-}
-
-function follow(reference: string, root: JsonSchema, named: Map<string, unknown>): unknown {
-  const [id, fragment = ''] = reference.split('#');
-  if (fragment && !fragment.startsWith('/')) return named.get(`#${fragment}`);
-  let found = id ? named.get(id) : root;
-  for (const step of fragment.split('/').slice(1)) {
-    const name = unescapeUrl(step).replaceAll('~1', '/').replaceAll('~0', '~');
-    found = (found as JsonSchema | undefined)?.[name];
-  }
-  return found;
 }

@@ -1,6 +1,6 @@
 import { unescape as unescapeUrl } from 'node:querystring';
-import { isRecord } from '../../base/options.js';
-import type { JsonSchema } from '../../wire/json-schema.js';
+import { isRecord } from '../base/options.js';
+import type { JsonSchema } from './json-schema.js';
 
 /** The keywords whose value is a schema, or a list of schemas. */
 export const NESTING = new Set(
@@ -19,6 +19,12 @@ const ROOT_URL = 'schema:/root';
 
 const toStep = (name: string): string =>
   encodeURIComponent(name.toWellFormed().replaceAll('~', '~0').replaceAll('/', '~1')).replaceAll('%24', '$');
+
+/** The name for which one step of a JSON Pointer stands. */
+export const fromStep = (step: string): string => step.replaceAll('~1', '/').replaceAll('~0', '~');
+
+export const ownMember = (outer: unknown, key: string | number): unknown =>
+  typeof outer === 'object' && outer !== null && Object.hasOwn(outer, key) ? Reflect.get(outer, key) : undefined;
 
 function resolveUrl(reference: unknown, base: string): [url: string, fragment: string] | undefined {
   if (typeof reference !== 'string' || !URL.canParse(reference, base)) return undefined;
@@ -44,36 +50,55 @@ export function mapSchemas(root: JsonSchema, change: Change): JsonSchema {
   return visit(root, '', ROOT_URL) as JsonSchema;
 }
 
+/** Finds what the references in one schema lead to. */
+export class References {
+  /** The pointers to the schemas that `root` holds. */
+  readonly places = new Set<string>();
+  readonly #pointersByUrl = new Map<string, string>();
+  readonly #bases = new Map<JsonSchema, string>();
+
+  constructor(private readonly root: JsonSchema) {
+    mapSchemas(root, (schema, pointer, base) => {
+      this.places.add(pointer);
+      this.#bases.set(schema, base);
+      // Draft-07 writes an anchor as the fragment of an `$id`.
+      for (const name of ['', schema.$anchor, schema.$dynamicAnchor, resolveUrl(schema.$id, base)?.[1]])
+        if (typeof name === 'string' && !this.#pointersByUrl.has(`${base}#${name}`))
+          this.#pointersByUrl.set(`${base}#${name}`, pointer);
+      for (const keyword of ['$defs', 'definitions'])
+        for (const name of Object.keys(schema[keyword] ?? {})) this.places.add(`${pointer}/${keyword}/${toStep(name)}`);
+      return schema;
+    });
+  }
+
+  /** A reference as a pointer from the root, or `undefined` if it leads outside. */
+  pointerOf(reference: unknown, base: string): string | undefined {
+    const [url, fragment = ''] = resolveUrl(reference, base) ?? [];
+    if (!fragment.startsWith('/')) return this.#pointersByUrl.get(`${url}#${fragment}`);
+    const start = this.#pointersByUrl.get(`${url}#`);
+    const steps = fragment.split('/').map((step) => toStep(fromStep(step)));
+    return start === undefined ? undefined : start + steps.join('/');
+  }
+
+  /** What the `$ref` of one of the root's parts leads to, or `undefined` if that is outside or nowhere. */
+  follow(schema: JsonSchema): unknown {
+    const pointer = this.pointerOf(schema.$ref, this.#bases.get(schema) ?? this.#bases.get(this.root) ?? ROOT_URL);
+    const names = pointer?.split('/').map((step) => fromStep(unescapeUrl(step)));
+    return names?.slice(1).reduce<unknown>(ownMember, this.root);
+  }
+}
+
 /**
  * Makes every reference a pointer from the root, and removes ids and anchors, which could clash with those of another
  * schema in the document. A reference that leads outside, nowhere or only back to itself is left out.
  */
 export function withPlainReferences(root: JsonSchema): JsonSchema {
-  const named = new Map<string, string>();
-  const places = new Set<string>();
-  mapSchemas(root, (schema, pointer, base) => {
-    places.add(pointer);
-    // Draft-07 writes an anchor as the fragment of an `$id`.
-    for (const name of ['', schema.$anchor, schema.$dynamicAnchor, resolveUrl(schema.$id, base)?.[1]])
-      if (typeof name === 'string' && !named.has(`${base}#${name}`)) named.set(`${base}#${name}`, pointer);
-    for (const keyword of ['$defs', 'definitions'])
-      for (const name of Object.keys(schema[keyword] ?? {})) places.add(`${pointer}/${keyword}/${toStep(name)}`);
-    return schema;
-  });
-
-  function follow(reference: unknown, base: string): string | undefined {
-    const [url, fragment = ''] = resolveUrl(reference, base) ?? [];
-    if (!fragment.startsWith('/')) return named.get(`${url}#${fragment}`);
-    const start = named.get(`${url}#`);
-    const steps = fragment.split('/').map((step) => toStep(step.replaceAll('~1', '/').replaceAll('~0', '~')));
-    return start === undefined ? undefined : start + steps.join('/');
-  }
-
+  const references = new References(root);
   const targets = new Map<string, string>();
   return mapSchemas(root, ({ $id: _id, $anchor: _anchor, $dynamicAnchor: _dynamic, ...schema }, pointer, base) => {
     const { $ref, $dynamicRef, ...rest } = schema;
-    const target = follow($ref ?? $dynamicRef, base);
-    if (target === undefined || !places.has(target)) return rest;
+    const target = references.pointerOf($ref ?? $dynamicRef, base);
+    if (target === undefined || !references.places.has(target)) return rest;
     for (let next: string | undefined = target; next !== undefined; next = targets.get(next))
       if (next === pointer) return rest;
     targets.set(pointer, target);
