@@ -1,13 +1,30 @@
-import { createWorker } from '../create.js';
+import { messageOf } from '../base/log.js';
+import { type Bridge, createWorker } from '../create.js';
+import type { Config } from '../gateway/config/load.js';
 import { readAddress } from '../gateway/config/values.js';
+import { type Gateway, startGateway } from '../gateway/gateway.js';
+import { get, type Mount } from '../gateway/server/router.js';
+import { serveHealth } from '../http/probes.js';
 import { type Command, UsageError } from './command.js';
+import { servePage } from './demo/page.js';
 import { addHandlers, routesWith } from './demo/routes.js';
-import { startServer } from './demo/server.js';
 import { createLog, stopSignal } from './serve.js';
 
 const BUS = 'memory://demo';
 /** On a real broker, a queue named `users.get` may be somebody's, and the tour must not take its requests. */
 const BROKER_PREFIX = 'stashbridge.demo.';
+
+const SETTINGS: Partial<Config> = {
+  info: { title: 'stashbridge demo' },
+  breaker: { volumeThreshold: 5, resetTimeout: 5000 },
+  shutdown: { grace: 2000 },
+};
+
+const pages = (bridge: Bridge): Mount[] => [get('/', servePage), get('/health', serveHealth(bridge))];
+
+function cannotListen(cause: unknown): never {
+  throw new Error(`cannot listen: ${messageOf(cause)}. Set PORT or --listen to a free port.`, { cause });
+}
 
 function welcome(url: string, onBroker: boolean): string {
   const where = onBroker ? 'the broker at AMQP_URL' : 'the embedded bus';
@@ -55,15 +72,18 @@ Options:
     const log = createLog();
     const worker = createWorker({ url, logger: log });
     addHandlers(worker, prefix);
+    const config = { ...SETTINGS, url: [url], listen, routes: routesWith(prefix) };
+    let gateway: Gateway | undefined;
     try {
       await worker.start();
-      const server = await startServer({ url, listen, routes: routesWith(prefix), log, registry: worker.registry });
+      gateway = await startGateway(config, log, worker.registry, pages).catch(cannotListen);
+      await gateway.ready();
       // Until here, a signal ends the process at once, also while it waits for a broker that is down.
       const stopped = stopSignal();
-      console.log(welcome(server.url, onBroker));
+      console.log(welcome(gateway.url, onBroker));
       await stopped;
-      await server.close();
     } finally {
+      await gateway?.close();
       await worker.close({ grace: 0 });
     }
   },

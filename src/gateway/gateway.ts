@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
 import { within } from '../base/time.js';
-import { createBridge } from '../create.js';
+import { type Bridge, createBridge } from '../create.js';
 import { serveHealth, serveMetrics } from '../http/probes.js';
 import { errorResponse } from '../http/response/problem.js';
 import { HttpResponse } from '../http/response/response.js';
@@ -18,13 +18,15 @@ import { withDescription } from './description/mounts.js';
 import { liveSchemas } from './description/route-schemas.js';
 import { loadClientSteps, loadRateLimits } from './server/clients/load.js';
 import { DEFAULT_REQUEST_TIMEOUT, Listener } from './server/listener.js';
-import { get, route } from './server/router.js';
+import { get, type Mount, route } from './server/router.js';
 import { mountOf, resultMounts } from './server/routes.js';
 import { inOrder, type Step } from './server/steps.js';
 
 export interface Gateway {
   url: string;
   adminUrl: string;
+  /** Resolves once the broker is connected. */
+  ready(): Promise<void>;
   /** Turns unready, answers the requests that it has accepted, and stops. */
   close(): Promise<void>;
 }
@@ -36,8 +38,13 @@ function openStore({ store = 'memory', results }: Config, logger: Logger): Resul
     : createRedisStore({ url: store, prefix, tls, logger });
 }
 
-/** Listens at once, whether or not the broker is up; /readyz tells when it is. */
-export async function startGateway(config: Config, log: Logger, registry?: Registry): Promise<Gateway> {
+/** Listens at once, whether or not the broker is up; /readyz tells when it is. `pages` come before the routes. */
+export async function startGateway(
+  config: Config,
+  log: Logger,
+  registry?: Registry,
+  pages?: (bridge: Bridge) => Mount[],
+): Promise<Gateway> {
   const {
     $schema: _editor,
     log: _log,
@@ -85,7 +92,7 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
   const described = withDescription(mounts, config, schemas).map((mount) =>
     limit && !mounts.includes(mount) ? { ...mount, steps: [limit, ...mount.steps] } : mount,
   );
-  const serveRoutes = route([...(admin ? [] : probes), ...described], limit);
+  const serveRoutes = route([...(admin ? [] : probes), ...(pages?.(bridge) ?? []), ...described], limit);
   // The port stays open while draining, so that probes get an answer and clients a 503 that is safe to retry.
   const refuseWhileDraining: Step = ({ res, url }) => {
     if (stage !== 'serving') res.setHeader('connection', 'close');
@@ -121,7 +128,7 @@ export async function startGateway(config: Config, log: Logger, registry?: Regis
 
   try {
     const url = await main.listen(listen ?? { host: '127.0.0.1', port: 3000 });
-    return { url, adminUrl: side && admin ? await side.listen(admin) : url, close };
+    return { url, adminUrl: side && admin ? await side.listen(admin) : url, ready: () => bridge.ready(), close };
   } catch (error) {
     await stop();
     throw error;
