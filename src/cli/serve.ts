@@ -33,8 +33,10 @@ ${OPTIONS_HELP}`,
   options,
   maxPositionals: 0,
   async run(flags) {
-    const config = loadConfig(configName(flags), process.env);
+    const warnings: string[] = [];
+    const config = loadConfig(configName(flags), process.env, warnings);
     const log = createLog(config.log?.level);
+    for (const warning of warnings) log.warn('%s', warning);
     const stopped = stopSignal();
     const { url, adminUrl, close } = await startGateway(config, log);
     log.info({ url, adminUrl }, 'listening');
@@ -54,9 +56,10 @@ ${OPTIONS_HELP}`,
   options,
   maxPositionals: 0,
   async run(flags) {
-    const { routes, url, tls } = loadConfig(configName(flags), process.env);
-    const warning = unusedTlsWarning({ url, tls });
-    if (warning) console.error('Warning: %s', warning);
+    const warnings: string[] = [];
+    const { routes, url, tls } = loadConfig(configName(flags), process.env, warnings);
+    for (const warning of [...warnings, unusedTlsWarning({ url, tls })])
+      if (warning) console.error('Warning: %s', warning);
     console.log(`The config is valid, with ${routes.length} ${routes.length === 1 ? 'route' : 'routes'}:`);
     for (const { method, path, target, timeout, auth, scopes } of routes) {
       const notes = [

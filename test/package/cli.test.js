@@ -42,6 +42,23 @@ test.each([
   expect(await cli(['check', '-c', config])).toEqual({ code: 2, stdout: '', stderr: expect.stringMatching(message) });
 });
 
+test('check and serve warn about a bare number that was meant as seconds, and go on', async () => {
+  const routes = [{ method: 'GET', path: '/', target: 'q' }];
+  const config = configFile({ url: 'memory://', listen: 0, rateLimit: { limit: 5, interval: 60 }, routes });
+  const warning = /rateLimit.interval: 60 means 60 ms/;
+  expect(await cli(['check', '-c', config])).toMatchObject({ code: 0, stderr: expect.stringMatching(warning) });
+  const gateway = launchNode([CLI, 'serve', '-c', config]);
+  await gateway.printed(warning);
+  await gateway.printed(/listening/);
+  expect(await gateway.stop('SIGTERM')).toBe(0);
+});
+
+test('demo says what to do when its port is taken', async () => {
+  const listen = new URL(await serve(() => {})).host;
+  const stderr = expect.stringMatching(/EADDRINUSE.*Set PORT or --listen/);
+  expect(await cli(['demo', '--listen', listen])).toMatchObject({ code: 1, stderr });
+});
+
 test('serve exits 1 when its port is taken', async () => {
   const listen = new URL(await serve(() => {})).host;
   const config = configFile({ url: 'memory://', listen, routes: [{ method: 'GET', path: '/', target: 'q' }] });

@@ -9,6 +9,7 @@ import type { ConnectionOptions } from '../../transport/settings.js';
 import { credentialsFromFile } from '../password-file.js';
 import { type Authenticate, createAuthenticate } from '../server/auth.js';
 import { type BodySchema, compileBodySchema } from '../validation/body-schema.js';
+import { findBareSeconds } from './bare-durations.js';
 import { OPENAPI_PATH, PROBE_PATHS, parsePath } from './paths.js';
 import { type ConfigFile, configSchema } from './schema.js';
 import { type KeyPath, readText, YamlFile } from './yaml-file.js';
@@ -25,8 +26,8 @@ export interface Config extends Omit<ConfigFile, 'routes' | 'auth' | 'https'> {
   authenticate?: Authenticate;
 }
 
-/** Needs no broker and no network. Throws a ConfigError that lists the mistakes. */
-export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
+/** Needs no broker and no network. Throws a ConfigError that lists the mistakes, and adds to `warnings`. */
+export function loadConfig(name: string, env: NodeJS.ProcessEnv, warnings: string[] = []): Config {
   const file = new YamlFile(name).substitute(env);
   const parsed = configSchema.safeParse(file.value ?? {}, { reportInput: true });
   for (const issue of parsed.error?.issues ?? []) {
@@ -35,6 +36,7 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv): Config {
       file.report(path, issue.input === undefined ? `missing; ${issue.message}` : issue.message);
   }
   file.check();
+  warnings.push(...findBareSeconds(file));
   const { auth, https, tls, results, routes, passwordFile, ...rest } = parsed.data as ConfigFile;
 
   function at<Result>(path: KeyPath, load: () => Result): Result | undefined {

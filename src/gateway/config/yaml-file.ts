@@ -5,6 +5,11 @@ import { toUtf8, withoutBom } from '../../wire/encodings.js';
 
 export type KeyPath = readonly PropertyKey[];
 
+interface Note {
+  line: number;
+  text: string;
+}
+
 /** Mistakes in a file, one to a line. */
 export class ConfigError extends Error {
   override readonly name = 'ConfigError';
@@ -14,7 +19,7 @@ export class ConfigError extends Error {
 export class YamlFile {
   readonly #lines = new LineCounter();
   readonly #document: Document;
-  readonly #mistakes: { line: number; text: string }[] = [];
+  readonly #mistakes: Note[] = [];
 
   /** Throws a ConfigError unless the file is well-formed. */
   constructor(readonly name: string) {
@@ -65,6 +70,15 @@ export class YamlFile {
 
   /** Notes a mistake at a key, or at the nearest parent that exists. */
   report(path: KeyPath, message: string): void {
+    this.#mistakes.push(this.#noteAt(path, message));
+  }
+
+  /** Says something about a key in the form of a mistake, without counting it as one. */
+  describe(path: KeyPath, message: string): string {
+    return this.#noteAt(path, message).text;
+  }
+
+  #noteAt(path: KeyPath, message: string): Note {
     let node: unknown = this.#document.contents;
     let offset = 0;
     for (const step of path) {
@@ -75,18 +89,23 @@ export class YamlFile {
       if (isNode(marker)) offset = marker.range?.[0] ?? offset;
     }
     const key = path.map((step) => (typeof step === 'number' ? `[${step}]` : `.${String(step)}`)).join('');
-    this.#add(offset, key ? `${JSON.stringify(key.slice(1)).slice(1, -1)}: ${message}` : message);
+    return this.#note(offset, key ? `${JSON.stringify(key.slice(1)).slice(1, -1)}: ${message}` : message);
   }
 
   /** Throws the mistakes noted so far. */
   check(): void {
     if (this.#mistakes.length === 0) return;
     const sorted = this.#mistakes.toSorted((a, b) => a.line - b.line);
-    throw new ConfigError(sorted.map(({ line, text }) => `${this.name}:${line}: ${text}`).join('\n'));
+    throw new ConfigError(sorted.map(({ text }) => text).join('\n'));
   }
 
   #add(offset: number | undefined, text: string): void {
-    this.#mistakes.push({ line: Math.max(1, this.#lines.linePos(offset ?? 0).line), text });
+    this.#mistakes.push(this.#note(offset, text));
+  }
+
+  #note(offset: number | undefined, text: string): Note {
+    const line = Math.max(1, this.#lines.linePos(offset ?? 0).line);
+    return { line, text: `${this.name}:${line}: ${text}` };
   }
 }
 

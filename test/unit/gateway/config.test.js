@@ -109,3 +109,41 @@ test('the shipped JSON Schema is current, accepts the example and rejects mistak
     expect(validate(parse(wrong))).toBe(false);
   }
 });
+
+function warningsOf(config, env = {}) {
+  const warnings = [];
+  loadConfig(configFile(config), env, warnings);
+  return warnings.map((warning) => warning.replace(/^\S*\/gateway\.yaml/, 'gateway.yaml'));
+}
+
+test('a bare number that was meant as seconds gets a warning with its line, and still means milliseconds', () => {
+  const content = `${clean}rateLimit: { limit: 5, interval: "\${WINDOW}" }`;
+  expect(warningsOf(content, { WINDOW: '60' })).toEqual([
+    'gateway.yaml:10: rateLimit.interval: 60 means 60 ms; write 60s for seconds, or 60ms to keep it',
+  ]);
+  expect(load(content, { WINDOW: '60' }).rateLimit.interval).toBe(60);
+});
+
+test('every duration of the config is checked for a missing unit', () => {
+  const route = { method: 'POST', path: '/', target: 'q' };
+  const rateLimit = { limit: 5, interval: 3600 };
+  const warnings = warningsOf({
+    routes: [{ ...route, timeout: 30, keepAlive: 15, async: { after: 2 }, rateLimit }],
+    rateLimit,
+    timeout: 120,
+    connectTimeout: 5,
+    cors: { origins: '*', maxAge: 600 },
+    breaker: { resetTimeout: 5 },
+    results: { retention: 86_400 },
+    clients: { headersTimeout: 10, requestTimeout: 300, readTimeout: 30, keepAliveTimeout: 75 },
+    shutdown: { delay: 5, grace: 30 },
+  });
+  expect(warnings).toHaveLength(16);
+});
+
+test('a unit, zero, a likely number of milliseconds and the data of a route get no warning', () => {
+  const route = { method: 'GET', path: '/', target: 'q', timeout: 300, fallback: { timeout: 5 } };
+  const rateLimit = { limit: 60, interval: 60_000 };
+  const config = { routes: [route], rateLimit, timeout: '60ms', heartbeat: 5, shutdown: { delay: 0, grace: 1500 } };
+  expect(warningsOf(config)).toEqual([]);
+});

@@ -1,0 +1,28 @@
+import type { KeyPath, YamlFile } from './yaml-file.js';
+
+/** The keys of durations for which a part of a second is an ordinary value. */
+const SHORT = new Set<unknown>(['timeout', 'after', 'connectTimeout', 'resetTimeout', 'delay']);
+/** The keys of durations that other tools count in seconds, and that are often minutes or hours. */
+const LONG = /^(interval|retention|maxAge|grace|keepAlive|(headers|request|read|keepAlive)Timeout)$/;
+/** These hold the user's own data, whose keys mean nothing to us. */
+const DATA = new Set<unknown>(['fallback', 'schema', 'replySchema', 'target']);
+
+/** Nobody means 30 ms by `30`. Nor do they mean 3.6 s by `3600`, which is round only as a number of seconds. */
+function meansSeconds(key: string, number: number): boolean {
+  if (!SHORT.has(key) && !LONG.test(key)) return false;
+  const isRoundInMilliseconds = number % (SHORT.has(key) ? 100 : 500) === 0;
+  return number > 0 && (number < 100 || (number % 60 === 0 && !isRoundInMilliseconds));
+}
+
+/** A warning for each duration that has no unit, and so is in milliseconds, but was surely meant as seconds. */
+export function findBareSeconds(file: YamlFile, value: unknown = file.value, path: KeyPath = []): string[] {
+  const key = path.at(-1);
+  if (DATA.has(key)) return [];
+  if (typeof value === 'object' && value !== null) {
+    const members = Array.isArray(value) ? [...value.entries()] : Object.entries(value);
+    return members.flatMap(([step, member]) => findBareSeconds(file, member ?? null, [...path, step]));
+  }
+  const number = Number(value);
+  if (!meansSeconds(String(key), number)) return [];
+  return [file.describe(path, `${number} means ${number} ms; write ${number}s for seconds, or ${number}ms to keep it`)];
+}
