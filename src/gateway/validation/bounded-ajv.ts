@@ -4,8 +4,10 @@ import { DuplicateFinder } from './duplicates.js';
 // Ajv has no option that bounds its work. Even without `allErrors` it gathers an error for every item under
 // `contains`, checks a subtree again for each branch of a recursive `anyOf`, and escapes a property's name again for
 // every value below it. So we edit the code that it generates, through its `code.process` option.
+// No custom keyword can do it, since `$ref` and the building of error paths are not open to one. The edits depend on
+// the text that Ajv writes, which is why its version is pinned.
 
-export const MAX_ERRORS = 50;
+const MAX_ERRORS = 50;
 const MAX_NAME_LENGTH = 128;
 /** A result that took fewer nested calls than this is cheaper to work out again than to remember. */
 const CALLS_WORTH_REMEMBERING = 16;
