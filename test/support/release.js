@@ -1,29 +1,32 @@
 import { execFileSync, spawnSync } from 'node:child_process';
-import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { buildSync } from 'esbuild';
 
-/** The commit of the last release. */
-const RELEASE = '6fcc531';
+/** The commits of the earlier releases, the oldest first. */
+export const RELEASES = ['6fcc531', '596985c'];
 const git = (...args) => execFileSync('git', args);
 
 /** False in a shallow clone, and in a copy of the source that has no history. */
-export const hasRelease = spawnSync('git', ['cat-file', '-e', `${RELEASE}^{commit}`]).status === 0;
+export const hasRelease = (commit) => spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`]).status === 0;
 
-/** Builds the last release from the history, against today's node_modules, and returns its exports. */
-export function loadRelease() {
+/** Builds a release from the history, against today's node_modules, and returns its exports. */
+export function loadRelease(commit) {
   const folder = mkdtempSync(join(tmpdir(), 'stashbridge-release-'));
   try {
-    const paths = String(git('ls-tree', '-r', '--name-only', RELEASE, 'src', 'package.json', 'tsconfig.json'));
+    const paths = String(git('ls-tree', '-r', '--name-only', commit, 'src', 'package.json', 'tsconfig.json'));
     for (const path of paths.trim().split('\n')) {
       mkdirSync(dirname(join(folder, path)), { recursive: true });
-      writeFileSync(join(folder, path), git('show', `${RELEASE}:${path}`));
+      writeFileSync(join(folder, path), git('show', `${commit}:${path}`));
     }
     symlinkSync(resolve('node_modules'), join(folder, 'node_modules'));
     const entryPoints = [join(folder, 'src/**/*.ts')];
-    buildSync({ entryPoints, outdir: join(folder, 'dist'), format: 'esm', platform: 'node', target: 'es2023' });
+    // A release whose src/ has a package.json of its own is CommonJS.
+    const format = existsSync(join(folder, 'src/package.json')) ? 'cjs' : 'esm';
+    buildSync({ entryPoints, outdir: join(folder, 'dist'), format, platform: 'node', target: 'es2023' });
+    if (format === 'cjs') writeFileSync(join(folder, 'dist/package.json'), '{ "type": "commonjs" }');
     return { ...createRequire(import.meta.url)(join(folder, 'dist/index.js')), remove };
   } catch (error) {
     remove();

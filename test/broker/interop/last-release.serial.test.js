@@ -1,12 +1,17 @@
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { amqpUrl, rawChannel, unique, workerOn } from '../../support/fixtures.js';
+import { amqpUrl, never, rawChannel, unique, workerOn } from '../../support/fixtures.js';
+import { cli } from '../../support/gateway.js';
 import { numbers, watchedBridge } from '../../support/packing.js';
-import { hasRelease, loadRelease } from '../../support/release.js';
+import { hasRelease, loadRelease, RELEASES } from '../../support/release.js';
 
-describe.skipIf(!amqpUrl || !hasRelease)('the last release, built from the git history,', () => {
+const canRun = amqpUrl && RELEASES.every(hasRelease);
+
+describe.skipIf(!canRun).each(RELEASES)('release %s, built from the git history,', (commit) => {
+  // The first release knew neither packs nor parking.
+  const isFirst = commit === RELEASES[0];
   let release;
   beforeAll(() => {
-    release = loadRelease();
+    release = loadRelease(commit);
   });
   afterAll(() => release?.remove());
 
@@ -18,11 +23,13 @@ describe.skipIf(!amqpUrl || !hasRelease)('the last release, built from the git h
   const callEach = (bridge, queue, ns) => Promise.all(ns.map((n) => bridge.call(queue, { n })));
   const sorted = (runs) => runs.map(({ n }) => n).sort((a, b) => a - b);
 
-  async function oldWorker(queue, runs) {
-    const worker = release.createWorker({ url: amqpUrl, logger: false }).handle(queue, handler('old', runs));
+  async function startOldWorker(queue, handle, options) {
+    const worker = release.createWorker({ url: amqpUrl, logger: false }).handle(queue, handle, options);
     onTestFinished(() => worker.close({ grace: 0 }));
     await worker.start();
+    return worker;
   }
+  const oldWorker = (queue, runs) => startOldWorker(queue, handler('old', runs));
 
   async function oldBridge() {
     const bridge = release.createBridge({ url: amqpUrl, logger: false, timeout: 15_000 });
@@ -57,7 +64,7 @@ describe.skipIf(!amqpUrl || !hasRelease)('the last release, built from the git h
     expect(sent.packs).toBe(0);
   });
 
-  test('runs nothing on the packs that a rollback leaves it, and each of their calls then succeeds once', async () => {
+  test('refuses or reads the packs that a rollback leaves it, and each of their calls succeeds once', async () => {
     const { queue, runs, worker, bridge, sent } = await packing();
     const channel = await rawChannel();
     await worker.close();
@@ -71,7 +78,8 @@ describe.skipIf(!amqpUrl || !hasRelease)('the last release, built from the git h
     expect(await calls).toEqual(numbers(40).map((n) => ({ n, by: 'old' })));
     expect(sorted(runs)).toEqual(numbers(40));
     await callEach(bridge, queue, numbers(40));
-    expect(sent.packs).toBe(packs);
+    // Only a refusal stops the bridge from packing at once.
+    if (isFirst) expect(sent.packs).toBe(packs);
     expect(bridge.stats()).toMatchObject({ pending: 0, unsentBytes: 0, lateReplies: 0 });
     expect(bridge.health().breakers).toEqual({});
   });
@@ -96,5 +104,25 @@ describe.skipIf(!amqpUrl || !hasRelease)('the last release, built from the git h
     expect(sent.packs).toBeGreaterThan(before);
     expect([...pairings].sort()).toEqual(['new to new', 'new to old', 'old to new', 'old to old']);
     expect(sorted(runs)).toEqual(all);
+  });
+
+  test.skipIf(isFirst)('parks a request that the new command lists and replays', async () => {
+    const [queue, runs] = [unique(), []];
+    const [old, interrupted] = await Promise.all([oldBridge(), startOldWorker(queue, never)]);
+    const call = old.call(queue, { n: 7 }).catch((error) => error);
+    await expect.poll(() => interrupted.stats().active).toBe(1);
+    await interrupted.close({ grace: 0 });
+    const parker = await startOldWorker(queue, never, { maxDeliveries: 1 });
+    expect(await call).toMatchObject({ remote: { code: 'OUTCOME_UNKNOWN' } });
+    await parker.close();
+
+    const parked = (flag) => cli(['parked', queue, flag, '--url', amqpUrl]);
+    expect(JSON.parse((await parked('--json')).stdout)).toMatchObject({
+      reason: expect.stringContaining('maxDeliveries is 1'),
+    });
+    await workerOn(amqpUrl).handle(queue, handler('new', runs)).start();
+    expect(await parked('--replay')).toMatchObject({ code: 0 });
+    await expect.poll(() => runs).toEqual([{ n: 7 }]);
+    expect(await parked('--json')).toMatchObject({ code: 0, stdout: '' });
   });
 });
