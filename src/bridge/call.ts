@@ -22,36 +22,47 @@ export interface ReplyHandler extends ReplyReceiver {
   readonly headers?: Headers;
   /** The kind of reply to ask the worker for. Without it, the worker sends one reply. */
   readonly accept?: string;
-  /** The handler takes a worker's items one by one, and does not need them joined into a list. */
-  readonly takesItems?: boolean;
-  /** The call does not depend on this bridge's reply queue, so losing that queue does not affect it. */
-  readonly independent?: boolean;
-  /** Once the request has been sent, reaching the deadline is a success. */
-  readonly succeedsAtDeadline?: boolean;
-  /** The call waits for the broker's confirm and for no reply, so it says nothing about its target's workers. */
-  readonly endsAtConfirm?: boolean;
-  /** The call goes on waiting when the broker nacks the request. */
-  readonly ignoresNack?: boolean;
+  /** The policies for this kind of call, if not all of the bridge's apply to it. */
+  readonly policies?: CallPolicies;
   /** Throws to refuse the call. */
   check?(call: Call): void;
   /** Changes the request just before each time that it is published. */
   stamp?(request: OutgoingRequest): void;
   /** The broker has confirmed the request. */
   confirmed?(call: Call): void;
+  /** The channel was lost before the confirm came. The request may well have arrived, so by default the call waits on. */
+  confirmLost?(call: Call): void;
+  /** The broker has nacked the request. By default the policies send it again or end the call. */
+  nacked?(call: Call): void;
+  /** Ends a call whose request was sent and whose deadline has come. `problem` is what ails the connection, if anything. */
+  expired?(call: Call, problem: string | undefined): void;
   /** Whether the worker is told to stop when the call ends. By default it is told after a failure that it did not report. */
   stopsWorker?(call: Call, error: BridgeError | undefined): boolean;
-  /** Asked at the deadline: what on the calling side may have kept a reply from it, so that the target is not blamed. */
-  obstacle?(call: Call): string | undefined;
   /** Called exactly once. Must not throw. */
   end(error: BridgeError | undefined): void;
+}
+
+/**
+ * - `nacked`: a queue refused the request.
+ * - `unconfirmed`: the channel closed before the broker said whether it had the request.
+ * - `lost`: the request or its reply is known to be gone.
+ */
+export type Setback = 'nacked' | 'unconfirmed' | 'lost';
+
+/** The policies that apply to a call, taken together. `Policy` explains each step. */
+export interface CallPolicies {
+  admit(call: Call): void;
+  delay(call: Call): boolean;
+  recover(call: Call, setback: Setback): boolean;
+  firstReply(call: Call, reply: Message): void;
+  end(call: Call, error: BridgeError | undefined): void;
 }
 
 /** The part of the dispatcher that a call uses. */
 export interface CallOwner {
   readonly settings: Settings;
+  readonly policies: CallPolicies;
   send(call: Call): void;
-  firstReply(call: Call, reply: Message): void;
-  lose(call: Call, reason: string): void;
   settle(call: Call, failure?: unknown): void;
 }
 
@@ -62,7 +73,10 @@ const INVALID_ROUTE: Route = { exchange: '', routingKey: '', label: '(invalid)',
 export class Call {
   readonly id: string;
   readonly settings: Settings;
+  readonly policies: CallPolicies;
   readonly startedAt = performance.now();
+  /** Its place in the order in which the policies see calls begin. */
+  serial = 0;
   route = INVALID_ROUTE;
   /** The caller's own object, so it is read only while the call starts. */
   options = NO_OPTIONS;
@@ -89,12 +103,10 @@ export class Call {
   size = 0;
   /** How many policies have been asked whether to delay the request. `Policies.delay` resumes from here. */
   delaysPassed = 0;
-  /**
-   * The `generation` of the target's circuit breaker when the call was admitted, or -1 if the target had no breaker.
-   */
-  generation = -1;
   /** The call ended with a Failure that is marked `local`. */
   failedLocally = false;
+  /** The request was published with this bridge's own reply address, so its reply is lost if that address is. */
+  usesReplyQueue = false;
   #admitted = false;
   #holdsBody = false;
   #copies = 0;
@@ -108,6 +120,7 @@ export class Call {
     readonly handler: ReplyHandler,
   ) {
     this.settings = owner.settings;
+    this.policies = handler.policies ?? owner.policies;
     this.receiver = handler;
     this.id = this.request.correlationId = handler.id ?? nextId();
   }
@@ -124,7 +137,7 @@ export class Call {
 
   /** The request or its reply is gone. The call fails with this reason, unless a policy sends it again. */
   lose(reason: string): void {
-    this.owner.lose(this, reason);
+    if (!this.policies.recover(this, 'lost')) this.settle(new Failure('UNAVAILABLE', reason));
   }
 
   get admitted(): boolean {
@@ -182,7 +195,7 @@ export class Call {
     if (!isInterim(reply)) this.#hasAnswer = true;
     if (this.#reachedWorker) return;
     this.#reachedWorker = true;
-    if (!this.#ended) this.owner.firstReply(this, reply);
+    if (!this.#ended) this.policies.firstReply(this, reply);
   }
 
   /** Returns false if the call had ended already. */
@@ -227,6 +240,7 @@ export class Call {
     request.expiration = String(left);
     request.headers[REQUEST.deadline] = Date.now() + left;
     this.handler.stamp?.(request);
+    this.usesReplyQueue = request.replyTo === replyTo;
     return request;
   }
 

@@ -39,6 +39,8 @@ export class BridgeCore extends Emitter<CoreEvents> {
   readonly outbox: Outbox;
   readonly breakers: BreakerPolicy | undefined;
   readonly loadShedding: LoadSheddingPolicy | undefined;
+  /** The policies for a call that wants no reply, and so says nothing about its target's workers. */
+  readonly sendPolicies: Policies;
   readonly dispatcher: Dispatcher;
   readonly #closeHooks: (() => Promise<void>)[] = [];
   #closing = false;
@@ -58,7 +60,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
     control.onChange = () => outbox.changed();
     const resend = new ResendPolicy(link, settings);
 
-    const policies = new Policies([
+    const forEveryCall = [
       new AbortPolicy(),
       availabilityPolicy(this, outbox),
       new LimitsPolicy(settings, outbox),
@@ -67,8 +69,9 @@ export class BridgeCore extends Emitter<CoreEvents> {
       resend,
       new FullQueuePolicy(inspector),
       cancelPolicy(control),
-      ...[breakers, loadShedding].filter((policy) => policy !== undefined),
-    ]);
+    ];
+    const judgingReplies = [breakers, loadShedding].filter((policy) => policy !== undefined);
+    const policies = new Policies([...forEveryCall, ...judgingReplies]);
     // A reply passes these from the last to the first, and then reaches its reply handler.
     const wrappers: ReceiverWrapper[] = [
       (inner, { route }) => (route.contract ? new ContractReceiver(route.contract, inner) : inner),
@@ -82,6 +85,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
     this.outbox = outbox;
     this.breakers = breakers;
     this.loadShedding = loadShedding;
+    this.sendPolicies = new Policies(forEveryCall);
     this.dispatcher = new Dispatcher(settings, outbox, policies, wrappers, logger).on('unmatched', (reply) => {
       // A redelivered reply was most likely used already, and only its ack was lost.
       if (!control.answerClock(reply) && !reply.redelivered)

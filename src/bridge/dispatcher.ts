@@ -3,10 +3,10 @@ import type { Logger } from '../base/log.js';
 import { ExpiringMap } from '../stash/expiring-map.js';
 import type { Delivery } from '../transport/transport.js';
 import { type BridgeError, Failure } from '../wire/errors.js';
-import type { Message } from '../wire/message.js';
 import type { OutboxListener } from './broker/listener.js';
 import type { Outbox } from './broker/outbox.js';
 import { Call, type CallOwner, type ReplyHandler, type ReplyReceiver } from './call.js';
+import { noReply } from './failures.js';
 import type { CallOptions, Settings } from './options.js';
 import type { Policies } from './policy.js';
 import { buildRequest } from './request.js';
@@ -27,11 +27,12 @@ export type ReceiverWrapper = (inner: ReplyReceiver, call: Call) => ReplyReceive
 /** Runs every call: `dispatch` stashes it, `receive` finds it again, and `settle` is the only place where it ends. */
 export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, OutboxListener {
   readonly #stash = new ExpiringMap<Call>((call) => this.#expire(call));
+  #serial = 0;
 
   constructor(
     readonly settings: Settings,
     private readonly outbox: Outbox,
-    private readonly policies: Policies,
+    readonly policies: Policies,
     private readonly wrappers: ReceiverWrapper[],
     logger: Logger,
   ) {
@@ -48,7 +49,8 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     const call = new Call(this, handler);
     try {
       buildRequest(call, target, body, options);
-      this.policies.admit(call);
+      call.serial = ++this.#serial;
+      call.policies.admit(call);
     } catch (failure) {
       this.settle(call, failure);
       return call;
@@ -64,7 +66,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
 
   /** Hands the request to the outbox, which publishes it as soon as the broker can take it. */
   send(call: Call): void {
-    if (call.ended || this.policies.delay(call)) return;
+    if (call.ended || call.policies.delay(call)) return;
     call.input = undefined;
     this.outbox.add(call);
   }
@@ -92,10 +94,6 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     return this.#stash.get(id);
   }
 
-  firstReply(call: Call, reply: Message): void {
-    this.policies.firstReply(call, reply);
-  }
-
   /** Ends the call, as a success unless `failure` is given. Does nothing if the call has already ended. */
   settle(call: Call, failure?: unknown): void {
     if (!call.markEnded()) return;
@@ -104,7 +102,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     if (call.admitted) {
       this.#stash.take(call.id);
       this.outbox.remove(call);
-      this.policies.end(call, error);
+      call.policies.end(call, error);
     }
     this.emit('end', { call, error });
     call.handler.end(error);
@@ -114,29 +112,20 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     for (const call of this.#stash.values()) this.settle(call, failure);
   }
 
-  /** The broker nacked the request. The policies either send it again or end the call. */
   nacked(call: Call): void {
-    if (!call.handler.ignoresNack) this.policies.recover(call, 'nacked');
+    if (call.handler.nacked) call.handler.nacked(call);
+    else call.policies.recover(call, 'nacked');
   }
 
-  /**
-   * The channel closed before the broker confirmed the request. It may well have arrived, so the call goes on waiting,
-   * and a policy may send it again.
-   */
   unconfirmed(call: Call): void {
-    if (this.policies.recover(call, 'unconfirmed') || !call.handler.endsAtConfirm) return;
-    this.settle(call, new Failure('UNAVAILABLE', 'the channel was lost before the broker confirmed the message'));
-  }
-
-  lose(call: Call, reason: string): void {
-    if (!this.policies.recover(call, 'lost')) this.settle(call, new Failure('UNAVAILABLE', reason));
+    if (!call.policies.recover(call, 'unconfirmed')) call.handler.confirmLost?.(call);
   }
 
   repliesLost(reason: string, exchange?: string): void {
     for (const call of this.#stash.values()) {
       const affected =
-        call.inFlight && !call.handler.independent && (exchange ?? call.route.exchange) === call.route.exchange;
-      if (affected) this.lose(call, `its reply can no longer arrive: ${reason}`);
+        call.inFlight && call.usesReplyQueue && (exchange ?? call.route.exchange) === call.route.exchange;
+      if (affected) call.lose(`its reply can no longer arrive: ${reason}`);
     }
   }
 
@@ -146,16 +135,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     if (call.delivered === 'no') {
       const reason = problem ?? 'the broker is not taking requests as fast as they come';
       this.settle(call, new Failure('UNAVAILABLE', `the request could not be sent within ${ms} ms: ${reason}`));
-    } else if (call.handler.succeedsAtDeadline) this.settle(call);
-    else if (call.handler.endsAtConfirm) {
-      this.settle(call, new Failure('TIMEOUT', `no confirm within ${ms} ms; ${problem ?? 'check the broker'}`));
-    } else {
-      const obstacle = call.handler.obstacle?.(call);
-      const advice = problem ?? obstacle ?? 'check that a worker is consuming the queue and keeping up';
-      this.settle(
-        call,
-        new Failure('TIMEOUT', `no reply within ${ms} ms; ${advice}`, { local: obstacle !== undefined }),
-      );
-    }
+    } else if (call.handler.expired) call.handler.expired(call, problem);
+    else this.settle(call, noReply(call, problem));
   }
 }

@@ -19,6 +19,14 @@ export function unavailable(message: string): Failure {
   return new Failure('UNAVAILABLE', message, { retryAfter: 1000 });
 }
 
+/** An `obstacle` is what on the calling side may have kept the reply away. With one, the target is not blamed. */
+export function noReply({ timeout }: { timeout: number }, problem: string | undefined, obstacle?: string): Failure {
+  const advice = problem ?? obstacle ?? 'check that a worker is consuming the queue and keeping up';
+  return new Failure('TIMEOUT', `no reply within ${Math.round(timeout)} ms; ${advice}`, {
+    local: obstacle !== undefined,
+  });
+}
+
 export function noRoute(route: Route): Failure {
   const problem = route.exchange ? 'no queue is bound to it' : 'there is no such queue';
   return new Failure('NO_ROUTE', `${problem}; check the name, and that its worker has started`);

@@ -1,15 +1,8 @@
 import type { BridgeError } from '../wire/errors.js';
 import type { Message } from '../wire/message.js';
-import type { Call } from './call.js';
+import type { Call, CallPolicies, Setback } from './call.js';
 
-/**
- * - `nacked`: a queue refused the request.
- * - `unconfirmed`: the channel closed before the broker said whether it had the request.
- * - `lost`: the request or its reply is known to be gone.
- */
-export type Setback = 'nacked' | 'unconfirmed' | 'lost';
-
-/** A rule that applies to every kind of call. Each method is optional, and they are listed in the order they run. */
+/** A rule that applies to calls. Each method is optional, and they are listed in the order they run. */
 export interface Policy {
   /** Throws a Failure to refuse the call. It must not count the call yet, because a later policy may refuse it. */
   admit?(call: Call): void;
@@ -28,7 +21,7 @@ export interface Policy {
 type With<Name extends keyof Policy> = Required<Pick<Policy, Name>>;
 
 /** Runs a list of policies in order. Each step visits only the policies that have a method for it. */
-export class Policies {
+export class Policies implements CallPolicies {
   readonly #admit: With<'admit'>[];
   readonly #begin: With<'begin'>[];
   readonly #delay: With<'delay'>[];

@@ -20,7 +20,7 @@ export function buildRequest(call: Call, target: unknown, body: unknown, given: 
   const { dialect, pattern } = call.route;
   const content =
     dialect && pattern !== undefined
-      ? dialect.wrapRequest(pattern, body, handler.endsAtConfirm ? undefined : call.id, settings.maxBodyBytes)
+      ? dialect.wrapRequest(pattern, body, handler.accept === 'none' ? undefined : call.id, settings.maxBodyBytes)
       : encodeBody(body, contentType ?? undefined);
   checkBodySize(content.body.length, settings.maxBodyBytes);
   const inherited = ctx?.remaining() ?? Infinity;

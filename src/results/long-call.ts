@@ -1,5 +1,6 @@
 import { brand } from '../base/copies.js';
 import type { Call, OutgoingRequest, ReplyHandler } from '../bridge/call.js';
+import { noReply } from '../bridge/failures.js';
 import type { BridgeError } from '../wire/errors.js';
 import type { Headers, Message } from '../wire/message.js';
 import type { Records } from './store.js';
@@ -10,7 +11,6 @@ import type { Records } from './store.js';
  */
 export class LongCall implements ReplyHandler {
   readonly accept = 'durable';
-  readonly independent = true;
   /** Resolves once the broker has the request on disk. */
   readonly accepted: Promise<void>;
   /** Resolves to the reply or the error; never rejects. */
@@ -47,9 +47,10 @@ export class LongCall implements ReplyHandler {
     return false;
   }
 
-  obstacle(call: Call): string | undefined {
-    if (this.store.failedSince(call.startedAt)) return 'the result store has been failing';
-    return this.recordMissing ? 'the result store has lost its record, or does not answer' : undefined;
+  expired(call: Call, problem: string | undefined): void {
+    const missing = this.recordMissing ? 'the result store has lost its record, or does not answer' : undefined;
+    const obstacle = this.store.failedSince(call.startedAt) ? 'the result store has been failing' : missing;
+    call.settle(noReply(call, problem, obstacle));
   }
 
   /** Its replies never come on the bridge's own queue. */

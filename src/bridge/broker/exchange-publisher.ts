@@ -222,9 +222,8 @@ export class ExchangePublisher {
       if (error.code !== PRECONDITION_FAILED) this.failWaiting(failure);
       return;
     }
-    // The confirms of the earlier requests will never come, and a one-way message waits for nothing else.
-    for (const call of unconfirmed.slice(0, index))
-      if (call.handler.endsAtConfirm) this.owner.listener.unconfirmed(call);
+    // The confirms of the earlier requests will never come.
+    for (const call of unconfirmed.slice(0, index)) call.handler.confirmLost?.(call);
     const discarded = unconfirmed.slice(index + 1).filter((call) => !call.ended);
     for (const call of discarded) {
       call.returned();

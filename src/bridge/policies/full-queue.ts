@@ -1,7 +1,7 @@
 import type { QueueInspector } from '../broker/queue-inspector.js';
-import type { Call } from '../call.js';
+import type { Call, Setback } from '../call.js';
 import { overloaded } from '../failures.js';
-import type { Policy, Setback } from '../policy.js';
+import type { Policy } from '../policy.js';
 
 /**
  * Ends a call that was nacked. A nack comes from a full queue, which has not taken the request, or from a failing one,

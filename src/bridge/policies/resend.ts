@@ -1,8 +1,8 @@
 import { backoff } from '../../base/time.js';
 import type { Link } from '../../transport/link.js';
-import type { Call } from '../call.js';
+import type { Call, Setback } from '../call.js';
 import type { Settings } from '../options.js';
-import type { Policy, Setback } from '../policy.js';
+import type { Policy } from '../policy.js';
 
 /** No broker restarts, or finds that a node is down, faster than this. */
 const RESTART_TIME = 1000;
@@ -34,7 +34,7 @@ export class ResendPolicy implements Policy {
         // If only the connection was cut, confirmed requests are still in their queues and their replies still come.
         if (!reconnect || (url === lost.url && performance.now() - lost.at < RESTART_TIME)) return;
         this.#reconnectedAt = performance.now();
-        for (const call of this.#calls.keys()) if (call.inFlight && !call.handler.independent) this.#resend(call, 3);
+        for (const call of this.#calls.keys()) if (call.inFlight && call.usesReplyQueue) this.#resend(call, 3);
       });
   }
 

@@ -37,7 +37,7 @@ export class DialectReceiver implements ReplyReceiver {
       );
     }
     if (failure) return pass(encodeFailure(failure));
-    if (call.handler.takesItems) {
+    if (call.handler.accept === 'stream') {
       if (item) pass(encodeBody(item.value), { [REPLY.kind]: 'item' });
       return last && pass({ body: EMPTY }, { [REPLY.kind]: 'end' });
     }

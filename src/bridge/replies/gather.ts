@@ -22,9 +22,6 @@ const MAX_ANSWERS = 10_000;
 /** A call that collects an answer from each queue behind an exchange. */
 export class Gather implements ReplyHandler {
   readonly accept = 'gather';
-  readonly succeedsAtDeadline = true;
-  /** The other queues behind the exchange may still answer. */
-  readonly ignoresNack = true;
   readonly #answers: Gathered[] = [];
   /** The queues that have answered, and hashes of the replies that named none. */
   readonly #seen = new Set<string>();
@@ -63,6 +60,15 @@ export class Gather implements ReplyHandler {
     clearTimeout(this.#quietTimer);
     if (quiet != null) this.#quietTimer = setTimeout(() => call.settle(), quiet);
     return this.#answers.length >= Math.min(count ?? Infinity, MAX_ANSWERS);
+  }
+
+  nacked(): void {
+    // The other queues behind the exchange may still answer.
+  }
+
+  /** The answers that have come by the deadline are the result. */
+  expired(call: Call): void {
+    call.settle();
   }
 
   /** Even after a success, slower workers may still be running. */

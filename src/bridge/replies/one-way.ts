@@ -1,23 +1,25 @@
-import type { BridgeError } from '../../wire/errors.js';
+import { type BridgeError, Failure } from '../../wire/errors.js';
 import { type Headers, REQUEST } from '../../wire/message.js';
 import type { Call, OutgoingRequest, ReplyHandler } from '../call.js';
 import type { BridgeCore } from '../core.js';
 import type { CallOptions } from '../options.js';
+import type { Policies } from '../policy.js';
 
 export type SendOptions = Omit<CallOptions, 'fallback' | 'onProgress' | 'persistent'>;
 
 /** A call that wants no reply. It ends when the broker has confirmed its message. */
 export class OneWay implements ReplyHandler {
   readonly accept = 'none';
-  readonly independent = true;
-  readonly endsAtConfirm = true;
+  readonly policies: Policies;
   headers: Headers | undefined;
   /** Set by `send`. */
   call: Call | undefined;
   #options: CallOptions | undefined;
   #end: ((error: BridgeError | undefined) => void) | undefined;
 
-  constructor(private readonly core: BridgeCore) {}
+  constructor(private readonly core: BridgeCore) {
+    this.policies = core.sendPolicies;
+  }
 
   send(target: unknown, body: unknown, options: SendOptions | undefined): Promise<void> {
     this.#options = options;
@@ -44,6 +46,14 @@ export class OneWay implements ReplyHandler {
 
   confirmed(call: Call): void {
     call.settle();
+  }
+
+  confirmLost(call: Call): void {
+    call.lose('the channel was lost before the broker confirmed the message');
+  }
+
+  expired(call: Call, problem = 'check the broker'): void {
+    call.settle(new Failure('TIMEOUT', `no confirm within ${Math.round(call.timeout)} ms; ${problem}`));
   }
 
   receive(): boolean {

@@ -47,7 +47,6 @@ function toKeep(reply: Message): Message {
 /** A call that ends with the last of many replies. */
 export class Stream implements ReplyHandler {
   readonly accept = 'stream';
-  readonly takesItems = true;
   headers: Headers | undefined;
   /** Called when `unreadBytes` has grown. It may end the stream. */
   onGrowth: (() => void) | undefined;

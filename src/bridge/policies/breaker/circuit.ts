@@ -19,8 +19,8 @@ function fail(): never {
  */
 export class Circuit {
   state: BreakerState = 'closed';
-  /** Goes up with each change of state. The outcome of a call that was admitted before the change is ignored. */
-  generation = 0;
+  /** The serial of the first call since the state last changed. The outcomes of earlier calls are ignored. */
+  #firstCall: number | undefined;
   #opossum: CircuitBreaker;
   /** A trial that has shown nothing by this time, such as a long call that is still queued, makes way for another. */
   #trialEndsAt = 0;
@@ -42,15 +42,14 @@ export class Circuit {
     return this.state === 'closed' || (this.state === 'half-open' && performance.now() >= this.#trialEndsAt);
   }
 
-  /** Returns the generation, for `report`. */
-  begin(): number {
+  begin(serial: number): void {
     if (this.state === 'half-open')
       this.#trialEndsAt = performance.now() + Math.max(this.options.resetTimeout, MIN_TRIAL);
-    return this.generation;
+    this.#firstCall ??= serial;
   }
 
-  report(generation: number, verdict: Verdict): void {
-    if (generation !== this.generation) return;
+  report(serial: number, verdict: Verdict): void {
+    if (serial < (this.#firstCall ?? Infinity)) return;
     this.#trialEndsAt = 0;
     if (verdict === 'neither' || (verdict === 'failure' && this.state === 'open')) return;
     if (verdict === 'failure') this.#opossum.fire().catch(ignore);
@@ -67,7 +66,7 @@ export class Circuit {
   }
 
   shutdown(): void {
-    this.generation++;
+    this.#firstCall = undefined;
     this.#opossum.shutdown();
   }
 
@@ -79,7 +78,7 @@ export class Circuit {
   }
 
   #enter(state: BreakerState): void {
-    this.generation++;
+    this.#firstCall = undefined;
     this.#trialEndsAt = 0;
     if (state === this.state) return;
     if (state === 'open') this.#openedAt = performance.now();

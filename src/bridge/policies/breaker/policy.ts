@@ -15,6 +15,8 @@ interface Target {
   readonly label: string;
   readonly circuit: Circuit;
   pending: number;
+  /** The serial of its first call. Earlier ones began while there was no room for the target. */
+  firstCall?: number;
   /** Made when the first call with a subject comes. */
   subjects?: Subjects;
   /** The lowest latency that it has shown. */
@@ -56,8 +58,7 @@ export class BreakerPolicy implements Policy {
     link.on('disconnect', ({ silent }) => silent && resetAll()).on('blocked', resetAll);
   }
 
-  admit({ route, subject, handler }: Call): void {
-    if (handler.endsAtConfirm) return;
+  admit({ route, subject }: Call): void {
     const target = this.#targets.get(route);
     if (!target || target.circuit.admits || target.subjects?.isUnaffected(subject)) return;
     const { retryAfter } = target.circuit;
@@ -66,11 +67,12 @@ export class BreakerPolicy implements Policy {
   }
 
   begin(call: Call): void {
-    const target = !call.handler.endsAtConfirm && this.#targets.getOrCreate(call.route);
+    const target = this.#targets.getOrCreate(call.route);
     if (!target) return;
     target.pending++;
     if (call.subject) target.subjects ??= new Subjects();
-    call.generation = target.circuit.begin();
+    target.firstCall ??= call.serial;
+    target.circuit.begin(call.serial);
   }
 
   firstReply(call: Call): void {
@@ -83,7 +85,7 @@ export class BreakerPolicy implements Policy {
     // If this reply ends the call, its outcome decides the trial. If the call goes on, this sign of life does.
     const decide = (): unknown => call.ended || this.#report(target, call, 'success');
     // A contract's validator, and the store of a long call, take a little longer to end the call.
-    if (call.hasAnswer && (call.route.contract || call.handler.independent)) inNextTurn(decide);
+    if (call.hasAnswer && (call.route.contract || !call.usesReplyQueue)) inNextTurn(decide);
     else inMicrotask(decide);
   }
 
@@ -103,13 +105,14 @@ export class BreakerPolicy implements Policy {
   }
 
   #targetOf(call: Call): Target | undefined {
-    return call.generation >= 0 ? this.#targets.get(call.route) : undefined;
+    const target = this.#targets.get(call.route);
+    return call.serial >= (target?.firstCall ?? Infinity) ? target : undefined;
   }
 
-  #report({ circuit, subjects }: Target, { generation, subject }: Call, verdict: Verdict): void {
+  #report({ circuit, subjects }: Target, { serial, subject }: Call, verdict: Verdict): void {
     if (verdict === 'success') subjects?.succeeded(subject, performance.now());
     const excused = verdict === 'failure' && subjects?.failed(subject, performance.now()) === false;
-    circuit.report(generation, excused ? 'neither' : verdict);
+    circuit.report(serial, excused ? 'neither' : verdict);
   }
 
   #verdictOn(target: Target, call: Call, error: BridgeError | undefined): Verdict {

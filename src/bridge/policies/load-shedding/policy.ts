@@ -57,7 +57,7 @@ export class LoadSheddingPolicy implements Policy {
   }
 
   begin(call: Call): void {
-    const target = !call.handler.endsAtConfirm && this.#targets.getOrCreate(call.route);
+    const target = this.#targets.getOrCreate(call.route);
     if (!target) return;
     const priority = call.request.priority ?? 0;
     target.timeout = call.timeout;
@@ -138,8 +138,8 @@ export class LoadSheddingPolicy implements Policy {
     this.#timers.add(timer);
   }
 
-  #capacityFor({ route, request, handler }: Call): Capacity | undefined {
-    return handler.endsAtConfirm ? undefined : this.#targets.get(route)?.byPriority[request.priority ?? 0];
+  #capacityFor({ route, request }: Call): Capacity | undefined {
+    return this.#targets.get(route)?.byPriority[request.priority ?? 0];
   }
 
   #stopWaiting(call: Call): Capacity | undefined {
