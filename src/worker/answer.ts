@@ -108,7 +108,7 @@ function failureReply(job: Job, thrown: unknown, limits: Limits, logger: Logger)
   }
   const fields = { queue: job.queue, correlationId: job.request.correlationId };
   const handler = `The handler of ${JSON.stringify(job.queue)}`;
-  job.hiddenError = err;
+  job.responder.noteHiddenError?.(job, err);
   if (!(err instanceof Failure)) {
     logger.error({ ...fields, err }, `${handler} threw`);
     return encodeFailure(INTERNAL);

@@ -102,7 +102,7 @@ export class QueueConsumer implements JobSource {
       // The broker requeues the unacked deliveries of a closed channel, so they must not run here.
       this.#keepOnly((job) => job.acks.channel.open);
       // A job that is waiting to send more items has to check whether its channel is still open.
-      for (const job of this.running.values()) job.wake();
+      for (const job of this.running.values()) job.responder.wake?.(job);
       owner.changed();
     });
   }
@@ -140,7 +140,6 @@ export class QueueConsumer implements JobSource {
   }
 
   setAside(job: Job, makeRoom: boolean): void {
-    job.isSetAside = true;
     this.running.remove(job);
     this.owner.setAside(job);
     if (makeRoom) this.subscription.setAside(job);
@@ -222,7 +221,7 @@ export class QueueConsumer implements JobSource {
   }
 
   #ack(job: Job, outcome: RequestOutcome, duration: number): void {
-    if (!job.isSetAside) this.running.remove(job);
+    this.running.remove(job);
     job.outcome = outcome;
     if (job.registration) job.registration.finished++;
     if (outcome !== 'closed') job.acks.finished(job.request.tag);

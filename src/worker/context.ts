@@ -52,7 +52,7 @@ export class JobContext implements Context {
   }
 
   get target(): string {
-    return this.#job.target;
+    return this.#job.registration?.route.label ?? this.#job.queue;
   }
 
   get locals(): Record<string, unknown> {

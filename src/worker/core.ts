@@ -48,6 +48,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly #clockSkew: ClockSkew;
   readonly #cancellations = new Cancellations();
   readonly #discovery: DiscoveryAnswers;
+  readonly #streams: StreamResponder;
   #turns = 0;
   /** What `until` is waiting for. Each condition is tested again after every change. */
   readonly #conditions = new Map<() => boolean, () => void>();
@@ -78,10 +79,11 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     // After a stall, a waiting request may be with another worker already, and its run would hold up the replies.
     const verifiedLink: Gate = { isReady: () => !this.link.inDoubt() };
     this.gates = [verifiedLink, this.#clockSkew, this.#cancellations, duplicateStreamGate, turnLimit];
+    this.#streams = new StreamResponder(logger, this.#control);
     const responders = [
-      new OneWayResponder(logger),
+      new OneWayResponder(logger, this.parking),
       new DurableResponder(logger, this.recovery.replies),
-      new StreamResponder(logger, this.#control),
+      this.#streams,
       new GatherResponder(logger),
     ];
     const oneReply = new OneReplyResponder(logger);
@@ -145,7 +147,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   #receiveControl({ cancel, clock, credit, discover, ledger }: Control, message: Delivery): void {
     const withId = (id: string): Job[] => this.consumers.flatMap((consumer) => consumer.running.withId(id));
     if (cancel) this.#cancellations.add(cancel, withId);
-    if (credit) for (const job of withId(credit.id)) job.addCredit(credit.upTo);
+    if (credit) for (const job of withId(credit.id)) this.#streams.addCredit(job, credit.upTo);
     if (clock) this.#clockSkew.receiveAnswer(clock);
     if (discover) this.#discovery.receive(message);
     if (ledger) this.recovery.receive(ledger);

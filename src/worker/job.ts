@@ -1,6 +1,6 @@
 import { captureContext, type InContext } from '../base/async-context.js';
 import type { ListNode } from '../base/list.js';
-import { MAX_DELAY, within } from '../base/time.js';
+import { MAX_DELAY } from '../base/time.js';
 import type { Acks } from '../transport/acks.js';
 import type { Delivery } from '../transport/transport.js';
 import type { Dialect } from '../wire/dialects/dialect.js';
@@ -53,6 +53,10 @@ export interface Responder {
    * Without this method the items are joined into one reply.
    */
   sendItems?(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined>;
+  /** The job was stopped or a channel was lost, so a responder that is waiting to send has to look again. */
+  wake?(job: Job): void;
+  /** Is told what the handler threw, if the reply hides it. */
+  noteHiddenError?(job: Job, error: unknown): void;
   /** Takes the handler's result in place of its encoding, and resolves to what `finish` gets. */
   dropResult?(job: Job, result: unknown, limits: Limits): Promise<Message | undefined>;
   /** Sends the last reply, if there is one. If it returns a promise, the request is acked only once that resolves. */
@@ -75,32 +79,16 @@ export class Job {
   #handlerMaySeeAbort = false;
   /** The handler has given its whole result, and only middleware is still running. */
   hasResult = false;
-  /** The label of the handler's target. */
-  target: string;
-  /** How many items of a stream the caller allows the worker to have sent in all. */
-  credit = 0;
   /** Its entry in the list of running jobs. */
   node: ListNode<Job> | undefined;
   /** Its last reply, as it was published on the request's channel. */
   reply: Message | undefined;
-  /** What came before that reply and after a stall, when the broker may have dropped the connection. */
-  unsentItems: Message[] | undefined;
-  /** A copy of the request is in the queue of parked requests. */
-  parked = false;
-  /** It waits to be parked, and no longer counts as running. */
-  isSetAside = false;
-  /** Set at the first try to park it. */
-  parking: { id: string; reason: string } | undefined;
-  /** What the handler threw, if the reply hides it. Only the reason for parking a message may show it. */
-  hiddenError: unknown;
   /** The handler that was given the request, once one has been. */
   registration: Registration | undefined;
   #controller: AbortController | undefined;
   /** Abort listeners run in the async context that first took the signal, whoever causes the abort. */
   #inContext: InContext | undefined;
   #timer: NodeJS.Timeout | undefined;
-
-  #wakeWaiter: (() => void) | undefined;
 
   constructor(
     readonly source: JobSource,
@@ -109,7 +97,6 @@ export class Job {
     readonly acks: Acks,
     chooseResponder: (job: Job) => Responder,
   ) {
-    this.target = source.queue;
     this.ttl = request.expiration === undefined ? Infinity : Number(request.expiration);
     this.deadline = this.ttl === Infinity && expiredEarlier(request) ? 0 : this.arrivedAt + this.ttl;
     this.responder = chooseResponder(this);
@@ -141,25 +128,6 @@ export class Job {
     return this.stopped === 'closed' || (this.#handlerMaySeeAbort && !this.wanted());
   }
 
-  /** Resolves on more credit, a stop or the loss of a channel, and by the deadline at the latest. */
-  async waitForCredit(): Promise<void> {
-    await within(
-      Math.ceil(this.remaining()),
-      new Promise<void>((resolve) => {
-        this.#wakeWaiter = resolve;
-      }),
-    );
-  }
-
-  wake(): void {
-    this.#wakeWaiter?.();
-  }
-
-  addCredit(upTo: number): void {
-    this.credit = Math.max(this.credit, upTo);
-    this.#wakeWaiter?.();
-  }
-
   remaining(): number {
     return Math.max(0, this.deadline - performance.now());
   }
@@ -180,7 +148,7 @@ export class Job {
     this.stopped = reason;
     clearTimeout(this.#timer);
     this.#abort(reason);
-    this.#wakeWaiter?.();
+    this.responder.wake?.(this);
   }
 
   finish(): void {

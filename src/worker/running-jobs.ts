@@ -13,10 +13,13 @@ export class RunningJobs {
     this.size++;
   }
 
+  /** Does nothing to a job that has been removed already. */
   remove(job: Job): void {
     const id = job.request.correlationId;
     if (job.node) this.#unindexed.remove(job.node);
-    else if (this.#byId.get(id)?.delete(job) && this.#byId.get(id)?.size === 0) this.#byId.delete(id);
+    else if (!this.#byId.get(id)?.delete(job)) return;
+    else if (this.#byId.get(id)?.size === 0) this.#byId.delete(id);
+    job.node = undefined;
     this.size--;
   }
 

@@ -14,30 +14,47 @@ const REDECLARE_AFTER = 60_000;
 /** The requests that fail within this many milliseconds share one declaration. */
 const DECLARATION_LASTS = 1000;
 
+/** What is settled at the first try to park a request, and whether a copy of it is in the parked queue by now. */
+interface Entry {
+  readonly id: string;
+  readonly reason: string;
+  kept: boolean;
+}
+
 /** Keeps requests that must not run again in a queue beside their own, for an operator to look at. */
 export class Parking {
   readonly #declarations = new Map<string, Promise<ParkedQueue>>();
+  readonly #entries = new WeakMap<Job, Entry>();
 
   constructor(
     private readonly link: Link,
     private readonly announce: (event: WorkerEvents['parked']) => void,
   ) {}
 
+  isParked(job: Job): boolean {
+    return this.#entries.get(job)?.kept === true;
+  }
+
+  /** The reason given at the first try to park the request, if there has been one. */
+  firstReason(job: Job): string | undefined {
+    return this.#entries.get(job)?.reason;
+  }
+
   /**
    * Resolves to why the request is not parked, if it is not, and never rejects. The caller still has to answer and ack
    * it. Every try has the id and the reason of the first.
    */
   async park(job: Job, reason: string): Promise<string | undefined> {
-    const isFirstTry = !job.parking;
-    job.parking ??= { id: uuid(), reason };
+    const isFirstTry = !this.#entries.has(job);
+    const entry = this.#entryFor(job, reason);
     try {
       const parkedQueue = await this.#declare(job.queue);
       const name = JSON.stringify(parkedQueue.name);
       if (parkedQueue.room-- <= 0) throw new Error(`queue ${name} may drop a request to make room`);
-      const headers = { [PARKED.id]: job.parking.id, [PARKED.at]: Date.now(), [PARKED.reason]: job.parking.reason };
+      const headers = { [PARKED.id]: entry.id, [PARKED.at]: Date.now(), [PARKED.reason]: entry.reason };
       await publishConfirmed(this.link, parkedQueue.name, { ...copyOf(job.request, headers), persistent: true });
-      job.parked = true;
-      this.#report(job, job.parking.reason, `It is kept in ${name}`);
+      entry.kept = true;
+      this.#report(job, entry.reason, `It is kept in ${name}`);
       return undefined;
     } catch (error) {
       if (isFirstTry) this.reportRefusal(job, reason, messageOf(error));
@@ -46,19 +63,27 @@ export class Parking {
   }
 
   reportRefusal(job: Job, reason: string, problem: string): void {
-    job.parking ??= { id: uuid(), reason };
+    this.#entryFor(job, reason);
     // The request has gone back to its queue, and whoever gets it next parks it.
     if (!job.acks.channel.open) return;
     const held = job.request.replyTo ? '' : '. It stays unacked until it can be parked';
     this.#report(job, reason, `It could not be kept: ${problem}${held}`);
   }
 
-  #report({ queue, request: { correlationId }, parked }: Job, reason: string, where: string): void {
+  #entryFor(job: Job, reason: string): Entry {
+    const entry = this.#entries.get(job) ?? { id: uuid(), reason, kept: false };
+    this.#entries.set(job, entry);
+    return entry;
+  }
+
+  #report(job: Job, reason: string, where: string): void {
+    const { queue } = job;
+    const { correlationId } = job.request;
     this.link.logger.error(
       { queue, correlationId },
       `A request on ${JSON.stringify(queue)} will not be run again: ${reason}. ${where}`,
     );
-    this.announce({ queue, correlationId, reason, kept: parked });
+    this.announce({ queue, correlationId, reason, kept: this.isParked(job) });
   }
 
   async #declare(queue: string): Promise<ParkedQueue> {

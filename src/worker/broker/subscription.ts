@@ -40,6 +40,8 @@ export class Subscription extends Emitter<{ change: undefined }> {
   #wanted = true;
   #adjusting: Promise<void> = Promise.resolve();
   #packer: Packer | undefined;
+  /** What each job sent after a stall and before its last reply, when the broker may have dropped the connection. */
+  readonly unsentItems = new WeakMap<Job, Message[]>();
   readonly #packOffer: PackOffer | undefined;
 
   constructor(
@@ -99,8 +101,8 @@ export class Subscription extends Emitter<{ change: undefined }> {
   send(job: Job, replyTo: string, reply: Message): void {
     this.#packOffer?.addTo(reply, job, replyTo);
     if (job.finished) job.reply = reply;
-    else if (this.link.inDoubt()) job.unsentItems = [...(job.unsentItems ?? []), reply];
-    else job.unsentItems = undefined;
+    else if (this.link.inDoubt()) this.unsentItems.set(job, [...(this.unsentItems.get(job) ?? []), reply]);
+    else this.unsentItems.delete(job);
     // If that channel has been lost, recovery sends the last reply.
     const channel = job.acks.channel.open || job.finished ? job.acks.channel : this.channel;
     if (!channel?.open) return;

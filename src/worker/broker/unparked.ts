@@ -45,12 +45,13 @@ export class Unparked {
 
   /** Resolves once the message may be acked, or has gone back to the broker with its channel. */
   async parkOrHold(job: Job, reason: string): Promise<void> {
+    const wasTried = this.parking.firstReason(job) !== undefined;
     // Recovery has tried to park a message that crashes workers. A copy in its own queue would crash more of them.
-    const requeueAt = job.parking ? Infinity : performance.now() + REQUEUE_AFTER;
+    const requeueAt = wasTried ? Infinity : performance.now() + REQUEUE_AFTER;
     // While others are held, a message joins them at once, because a try may take seconds of its slot.
-    if (!job.parking && this.size > 0) this.parking.reportRefusal(job, reason, this.#problem);
-    else if (!job.parking) this.#problem = (await this.parking.park(job, reason)) ?? this.#problem;
-    if (job.parked) return;
+    if (!wasTried && this.size > 0) this.parking.reportRefusal(job, reason, this.#problem);
+    else if (!wasTried) this.#problem = (await this.parking.park(job, reason)) ?? this.#problem;
+    if (this.parking.isParked(job)) return;
     const bytes = job.request.body.length + JOB_BYTES;
     this.#bytes += bytes;
     await new Promise<void>((release) => {
@@ -78,7 +79,7 @@ export class Unparked {
   async #tryAgain(held: Held): Promise<boolean> {
     const { job, reason } = held;
     if (job.acks.channel.open) this.#problem = (await this.parking.park(job, reason)) ?? this.#problem;
-    const isOver = job.parked || !job.acks.channel.open;
+    const isOver = this.parking.isParked(job) || !job.acks.channel.open;
     if (isOver) this.#release(held);
     else if (this.#held.delete(held)) this.#held.add(held);
     return isOver;

@@ -1,6 +1,6 @@
 import type { Route } from '../../wire/route.js';
 
-/** What discovery knows of one call to `handle` or `handleBatch`. */
+/** One call to `handle` or `handleBatch`: its target, and what discovery reports of it. */
 export interface Registration {
   readonly route: Route;
   finished: number;

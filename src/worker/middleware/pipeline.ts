@@ -39,10 +39,7 @@ export function pipeline(
     });
   }
 
-  return (body, ctx) => {
-    JobContext.jobOf(ctx).target = route.label;
-    return run(0, body, ctx);
-  };
+  return (body, ctx) => run(0, body, ctx);
 }
 
 /**

@@ -121,7 +121,7 @@ export class Runs {
     if (!run) return;
     leave(job);
     // A pack is acked as a whole, so a crash would bring back the requests in it that are over.
-    if (!job.acks.isUnfinished(job.request.tag) || !isComplete(job)) return;
+    if (!job.acks.isUnfinished(job.request.tag) || !isComplete(job, this.parts)) return;
     this.#markAnswered(run);
     this.flush();
   }
@@ -241,15 +241,16 @@ export class Runs {
   }
 
   #endWithoutChannel(job: Job): void {
-    const { reply, unsentItems = [], request } = job;
+    const { reply, request } = job;
     const { replyTo } = request;
-    const { replies } = this.parts;
+    const { replies, consumer } = this.parts;
+    const unsentItems = consumer.subscription.unsentItems.get(job) ?? [];
     const end = async (): Promise<void> => {
       const sending = reply && replyTo ? [...unsentItems, reply].map((each) => replies.send(job, replyTo, each)) : [];
       const isSent = (await Promise.all(sending)).every(Boolean);
       const run = this.#runs.get(job);
       if (!run) return;
-      const isAnswered = run.state === 'stalled' && isSent && isComplete(job);
+      const isAnswered = run.state === 'stalled' && isSent && isComplete(job, this.parts);
       if (isAnswered) this.#markAnswered(run);
       this.#remove(run, isAnswered);
       this.touch();
@@ -281,7 +282,9 @@ export class Runs {
 }
 
 /** Whether another run would add nothing. The items of a stream that ended before the stall may have been lost. */
-function isComplete({ request, reply, unsentItems, outcome, parked }: Job): boolean {
-  if (outcome === 'closed' || (reply?.headers?.[REPLY.kind] === 'end' && !unsentItems)) return false;
-  return request.replyTo !== undefined || outcome === 'ok' || parked;
+function isComplete(job: Job, { consumer, parking }: Parts): boolean {
+  const { request, reply, outcome } = job;
+  const hasUnsentItems = consumer.subscription.unsentItems.has(job);
+  if (outcome === 'closed' || (reply?.headers?.[REPLY.kind] === 'end' && !hasUnsentItems)) return false;
+  return request.replyTo !== undefined || outcome === 'ok' || parking.isParked(job);
 }

@@ -6,6 +6,7 @@ import { tryParseJson } from '../../wire/json.js';
 import { type Limits, type Message, REPLY } from '../../wire/message.js';
 import { isAsyncIterable, isStream, isWebBody } from '../../wire/readable.js';
 import { statusOf } from '../../wire/reply.js';
+import type { Parking } from '../broker/parking.js';
 import type { Job, Responder } from '../job.js';
 import { encodeResult, HandlerReply } from '../reply.js';
 import { PAUSE_EVERY, stoppable } from './collect.js';
@@ -14,7 +15,13 @@ const MAX_REASON = 500;
 
 /** Ends a message that has no reply address. Nobody waits for its result, so a failure is kept instead of being sent. */
 export class OneWayResponder implements Responder {
-  constructor(private readonly logger: Logger) {}
+  /** What handlers threw. Only the reason for parking a message may show it. */
+  readonly #hiddenErrors = new WeakMap<Job, unknown>();
+
+  constructor(
+    private readonly logger: Logger,
+    private readonly parking: Parking,
+  ) {}
 
   takes(job: Job): boolean {
     return !job.request.replyTo;
@@ -22,6 +29,10 @@ export class OneWayResponder implements Responder {
 
   sendProgress(): void {
     // There is nobody to tell.
+  }
+
+  noteHiddenError(job: Job, error: unknown): void {
+    this.#hiddenErrors.set(job, error);
   }
 
   /** Only the status counts. A generator or a stream is read to its end, because its work is done as it is read. */
@@ -44,9 +55,9 @@ export class OneWayResponder implements Responder {
   }
 
   finish(job: Job, reply: Message | undefined): Promise<void> | undefined {
-    if (!reply || statusOf(reply) < 400 || job.parked) return undefined;
+    if (!reply || statusOf(reply) < 400 || this.parking.isParked(job)) return undefined;
     const { queue, request, source } = job;
-    const reason = job.parking?.reason ?? reasonFor(reply, job.hiddenError);
+    const reason = this.parking.firstReason(job) ?? reasonFor(reply, this.#hiddenErrors.get(job));
     if (job.accepts('none') || !source.deadLetters) return source.park(job, reason);
     job.acks.reject(request.tag);
     const fields = { queue, correlationId: request.correlationId };

@@ -1,5 +1,6 @@
 import { randomUUID as uuid } from 'node:crypto';
 import type { Logger } from '../../base/log.js';
+import { within } from '../../base/time.js';
 import { nextTurn } from '../../base/turns.js';
 import { EMPTY } from '../../wire/body.js';
 import { ReplyError } from '../../wire/errors.js';
@@ -41,8 +42,17 @@ class ByteWindow {
   }
 }
 
+interface Flow {
+  /** How many items the caller allows the worker to have sent in all. */
+  credit: number;
+  /** Ends a wait for credit. */
+  wake?: () => void;
+}
+
 /** Sends a handler's items one by one, no faster than the caller gives credit for them. */
 export class StreamResponder extends OneReplyResponder {
+  readonly #flows = new WeakMap<Job, Flow>();
+
   /** @param control says whether credit can reach this worker */
   constructor(
     logger: Logger,
@@ -53,6 +63,16 @@ export class StreamResponder extends OneReplyResponder {
 
   takes(job: Job): boolean {
     return job.accepts('stream') || isDialectLibrary(job);
+  }
+
+  addCredit(job: Job, upTo: number): void {
+    const flow = this.#flows.get(job);
+    if (flow) flow.credit = Math.max(flow.credit, upTo);
+    flow?.wake?.();
+  }
+
+  wake(job: Job): void {
+    this.#flows.get(job)?.wake?.();
   }
 
   async sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
@@ -75,20 +95,26 @@ export class StreamResponder extends OneReplyResponder {
       if (!channel.open) job.stop('closed');
       return job.wanted();
     };
-    job.credit = window > 0 && this.control.open ? window : Infinity;
+    const flow: Flow = { credit: window > 0 && this.control.open ? window : Infinity };
+    this.#flows.set(job, flow);
     const windowBytes = numberIn(job.request.headers?.[REQUEST.windowBytes]);
-    const unread = job.credit < Infinity && windowBytes > 0 ? new ByteWindow(window, windowBytes) : undefined;
+    const unread = flow.credit < Infinity && windowBytes > 0 ? new ByteWindow(window, windowBytes) : undefined;
 
     for await (const item of stoppable(job, items)) {
       if (!shouldContinue()) return undefined;
       const itemHeaders = headers('item');
       const frame = encodeFrame(item, itemHeaders, limits);
       unread?.add(frame.body.length);
-      if (unread?.isFull(job.credit)) itemHeaders[REPLY.waits] = job.credit;
+      if (unread?.isFull(flow.credit)) itemHeaders[REPLY.waits] = flow.credit;
       this.send(job, frame);
-      if (++seq % PAUSE_EVERY === 0 && job.credit === Infinity)
+      if (++seq % PAUSE_EVERY === 0 && flow.credit === Infinity)
         await channel.sync().then(() => nextTurn(), shouldContinue);
-      while ((seq >= job.credit || unread?.isFull(job.credit)) && shouldContinue()) await job.waitForCredit();
+      while ((seq >= flow.credit || unread?.isFull(flow.credit)) && shouldContinue()) {
+        const woken = new Promise<void>((resolve) => {
+          flow.wake = resolve;
+        });
+        await within(Math.ceil(job.remaining()), woken);
+      }
       if (!shouldContinue()) return undefined;
     }
     // A generator that has noticed the abort ends as if it were complete.
