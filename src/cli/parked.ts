@@ -1,7 +1,8 @@
 import { isUtf8 } from 'node:buffer';
 import { messageOf, toLogger } from '../base/log.js';
 import { copyOf, publishConfirmed } from '../transport/copy.js';
-import { ANSWER_TIMEOUT, Link } from '../transport/link.js';
+import { ANSWER_TIMEOUT } from '../transport/in-time.js';
+import { Link } from '../transport/link.js';
 import type { ConnectionOptions } from '../transport/settings.js';
 import { type Channel, type Delivery, isBrokerError, NOT_FOUND, type Outgoing } from '../transport/transport.js';
 import { numberIn, userHeaders } from '../wire/headers.js';

@@ -1,6 +1,7 @@
 import { ignore } from '../base/time.js';
 import { CONTROL_EXCHANGE } from '../wire/control.js';
-import { ANSWER_TIMEOUT, type Link } from './link.js';
+import { ANSWER_TIMEOUT } from './in-time.js';
+import type { Link } from './link.js';
 import { RecoveringChannel } from './recovering-channel.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError, PRECONDITION_FAILED, UnansweredError } from './transport.js';
 

@@ -1,6 +1,7 @@
 import { backoff } from '../base/time.js';
 import { inMicrotask } from '../base/turns.js';
-import { type Link, SETUP_TIMEOUT } from './link.js';
+import { inTime, SETUP_TIMEOUT } from './in-time.js';
+import type { Link } from './link.js';
 import type { Channel } from './transport.js';
 
 export interface RecoveringChannelOptions {
@@ -81,7 +82,7 @@ export class RecoveringChannel {
       return channel;
     };
     try {
-      channel = await this.link.inTime(setUp(), SETUP_TIMEOUT);
+      channel = await inTime(this.link, setUp(), SETUP_TIMEOUT);
     } catch (error) {
       return fail(error);
     }

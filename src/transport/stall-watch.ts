@@ -17,6 +17,11 @@ export class StallWatch {
     }, threshold / 10).unref();
   }
 
+  /** Whether there has been a stall that is not reported yet. */
+  get overdue(): boolean {
+    return Date.now() - this.#wall >= this.threshold;
+  }
+
   /**
    * Reports a stall now, since the code that caused it goes on before the ticker's next turn. This runs for every
    * message, so it reads one clock only.

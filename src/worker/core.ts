@@ -77,7 +77,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
       advance();
     });
     // After a stall, a waiting request may be with another worker already, and its run would hold up the replies.
-    const verifiedLink: Gate = { isReady: () => !this.link.inDoubt() };
+    const verifiedLink: Gate = { isReady: () => this.link.verify() };
     this.gates = [verifiedLink, this.#clockSkew, this.#cancellations, duplicateStreamGate, turnLimit];
     this.#streams = new StreamResponder(logger, this.#control);
     const responders = [

@@ -82,7 +82,7 @@ export class ControlSender {
   }
 
   readonly #flush = (): void => {
-    if (!this.#control.channel || this.link.blocked || this.link.inDoubt()) return;
+    if (!this.#control.channel || this.link.blocked || !this.link.verify()) return;
     for (const [key, cancel] of this.#cancels) this.send(key, { cancel });
     this.#cancels.clear();
     this.#waiting = 0;

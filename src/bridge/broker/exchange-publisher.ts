@@ -26,7 +26,7 @@ export interface PublisherOwner {
   readonly packing: Packing;
   readonly directReplies: boolean;
   /** The reply address, or `undefined` while requests must wait. */
-  readonly replyTo: string | undefined;
+  verifiedReplyTo(): string | undefined;
   confirmed(call: Call): void;
   /** The publisher's channel has opened or closed. */
   changed(): void;
@@ -102,7 +102,7 @@ export class ExchangePublisher {
   }
 
   #replyToIfWritable(): string | undefined {
-    return this.open && !this.#paused && !this.#replaceTimer ? this.owner.replyTo : undefined;
+    return this.open && !this.#paused && !this.#replaceTimer ? this.owner.verifiedReplyTo() : undefined;
   }
 
   async #open(): Promise<void> {

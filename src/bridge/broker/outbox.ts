@@ -48,8 +48,8 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   }
 
   /** Where replies should go; `undefined` while requests must wait. */
-  get replyTo(): string | undefined {
-    if (this.link.blocked !== undefined || this.link.inDoubt() || !this.prepared()) return undefined;
+  verifiedReplyTo(): string | undefined {
+    if (this.link.blocked !== undefined || !this.link.verify() || !this.prepared()) return undefined;
     return this.#replyQueue ? this.#replyQueue.address : DIRECT_REPLY_TO;
   }
 
@@ -57,7 +57,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   get problem(): string | undefined {
     const opening =
       this.#publisher('').open && this.prepared() ? undefined : 'the channel for requests is not open yet';
-    const stalled = this.link.inDoubt() ? 'the event loop has just stalled, and may have missed heartbeats' : undefined;
+    const stalled = this.link.verified ? undefined : 'the event loop has just stalled, and may have missed heartbeats';
     return this.link.problem ?? stalled ?? this.#replyQueue?.problem ?? opening;
   }
 

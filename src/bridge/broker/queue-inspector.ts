@@ -1,4 +1,5 @@
-import { ANSWER_TIMEOUT, type Link } from '../../transport/link.js';
+import { ANSWER_TIMEOUT } from '../../transport/in-time.js';
+import type { Link } from '../../transport/link.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
 import type { Call } from '../call.js';
 

@@ -1,5 +1,6 @@
 import { Acks } from '../../transport/acks.js';
-import { ANSWER_TIMEOUT, type Link } from '../../transport/link.js';
+import { ANSWER_TIMEOUT, inTime } from '../../transport/in-time.js';
+import type { Link } from '../../transport/link.js';
 import { newPackReaderName } from '../../transport/packs/format.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
@@ -32,7 +33,7 @@ export class ReplyQueue {
       setup: (channel) =>
         this.#error instanceof UnansweredError
           ? this.#attach(channel)
-          : link.inTime(this.#attach(channel), ANSWER_TIMEOUT),
+          : inTime(link, this.#attach(channel), ANSWER_TIMEOUT),
       onUp: () => {
         this.refusal = this.#error = undefined;
         owner.changed();

@@ -64,7 +64,7 @@ export function discoverWorkers(
         // Answers are lost with the connection, and a part of the list would pass for the whole.
         if (!link.connection) lost(undefined);
       } else if (control.allowed === false) fail('UNAVAILABLE', NOT_ALLOWED);
-      else if (control.allowed && link.connection && !link.problem && !link.inDoubt()) {
+      else if (control.allowed && link.connection && !link.problem && link.verify()) {
         state = 'asking';
         ask(link.connection.openChannel({ confirms: true, onClose: lost })).catch(lost);
       }

@@ -48,8 +48,9 @@ export async function handshake(
 }
 
 /**
- * amqplib reveals its socket only after a handshake that succeeds. It opens the socket synchronously, so no other code
- * runs while the module's `connect` is replaced.
+ * amqplib takes no socket of ours, and reveals its own only after a handshake that succeeds. Node's `net.client.socket`
+ * diagnostics channel leaves out TLS sockets on Node 20. amqplib opens the socket synchronously, so no other code runs
+ * while the module's `connect` is replaced.
  */
 function withSocket<Result>(module: object, open: () => Result): [Result, net.Socket | undefined] {
   const { connect } = module as typeof net;

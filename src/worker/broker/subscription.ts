@@ -101,7 +101,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
   send(job: Job, replyTo: string, reply: Message): void {
     this.#packOffer?.addTo(reply, job, replyTo);
     if (job.finished) job.reply = reply;
-    else if (this.link.inDoubt()) this.unsentItems.set(job, [...(this.unsentItems.get(job) ?? []), reply]);
+    else if (!this.link.verify()) this.unsentItems.set(job, [...(this.unsentItems.get(job) ?? []), reply]);
     else this.unsentItems.delete(job);
     // If that channel has been lost, recovery sends the last reply.
     const channel = job.acks.channel.open || job.finished ? job.acks.channel : this.channel;
@@ -134,7 +134,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
     this.#acks = new Acks(channel, this.prefetch, ACK_DELAY, () => {
       packer.flush();
       // Nobody could tell whether an ack reached a connection that the broker was dropping.
-      return !this.link.inDoubt();
+      return this.link.verify();
     });
     this.#consumers = [];
     if (this.#wanted) await this.#consume(this.#acks, this.#consumers);

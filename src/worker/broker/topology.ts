@@ -1,4 +1,5 @@
-import { type Link, SETUP_TIMEOUT } from '../../transport/link.js';
+import { SETUP_TIMEOUT } from '../../transport/in-time.js';
+import type { Link } from '../../transport/link.js';
 import type { BusQueueOptions } from '../../transport/memory/arguments.js';
 import {
   ACCESS_REFUSED,

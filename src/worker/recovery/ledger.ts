@@ -75,7 +75,7 @@ export class Ledger {
     this.subscription.flush();
     append(channel, this.queue, this.liveness.id, [...this.#unwritten.values()]);
     // The connection may have been dropped in a stall, and answered runs are not written again otherwise.
-    if (!this.link.inDoubt()) this.#unwritten.clear();
+    if (this.link.verify()) this.#unwritten.clear();
     if (++this.#appends % MAX_APPENDS === 0) this.#shorten([]).catch(ignore);
   }
 

@@ -48,9 +48,9 @@ export class Liveness {
     this.#users.add(user);
     if (this.#session) return this.#session.shown;
     const abort = new AbortController();
-    const heartbeat = Math.min(this.link.heartbeat * HEARTBEAT_FACTOR, MAX_HEARTBEAT);
+    const heartbeat = Math.min(this.link.dialer.heartbeat * HEARTBEAT_FACTOR, MAX_HEARTBEAT);
     const onClose = (): unknown => this.#session?.abort === abort && this.close();
-    const connection = this.link.connectAgain({ heartbeat, signal: abort.signal, onClose, onBlocked: ignore });
+    const connection = this.link.dialer.dialAgain({ heartbeat, signal: abort.signal, onClose, onBlocked: ignore });
     this.#session = { abort, connection, shown: this.#declare(connection, markOf(this.id)).catch(this.#warn) };
     return this.#session.shown;
   }

@@ -158,7 +158,7 @@ export class Runs {
 
   async drain(): Promise<void> {
     const { link } = this.parts;
-    if (link.inDoubt()) await new Promise((resolve) => link.once('survived', resolve).once('disconnect', resolve));
+    if (!link.verify()) await new Promise((resolve) => link.once('survived', resolve).once('disconnect', resolve));
     await Promise.all(this.#replying);
   }
 
@@ -189,7 +189,7 @@ export class Runs {
 
   readonly #forgetOlder = (): void => {
     const [newer, older] = this.#recent;
-    if (this.parts.link.inDoubt()) return void this.#recentTimer?.refresh();
+    if (!this.parts.link.verify()) return void this.#recentTimer?.refresh();
     for (const job of older) {
       const run = this.#runs.get(job);
       // The rest of its pack is still running, so its ack has yet to be written.

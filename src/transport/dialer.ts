@@ -1,0 +1,82 @@
+import type { Logger } from '../base/log.js';
+import { MAX_DELAY } from '../base/time.js';
+import { connectAmqp } from './amqp/connection.js';
+import type { Secret } from './login/credentials.js';
+import { Login } from './login/login.js';
+import { checkCertificateLogin, unknownMechanismWarning } from './login/mechanism.js';
+import { connectMemory } from './memory/connection.js';
+import { type ConnectionOptions, parseUrls, unusedTlsWarning } from './settings.js';
+import type { Connection, ConnectOptions } from './transport.js';
+
+const DEFAULT_HEARTBEAT = 5;
+
+type DialOptions = Pick<ConnectOptions, 'signal' | 'onClose' | 'onBlocked'> & { heartbeat?: number };
+
+/** Opens connections as the options say, and knows which URL's turn it is. */
+export class Dialer {
+  readonly urls: URL[];
+  readonly connectTimeout: number;
+  readonly #login: Login | undefined;
+  #index = 0;
+
+  constructor(
+    private readonly options: ConnectionOptions,
+    logger: Logger,
+  ) {
+    this.urls = parseUrls(options.url);
+    this.connectTimeout = Math.min(options.connectTimeout ?? 5000, MAX_DELAY);
+    checkCertificateLogin(options);
+    if (options.credentials) this.#login = new Login(options.credentials, this.connectTimeout, logger);
+    for (const warning of [unusedTlsWarning(options), unknownMechanismWarning(this.urls)]) {
+      if (warning) logger.warn({}, warning);
+    }
+  }
+
+  get url(): URL {
+    return this.urls[this.#index] as URL;
+  }
+
+  /** The heartbeat that is asked for, in seconds. One in the URL overrides the option. */
+  get heartbeat(): number {
+    return Number(this.url.searchParams.get('heartbeat') ?? this.options.heartbeat ?? DEFAULT_HEARTBEAT);
+  }
+
+  /**
+   * The shortest stall, in milliseconds, that can cost the connection. The broker waits for two heartbeats, but an idle
+   * connection may have used up one. The broker can also agree to a shorter heartbeat than a long one that was asked for.
+   */
+  get stallThreshold(): number {
+    const { heartbeat } = this;
+    return this.url.protocol !== 'memory:' && heartbeat > 0 ? Math.min(heartbeat, DEFAULT_HEARTBEAT) * 1000 : Infinity;
+  }
+
+  nextUrl(): void {
+    this.#index = (this.#index + 1) % this.urls.length;
+  }
+
+  /** Returns `undefined` unless the `credentials` option applies to the current URL. */
+  askForSecret(signal: AbortSignal): Promise<Secret> | undefined {
+    return this.url.protocol === 'memory:' ? undefined : this.#login?.ask(signal);
+  }
+
+  /** Calls `replace` if only a new connection can use the next secret. */
+  dial(
+    url: URL,
+    given: DialOptions,
+    secret: Secret | undefined,
+    replace: (reason: Error) => void,
+  ): Promise<Connection> {
+    const { name, heartbeat, tls } = this.options;
+    const options = { name: name ?? 'stashbridge', heartbeat: heartbeat ?? DEFAULT_HEARTBEAT, tls, ...given };
+    if (secret && this.#login) return this.#login.connect(url, options, secret, replace);
+    return (url.protocol === 'memory:' ? connectMemory : connectAmqp)(url, options);
+  }
+
+  /** Opens a second connection to the same RabbitMQ node. The caller closes it and aborts the signal; nothing recovers it. */
+  async dialAgain(options: Required<DialOptions>): Promise<Connection> {
+    const url = new URL(this.url);
+    url.searchParams.delete('heartbeat');
+    const asking = this.askForSecret(options.signal);
+    return this.dial(url, options, asking && (await asking), options.onClose);
+  }
+}
