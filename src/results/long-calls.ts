@@ -1,5 +1,5 @@
-import { randomUUID as uuid } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { v4 as uuid } from 'uuid';
 import { messageOf } from '../base/log.js';
 import { backoff, ignore, MAX_DELAY, within } from '../base/time.js';
 import type { BridgeCore } from '../bridge/core.js';

@@ -71,10 +71,10 @@ test('only the Express adapter knows Express, and http/ knows no server', () => 
 });
 
 test('each entry loads only what it needs', () => {
-  const core = ['@opentelemetry/api', 'amqplib', 'opossum', 'prom-client'];
+  const core = ['@opentelemetry/api', 'amqplib', 'opossum', 'prom-client', 'uuid'];
   expect(packagesLoadedBy('index.ts')).toEqual(core);
   expect(packagesLoadedBy('express.ts')).toEqual([...core, 'content-disposition', 'encodeurl', 'vary'].sort());
-  expect(packagesLoadedBy('redis.ts')).toEqual(['ioredis']);
+  expect(packagesLoadedBy('redis.ts')).toEqual(['ioredis', 'uuid']);
   expect(packagesLoadedBy('stashback.ts')).toEqual([]);
 });
 

@@ -1,4 +1,4 @@
-import { randomUUID as uuid } from 'node:crypto';
+import { v4 as uuid } from 'uuid';
 import { checkOptions, limit } from '../../base/options.js';
 import { ExpiringMap } from '../../stash/expiring-map.js';
 import { lifetimeOf, type Records, type ResultRecord, type ResultStore, StoreFull } from '../store.js';

@@ -1,5 +1,5 @@
-import { randomUUID as uuid } from 'node:crypto';
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
+import { v4 as uuid } from 'uuid';
 import { type Logger, loggerRule, toLogger } from '../../base/log.js';
 import { checkOptions, record, rule, text } from '../../base/options.js';
 import { ignore } from '../../base/time.js';

@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto';
+import { v4 as uuid } from 'uuid';
 import { inNeutralContext } from '../../base/async-context.js';
 import { inMicrotask, inNextTurn, nextTurn } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
@@ -146,7 +146,7 @@ class MemoryChannel implements Channel {
   }
 
   #declareDirectQueue(): string {
-    this.#directQueue = `${DIRECT_REPLY_TO}.${randomUUID()}`;
+    this.#directQueue = `${DIRECT_REPLY_TO}.${uuid()}`;
     this.bus.declareQueue(this.#directQueue, {});
     return this.#directQueue;
   }

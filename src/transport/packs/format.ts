@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto';
+import { v4 as uuid } from 'uuid';
 import { isCount, isRecord } from '../../base/options.js';
 import { JSON_TYPE } from '../../wire/body.js';
 import { tryParseJson } from '../../wire/json.js';
@@ -42,7 +42,7 @@ const VERSION_DIGIT = PACK_READER.length + 5;
  * Unlike a header, that costs a request nothing, and cannot be copied onto another program's request.
  */
 export function newPackReaderName(): string {
-  const random = randomUUID();
+  const random = uuid();
   return `${PACK_READER}${random.slice(9, 14)}8${random.slice(15)}`;
 }
 

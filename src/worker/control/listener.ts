@@ -1,4 +1,4 @@
-import { randomUUID as uuid } from 'node:crypto';
+import { v4 as uuid } from 'uuid';
 import { ignore } from '../../base/time.js';
 import { ControlChannel } from '../../transport/control-channel.js';
 import type { Link } from '../../transport/link.js';

@@ -1,4 +1,4 @@
-import { randomUUID as uuid } from 'node:crypto';
+import { v4 as uuid } from 'uuid';
 import { nextId } from '../../base/ids.js';
 import { ignore, within } from '../../base/time.js';
 import type { ConfirmChannel } from '../../transport/confirm-channel.js';

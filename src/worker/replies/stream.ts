@@ -1,4 +1,4 @@
-import { randomUUID as uuid } from 'node:crypto';
+import { v4 as uuid } from 'uuid';
 import type { Logger } from '../../base/log.js';
 import { within } from '../../base/time.js';
 import { nextTurn } from '../../base/turns.js';

@@ -108,6 +108,8 @@ export function globalsOf(host) {
     'node:timers/promises': promisedTimers(timers),
     'node:async_hooks': { AsyncResource, AsyncLocalStorage: SharedStorage },
     'node:crypto': { createHash: realRequire('node:crypto').createHash, randomUUID: random.uuid },
+    // The uuid package asks for it by this name.
+    crypto: { randomUUID: random.uuid },
   };
   return {
     ...timers,
