@@ -1,9 +1,9 @@
-import { randomUUID as uuid } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer, type RequestListener, type Server } from 'node:http';
 import { createServer as createSecureServer } from 'node:https';
 import type { AddressInfo, Socket } from 'node:net';
 import type { Logger } from 'pino';
+import { v4 as uuid } from 'uuid';
 import { wasDropped } from '../../adapters/pipelining.js';
 import { within } from '../../base/time.js';
 import { pathOf } from '../../http/request/request.js';

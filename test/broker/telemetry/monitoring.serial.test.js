@@ -18,7 +18,7 @@ test('every container has a health check, publishes on loopback only, and mounts
     for (const port of ports) expect(port).toMatch(/^127\.0\.0\.1:/);
     for (const volume of volumes) expect(existsSync(volume.split(':')[0])).toBe(true);
   }
-  expect(read('Dockerfile')).toMatch(/^USER node$/m);
+  expect(read('Dockerfile')).toMatch(/^USER 1000:1000$/m);
   expect(scrapeConfig.scrape_configs.map((job) => job.static_configs[0].targets[0])).toEqual([
     services.gateway.environment.ADMIN.replace('0.0.0.0', 'gateway'),
     `worker:${services.worker.environment.PORT}`,
