@@ -29,7 +29,7 @@ export const ownMember = (outer: unknown, key: string | number): unknown =>
 function resolveUrl(reference: unknown, base: string): [url: string, fragment: string] | undefined {
   if (typeof reference !== 'string' || !URL.canParse(reference, base)) return undefined;
   const { href, hash } = new URL(reference, base);
-  return [href.replace(/#.*/, ''), unescapeUrl(hash.slice(1))];
+  return [href.replace(/#.*/, ''), hash.slice(1)];
 }
 
 /** A copy with `change` applied to the schema and to each one in it. Data, such as a `default`, is not entered. */
@@ -74,16 +74,23 @@ export class References {
   /** A reference as a pointer from the root, or `undefined` if it leads outside. */
   pointerOf(reference: unknown, base: string): string | undefined {
     const [url, fragment = ''] = resolveUrl(reference, base) ?? [];
-    if (!fragment.startsWith('/')) return this.#pointersByUrl.get(`${url}#${fragment}`);
+    if (!fragment.startsWith('/')) return this.#pointersByUrl.get(`${url}#${unescapeUrl(fragment)}`);
     const start = this.#pointersByUrl.get(`${url}#`);
-    const steps = fragment.split('/').map((step) => toStep(fromStep(step)));
+    const steps = fragment.split('/').map((step) => toStep(fromStep(unescapeUrl(step))));
     return start === undefined ? undefined : start + steps.join('/');
   }
 
   /** What the `$ref` of one of the root's parts leads to, or `undefined` if that is outside or nowhere. */
   follow(schema: JsonSchema): unknown {
-    const pointer = this.pointerOf(schema.$ref, this.#bases.get(schema) ?? this.#bases.get(this.root) ?? ROOT_URL);
-    const names = pointer?.split('/').map((step) => fromStep(unescapeUrl(step)));
+    const rootBase = this.#bases.get(this.root) ?? ROOT_URL;
+    // Some generators give a nested schema an `$id`, and still refer to the root's definitions from inside it.
+    return this.#at(schema.$ref, this.#bases.get(schema) ?? rootBase) ?? this.#at(schema.$ref, rootBase);
+  }
+
+  #at(reference: unknown, base: string): unknown {
+    const names = this.pointerOf(reference, base)
+      ?.split('/')
+      .map((step) => fromStep(unescapeUrl(step)));
     return names?.slice(1).reduce<unknown>(ownMember, this.root);
   }
 }

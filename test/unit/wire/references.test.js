@@ -1,0 +1,14 @@
+import { expect, test } from 'vitest';
+import { References } from '../../../src/wire/subschemas.js';
+
+const integer = { type: 'integer' };
+
+test.each([
+  ['a slash that is percent-encoded', '#/$defs/a%2Fb', {}],
+  ['a slash that is escaped', '#/$defs/a~1b', {}],
+  ["the root's definitions, from under a nested $id", '#/$defs/a~1b', { $id: 'inner' }],
+])('a reference is followed to %s', (_name, $ref, more) => {
+  const n = { $ref };
+  const root = { $defs: { 'a/b': integer }, properties: { inner: { ...more, properties: { n } } } };
+  expect(new References(root).follow(n)).toBe(integer);
+});
