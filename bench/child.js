@@ -48,16 +48,21 @@ const jobs = {
     return `http://127.0.0.1:${server.address().port}`;
   },
 
-  /** A bare node:http server on the floor's caller, with no checks, deadlines or confirms. */
-  async listenBare(setup) {
-    const { callWithBytes } = await (await stackOf({ file: 'floor' })).connect(setup);
+  /** A bare node:http server on plain amqplib, with direct reply-to and no checks, deadlines or confirms. */
+  async listenBare({ url, queue }) {
+    const { default: amqplib } = await import('amqplib');
+    const channel = await (await amqplib.connect(url, { noDelay: true })).createChannel();
+    const [replyTo, contentType, pending] = ['amq.rabbitmq.reply-to', 'application/json', new Map()];
+    const answer = ({ content, properties: { correlationId } }) => {
+      pending.get(correlationId).setHeader('content-type', contentType).end(content);
+      pending.delete(correlationId);
+    };
+    await channel.consume(replyTo, answer, { noAck: true });
     const server = createServer((req, res) => {
-      const chunks = [];
+      const [chunks, correlationId] = [[], String(count++)];
+      pending.set(correlationId, res);
       req.on('data', (chunk) => chunks.push(chunk));
-      req.on('end', async () => {
-        const reply = await callWithBytes(Buffer.concat(chunks));
-        res.setHeader('content-type', 'application/json').end(reply);
-      });
+      req.on('end', () => channel.sendToQueue(queue, Buffer.concat(chunks), { correlationId, replyTo, contentType }));
     }).listen(0, '127.0.0.1');
     await once(server, 'listening');
     return `http://127.0.0.1:${server.address().port}`;

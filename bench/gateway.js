@@ -34,7 +34,7 @@ export async function startServices(programs) {
   return { store: `redis://127.0.0.1:${port}`, jwks: `http://127.0.0.1:${provider.address().port}/`, tokens };
 }
 
-/** Each adds to the one before, up to the config of docs/production.md. Its rate limit is too high to refuse anyone. */
+/** Each adds to the one before, up to the features of docs/production.md. The rate limit is too high to refuse anyone. */
 export function gatewaySetups({ store, jwks, tokens }) {
   const plain = { log: { level: 'warn' } };
   const auth = { jwks, issuer: ISSUER, audience: AUDIENCE, requireExpiry: true };
@@ -56,17 +56,21 @@ export async function startGateway(programs, { url, queue }, { config, route, ..
   const file = join(folder, `gateway-${port}.json`);
   const routes = [{ method: 'POST', path: '/echo', target: queue, ...route }];
   writeFileSync(file, JSON.stringify({ url, listen: port, routes, ...config }));
-  programs.push(launch('sh', ['-c', 'exec "$0" dist/cli/main.js serve -c "$1" >/dev/null', process.execPath, file]));
+  const command = `exec "$0" dist/cli/main.js serve -c "$1" ${config?.log ? '' : '>/dev/null'}`;
+  const program = launch('sh', ['-c', command, process.execPath, file]);
+  programs.push(program);
   await until(() => isListening(port));
-  return { base: `http://127.0.0.1:${port}`, ...load };
+  return { base: `http://127.0.0.1:${port}`, program, ...load };
 }
 
-export async function wrk({ base, tokens, keys }, seconds) {
+export async function wrk({ base, program, tokens, keys }, seconds) {
   // On a slow machine, a server that is still cold can take longer than wrk's default of 2 s.
   const args = ['-t1', '-c64', '-T10s', `-d${seconds}s`, '-s', 'bench/wrk.lua', `${base}/echo`];
   const env = { BODY: JSON.stringify(echoBody(0)), TOKENS: tokens, KEYS: keys && crypto.randomUUID() };
   const { stdout, stderr } = await run('wrk', args, { env, timeout: seconds * 1000 + 20_000 });
   const { failed, ...figures } = JSON.parse(/^\{.*\}$/m.exec(stdout)?.[0] ?? '{}');
   if (failed !== 0) throw new Error(`Not every response was right:\n${stdout}${stderr}`);
+  // A gateway that gives up on Redis still answers, and would seem faster.
+  if (program?.stdout.includes('counts for itself')) throw new Error(`Redis was not used:\n${program.stdout}`);
   return figures;
 }

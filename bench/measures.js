@@ -91,7 +91,7 @@ async function calls({ url, stacks, rounds, seconds }) {
       for (const { caller } of Object.values(pairs)) await warmUp(() => caller('load', { inFlight, seconds: 1 }));
     return interleave(pairs, rounds, (pair) => load(pair, inFlight, seconds));
   }
-  return { lone: await at(1), calls16: await at(16), calls128: await at(128) };
+  return { calls128: await at(128), calls16: await at(16), lone: await at(1) };
 }
 
 /** 128 calls in flight, with more settings for the queue or the handler, and with one or more workers. */

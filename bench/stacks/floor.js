@@ -30,18 +30,15 @@ export async function connect({ url, queue }) {
   const pending = new Map();
   let count = 0;
   const receive = ({ content, properties: { correlationId } }) => {
-    pending.get(correlationId)(content);
+    pending.get(correlationId)(JSON.parse(content));
     pending.delete(correlationId);
   };
   await channel.consume(replyTo, receive, { noAck: true });
-  const send = (bytes, onReply) => {
-    const correlationId = String(count++);
-    pending.set(correlationId, onReply);
-    channel.sendToQueue(queue, bytes, { correlationId, replyTo });
-  };
-  return {
-    call: (body) =>
-      new Promise((resolve) => send(Buffer.from(JSON.stringify(body)), (reply) => resolve(JSON.parse(reply)))),
-    callWithBytes: (bytes) => new Promise((resolve) => send(bytes, resolve)),
-  };
+  const call = (body) =>
+    new Promise((resolve) => {
+      const correlationId = String(count++);
+      pending.set(correlationId, resolve);
+      channel.sendToQueue(queue, Buffer.from(JSON.stringify(body)), { correlationId, replyTo });
+    });
+  return { call };
 }
