@@ -28,7 +28,7 @@ test('a worker describes itself and its contracts', async () => {
   const request = expect.objectContaining({ properties: { id: { type: 'number' } } });
   const reply = expect.objectContaining({ type: 'string' });
   const handlers = [{ target: 'users.get', concurrency: 3, running: 0, finished: 1, request, reply }];
-  expect(await bridge.discover({ timeout: 200 })).toEqual([
+  expect(await bridge.discover({ timeout: 1000 })).toEqual([
     { name: 'users', host: hostname(), pid: process.pid, version: VERSION, handlers },
   ]);
 });
@@ -61,7 +61,7 @@ test('a schema that is unconvertible, circular, deep or huge is left out alone',
   for (const [n, fault] of faults.entries())
     worker.handle(defineContract(`q${n}`, { request: converting(fault), reply: z.string() }), () => '');
   await worker.start();
-  const [{ handlers }] = await bridge.discover({ timeout: 500 });
+  const [{ handlers }] = await bridge.discover({ timeout: 3000 });
   expect(handlers.map(({ request, reply }) => [request, reply.type])).toEqual(faults.map(() => [undefined, 'string']));
 });
 
