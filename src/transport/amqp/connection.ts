@@ -19,10 +19,9 @@ import {
 } from '../transport.js';
 import { ChannelSlots } from './channel-slots.js';
 import { isMalformedDirectAddress } from './direct-reply.js';
-import { checkFrameSize } from './frames.js';
 import { handshake } from './handshake.js';
 import { type BinaryProperties, keepBinaryProperties } from './reads.js';
-import { tableSize, withWideIntegers } from './tables.js';
+import { tableSize } from './tables.js';
 import { type Publish, WriteBatch } from './writes.js';
 
 /** What a frame that declares a queue holds beside the queue's name and arguments. */
@@ -53,10 +52,9 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
     clientProperties: { connection_name: name },
   };
   const model = await handshake(address, socket);
-  const batch = WriteBatch.over(model);
-  // Only the batch can write ids that are not UTF-8, so without it there is no use in reading them.
-  if (batch) keepBinaryProperties(model);
-  const { frameMax = Infinity, channelMax = Infinity } = model.connection as { frameMax?: number; channelMax?: number };
+  const batch = new WriteBatch(model);
+  keepBinaryProperties(model);
+  const { frameMax, channelMax } = model.connection as unknown as { frameMax: number; channelMax: number };
   const slots = new ChannelSlots(channelMax);
   model.on('error', ignore); // 'close' follows, with the same error
   model.on('close', (error) => onClose(error ?? new Error('the connection was closed')));
@@ -67,21 +65,14 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
     async openChannel(options = {}): Promise<Channel> {
       const slot = await slots.take(options);
       // amqplib writes the opening itself, and must not overtake the end of a closed channel whose number it reuses.
-      batch?.flush();
+      batch.flush();
       const opening = options.confirms ? model.createConfirmChannel() : model.createChannel();
       opening.catch(() => slots.free(slot));
       const channel = await opening;
       channel.once('close', () => slots.free(slot));
       consumeUntraced(channel);
       const onClosing = (): void => slots.closing(slot);
-      return new AmqpChannel(
-        channel as amqplib.ConfirmChannel,
-        batch?.adopt(channel),
-        batch?.flush,
-        frameMax,
-        onClosing,
-        options,
-      );
+      return new AmqpChannel(channel, batch.adopt(channel), batch.flush, frameMax, onClosing, options);
     },
     updateSecret(secret): Promise<void> {
       // amqplib never settles an update that the broker refuses.
@@ -94,7 +85,7 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
       });
     },
     close(): Promise<void> {
-      batch?.flush();
+      batch.flush();
       return model.close();
     },
   };
@@ -143,9 +134,9 @@ class AmqpChannel implements Channel {
   readonly #returned = new Set<string | undefined>();
 
   constructor(
-    private readonly channel: amqplib.ConfirmChannel,
-    private readonly publishFrames: Publish | undefined,
-    readonly writeNow: (() => void) | undefined,
+    private readonly channel: amqplib.Channel,
+    private readonly publishFrames: Publish,
+    readonly writeNow: () => void,
     /** The broker answers a larger frame by closing the whole connection. */
     private readonly frameMax: number,
     private readonly onClosing: () => void,
@@ -237,26 +228,7 @@ class AmqpChannel implements Channel {
         const returned = this.#returned.size > 0 && this.#returned.delete(correlationId);
         if (this.open) confirm(nack ? 'rejected' : returned ? 'unroutable' : 'routed');
       });
-    if (this.publishFrames) return this.publishFrames(exchange, routingKey, message, onConfirm);
-    checkFrameSize(message, this.frameMax);
-    const { body, contentType, replyTo, expiration, priority, persistent } = message;
-    const headers = withWideIntegers(message.headers);
-    const options = {
-      contentType,
-      correlationId,
-      replyTo,
-      expiration,
-      priority,
-      persistent,
-      headers,
-      ...message.foreign,
-    };
-    try {
-      return this.channel.publish(exchange, routingKey, body, { ...options, mandatory: Boolean(confirm) }, onConfirm);
-    } catch (error) {
-      if (error instanceof amqplib.IllegalOperationError) return false;
-      throw error;
-    }
+    return this.publishFrames(exchange, routingKey, message, onConfirm);
   }
 
   ack(tag: number, multiple: boolean): void {

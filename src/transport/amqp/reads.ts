@@ -4,7 +4,7 @@ import { ByteString, type Headers, REQUEST_ID } from '../../wire/message.js';
 import type { Delivery } from '../transport.js';
 
 // amqplib reads every string as UTF-8, and replaces the bytes that are not. This file uses its internals to keep
-// the bytes that a reply has to repeat. If they do not look as expected, amqplib's own reading is left in place.
+// the bytes that a reply has to repeat.
 
 export type BinaryProperties = Pick<Delivery, 'correlationId' | 'binaryId' | 'binaryRequestId' | 'replyToProblem'>;
 
@@ -16,9 +16,9 @@ interface Properties {
 }
 
 interface ConnectionInternals {
-  unparsed?: { bytes?: Buffer };
+  unparsed: { bytes: Buffer };
   /** Decodes the first frame of `unparsed`. If that is incomplete, it reads more and calls itself. */
-  recvFrame?(): { fields?: Properties } | false;
+  recvFrame(): { fields?: Properties } | false;
 }
 
 const HEADER_FRAME = 2;
@@ -30,11 +30,10 @@ const isDamaged = (text: unknown): boolean => typeof text === 'string' && text.i
 
 /** Adds `binary` to the properties of each message whose ids or reply address are not UTF-8. */
 export function keepBinaryProperties(model: ChannelModel): void {
-  const connection = model.connection as ConnectionInternals;
+  const connection = model.connection as unknown as ConnectionInternals;
   const { unparsed, recvFrame } = connection;
-  if (!recvFrame || !Buffer.isBuffer(unparsed?.bytes)) return;
   connection.recvFrame = () => {
-    const bytes = unparsed.bytes as Buffer;
+    const { bytes } = unparsed;
     const isHeader = bytes.length > FLAGS_AT && bytes[0] === HEADER_FRAME && bytes.length >= bytes.readUInt32BE(3) + 8;
     const frame = recvFrame.call(connection);
     const fields = isHeader && frame ? frame.fields : undefined;

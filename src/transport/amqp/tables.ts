@@ -6,19 +6,6 @@ import { ByteString, type Headers } from '../../wire/message.js';
 /** py-amqp 5.1 misreads the 8-bit and 16-bit types, so every integer that fits goes as 32 bits. */
 export const isInt32 = (value: number): boolean => Number.isInteger(value) && value >= -(2 ** 31) && value < 2 ** 31;
 
-/** The headers with a type on each integer for which amqplib would choose a narrower one. */
-export function withWideIntegers(headers: Headers | undefined): Headers | undefined {
-  return headers && (widen(headers) as Headers);
-}
-
-function widen(value: unknown): unknown {
-  if (typeof value === 'number') return isInt32(value) ? { '!': 'int32', value } : value;
-  if (typeof value !== 'object' || value === null || Buffer.isBuffer(value) || isTyped(value)) return value;
-  if (value instanceof ByteString) return value.bytes;
-  if (Array.isArray(value)) return value.map(widen);
-  return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, widen(item)]));
-}
-
 /** The bytes that a table takes on the wire. */
 export function tableSize(table: Headers | undefined): number {
   let size = 4;

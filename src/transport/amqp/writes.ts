@@ -1,18 +1,18 @@
-import { Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import type { Channel, ChannelModel } from 'amqplib';
 import { inNextTurn } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
 import { checkFrameSize, FrameWriter, isPlain, PUBLISH_ROOM } from './frames.js';
 
-// This file uses amqplib's internals. If they do not look as expected, amqplib's own writing is left in place.
+// This file uses amqplib's internals, which is why its version is pinned.
 
 interface ConnectionInternals {
-  stream?: unknown;
-  channels?: ({ buffer?: { write?: (frame: Buffer) => boolean } } | null)[];
+  stream: Socket;
+  channels: { buffer: { write(frame: Buffer): boolean } }[];
   /** amqplib sends a heartbeat unless this has been set. */
   sentSinceLastCheck?: boolean;
   /** Replaced by one that throws once the connection starts to close; the same goes for a channel. */
-  sendMessage?: unknown;
+  sendMessage: unknown;
   /** Writes a body in as many frames as it needs. */
   sendContent(channel: number, body: Buffer): boolean;
   frameMax: number;
@@ -20,9 +20,10 @@ interface ConnectionInternals {
 
 interface ChannelInternals extends Channel {
   ch: number;
-  sendMessage?: unknown;
+  sendMessage: unknown;
+  /** Only a confirm channel has this. */
   waitForConfirms?: unknown;
-  pushConfirmCallback?(callback: OnConfirm | undefined): void;
+  pushConfirmCallback(callback: OnConfirm | undefined): void;
 }
 
 type OnConfirm = (nack: unknown) => void;
@@ -52,26 +53,18 @@ export class WriteBatch {
   #chunks: Buffer[] = [];
   #bytes = 0;
   readonly #awaitingDrain = new Set<Channel>();
+  readonly #connection: ConnectionInternals;
 
-  static over(model: ChannelModel): WriteBatch | undefined {
-    const connection = model.connection as unknown as ConnectionInternals;
-    const { stream, channels } = connection;
-    return stream instanceof Socket && Array.isArray(channels) ? new WriteBatch(stream, connection) : undefined;
-  }
-
-  private constructor(
-    private readonly socket: Socket,
-    private readonly connection: ConnectionInternals,
-  ) {
-    socket.on('drain', () => this.#emitDrain());
+  constructor(model: ChannelModel) {
+    this.#connection = model.connection as unknown as ConnectionInternals;
+    this.#connection.stream.on('drain', () => this.#emitDrain());
   }
 
   /** Takes over the writes of a channel that has just opened, and so has none waiting. */
-  adopt(opened: Channel): Publish | undefined {
-    const { connection } = this;
+  adopt(opened: Channel): Publish {
+    const connection = this.#connection;
     const channel = opened as ChannelInternals;
-    const buffer = connection.channels?.[channel.ch]?.buffer;
-    if (typeof buffer?.write !== 'function') return undefined;
+    const { buffer } = connection.channels[channel.ch] as ConnectionInternals['channels'][number];
     const write = (frame: Buffer): boolean => {
       if (frame.length <= PUBLISH_ROOM) this.#slabWithRoom().bytes(frame);
       else this.#endChunk().push(frame);
@@ -81,7 +74,6 @@ export class WriteBatch {
 
     const confirms = channel.waitForConfirms !== undefined;
     const [channelSends, connectionSends] = [channel.sendMessage, connection.sendMessage];
-    if (!channelSends || !connectionSends || (confirms && !channel.pushConfirmCallback)) return undefined;
     return (exchange, routingKey, message, onConfirm) => {
       const open = channel.sendMessage === channelSends && connection.sendMessage === connectionSends;
       if (!open) return false;
@@ -89,19 +81,19 @@ export class WriteBatch {
         const head = new FrameWriter(Buffer.allocUnsafe(METHOD_ROOM + checkFrameSize(message, connection.frameMax)));
         head.writeHead(channel.ch, exchange, routingKey, message, onConfirm !== undefined);
         const writable = write(head.buffer.subarray(0, head.at));
-        if (confirms) channel.pushConfirmCallback?.(onConfirm);
+        if (confirms) channel.pushConfirmCallback(onConfirm);
         return connection.sendContent(channel.ch, message.body) && writable;
       }
       const slab = this.#slabWithRoom();
       const start = slab.at;
       slab.writePublish(channel.ch, exchange, routingKey, message, onConfirm !== undefined);
-      if (confirms) channel.pushConfirmCallback?.(onConfirm);
+      if (confirms) channel.pushConfirmCallback(onConfirm);
       return this.#wrote(slab.at - start, channel);
     };
   }
 
   readonly flush = (): void => {
-    const { socket } = this;
+    const socket = this.#connection.stream;
     const chunks = this.#endChunk();
     this.#chunks = [];
     this.#bytes = 0;
@@ -130,10 +122,10 @@ export class WriteBatch {
   }
 
   #wrote(bytes: number, channel: Channel): boolean {
-    this.connection.sentSinceLastCheck = true;
+    this.#connection.sentSinceLastCheck = true;
     if (this.#bytes === 0) inNextTurn(this.flush);
     this.#bytes += bytes;
-    if (this.#bytes + this.socket.writableLength < HIGH_WATER_MARK) return true;
+    if (this.#bytes + this.#connection.stream.writableLength < HIGH_WATER_MARK) return true;
     this.#awaitingDrain.add(channel);
     return false;
   }

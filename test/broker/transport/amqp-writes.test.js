@@ -1,8 +1,7 @@
 import amqplib from 'amqplib';
 import fc from 'fast-check';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { FrameWriter, isPlain, PUBLISH_ROOM } from '../../../src/transport/amqp/frames.js';
-import { withWideIntegers } from '../../../src/transport/amqp/tables.js';
 import { WriteBatch } from '../../../src/transport/amqp/writes.js';
 import { amqpUrl, onRabbit, pair } from '../../support/fixtures.js';
 
@@ -31,6 +30,12 @@ const messages = fc.record({
   headers: optional(fc.dictionary(fc.oneof(fc.constantFrom('x-sb-http', 'a', 'b'), text(60)), header, { maxKeys: 3 })),
 });
 
+/** amqplib would choose a narrower type than ours for a small integer. */
+const withInt32 = (headers = {}) =>
+  Object.fromEntries(
+    Object.entries(headers).map(([name, value]) => [name, value === (value | 0) ? { '!': 'int32', value } : value]),
+  );
+
 onRabbit("amqplib's writes", () => {
   test('a plain message is written byte for byte as amqplib would, within the smallest frame limit', async () => {
     const model = await connect();
@@ -45,7 +50,7 @@ onRabbit("amqplib's writes", () => {
       writer.writePublish(channel.ch, exchange, routingKey, message, mandatory);
       channel.publish(exchange, routingKey, message.body, {
         ...message,
-        headers: withWideIntegers(message.headers),
+        headers: withInt32(message.headers),
         mandatory,
       });
       expect(writer.buffer.toString('hex', 0, writer.at)).toBe(Buffer.concat(frames.splice(0)).toString('hex'));
@@ -77,23 +82,12 @@ onRabbit("amqplib's writes", () => {
     for (const closing of ['channel', 'model']) {
       const model = await connect();
       const channel = await model.createConfirmChannel();
-      const publish = WriteBatch.over(model).adopt(channel);
+      const publish = new WriteBatch(model).adopt(channel);
       const send = (onConfirm) => publish('', 'nowhere', { body: Buffer.from('x') }, onConfirm);
       expect(await new Promise(send)).toBe(null);
       const closed = { channel, model }[closing].close();
       expect(send(() => {})).toBe(false);
       await closed;
     }
-  });
-
-  test('internals that are not as expected are left alone, and calls still work', async () => {
-    expect(WriteBatch.over(await connect()).adopt({})).toBeUndefined();
-    expect(WriteBatch.over({ connection: {} })).toBeUndefined();
-
-    const over = vi.spyOn(WriteBatch, 'over').mockReturnValue(undefined);
-    const { bridge, queue } = await pair(amqpUrl, (body) => body);
-    over.mockRestore();
-    const numbers = Array.from({ length: 3000 }, (_, n) => n);
-    expect(await Promise.all(numbers.map((n) => bridge.call(queue, n)))).toEqual(numbers);
   });
 });
