@@ -1,7 +1,6 @@
-import { Counter, Gauge, type Registry } from 'prom-client';
+import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
 import { Bridge } from '../bridge/bridge.js';
-import { allConnected, boundedLabels, perRegistry, sum } from './series.js';
-import { Tally } from './tally.js';
+import { allConnected, boundedLabels, DURATION_BUCKETS, perRegistry, sum } from './series.js';
 
 const BREAKER_VALUES = { closed: 0, 'half-open': 0.5, open: 1 };
 
@@ -65,18 +64,19 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
   return {
     bridges,
     label,
-    calls: new Tally(
-      registry,
-      'target',
-      {
-        name: 'stashbridge_calls_total',
-        help: 'Calls that have ended, by outcome: ok, or the error code in lower case.',
-      },
-      {
-        name: 'stashbridge_call_duration_seconds',
-        help: 'Time from the start of a call to its end, whatever the outcome.',
-      },
-    ),
+    calls: new Counter({
+      name: 'stashbridge_calls_total',
+      help: 'Calls that have ended, by outcome: ok, or the error code in lower case.',
+      labelNames: ['target', 'outcome'],
+      registers,
+    }),
+    durations: new Histogram({
+      name: 'stashbridge_call_duration_seconds',
+      help: 'Time from the start of a call to its end, whatever the outcome.',
+      labelNames: ['target'],
+      buckets: DURATION_BUCKETS,
+      registers,
+    }),
     lateReplies: new Counter({
       name: 'stashbridge_late_replies_total',
       help: 'Late, duplicate and unknown replies that were dropped.',
@@ -91,11 +91,14 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
 });
 
 export function measureBridge(bridge: Bridge, registry: Registry): void {
-  const { bridges, label, calls, lateReplies, reconnects } = metricsIn(registry);
+  const { bridges, label, calls, durations, lateReplies, reconnects } = metricsIn(registry);
   bridges.add(bridge);
   Bridge.coreOf('metrics', bridge).on('closed', () => bridges.delete(bridge));
   bridge
-    .on('call', ({ target, outcome, duration }) => calls.add(label(target), outcome, duration / 1000))
+    .on('call', ({ target, outcome, duration }) => {
+      calls.inc({ target: label(target), outcome });
+      durations.observe({ target: label(target) }, duration / 1000);
+    })
     .on('lateReply', () => lateReplies.inc())
     .on('connect', ({ reconnect }) => reconnect && reconnects.inc());
 }

@@ -1,7 +1,6 @@
-import { Counter, Gauge, type Registry } from 'prom-client';
+import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
 import { Worker } from '../worker/worker.js';
-import { allConnected, perRegistry, sum } from './series.js';
-import { Tally } from './tally.js';
+import { allConnected, DURATION_BUCKETS, perRegistry, sum } from './series.js';
 
 const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) => {
   const registers = [registry];
@@ -40,18 +39,19 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
 
   return {
     workers,
-    requests: new Tally(
-      registry,
-      'queue',
-      {
-        name: 'stashbridge_worker_requests_total',
-        help: 'Requests that have ended, by outcome: ok, rejected, error, expired, cancelled or closed.',
-      },
-      {
-        name: 'stashbridge_worker_request_duration_seconds',
-        help: 'Time spent in a handler.',
-      },
-    ),
+    requests: new Counter({
+      name: 'stashbridge_worker_requests_total',
+      help: 'Requests that have ended, by outcome: ok, rejected, error, expired, cancelled or closed.',
+      labelNames: ['queue', 'outcome'],
+      registers,
+    }),
+    durations: new Histogram({
+      name: 'stashbridge_worker_request_duration_seconds',
+      help: 'Time spent in a handler.',
+      labelNames: ['queue'],
+      buckets: DURATION_BUCKETS,
+      registers,
+    }),
     parked: new Counter({
       name: 'stashbridge_worker_parked_total',
       help: 'Requests that were parked instead of being run again.',
@@ -75,13 +75,14 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
 });
 
 export function measureWorker(worker: Worker, registry: Registry): void {
-  const { workers, requests, parked, lastParked, reconnects } = metricsIn(registry);
+  const { workers, requests, durations, parked, lastParked, reconnects } = metricsIn(registry);
   workers.add(worker);
   Worker.coreOf(worker).on('closed', () => workers.delete(worker));
   worker
-    .on('request', ({ queue, outcome, duration }) =>
-      requests.add(queue, outcome, duration > 0 ? duration / 1000 : undefined),
-    )
+    .on('request', ({ queue, outcome, duration }) => {
+      requests.inc({ queue, outcome });
+      if (duration > 0) durations.observe({ queue }, duration / 1000);
+    })
     .on('parked', ({ queue }) => {
       parked.inc({ queue });
       lastParked.setToCurrentTime({ queue });

@@ -34,3 +34,14 @@ test('bridges and workers can share a registry', async () => {
     expect(metrics).toContain(line);
   }
 });
+
+test('durations add up over scrapes, and a reset drops them', async () => {
+  const { bridge, queue } = await pair('memory://', withStatus);
+  for (const count of [1, 2]) {
+    await bridge.call(queue, 200);
+    expect(await bridge.registry.metrics()).toContain(`_duration_seconds_bucket{le="60",target="${queue}"} ${count}`);
+  }
+  await bridge.call(queue, 200);
+  bridge.registry.resetMetrics();
+  expect(await bridge.registry.metrics()).not.toContain(`calls_total{target="${queue}"`);
+});
