@@ -70,6 +70,11 @@ export function checkOptions<Options>(owner: string, options: Options, rules: Ru
   }
 }
 
+/** Those members of a larger object that are options under these rules. */
+export function pickOptions<Options>(given: Options, rules: Rules<Options>): Options {
+  return Object.fromEntries(Object.entries(given as object).filter(([name]) => Object.hasOwn(rules, name))) as Options;
+}
+
 /** Strings and objects are never shown: they may hold credentials. */
 function describe(value: unknown): string {
   if (typeof value === 'number' || typeof value === 'boolean' || value == null) return String(value);

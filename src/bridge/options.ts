@@ -90,15 +90,10 @@ export interface CallOptions<Result = unknown> {
   fallback?: Result | ((error: BridgeError) => Result | Promise<Result>);
 }
 
-export interface Settings extends Limits {
-  timeout: number;
-  maxPending: number;
-  maxPendingPerTarget: number;
-  maxResends: number;
-  requireWorker: boolean;
-  maxUnsentBytes: number;
-  maxReplyBytes: number;
-  loadShedding: boolean;
+/** A bridge's options, with their defaults. */
+export interface Settings
+  extends Limits,
+    Required<Omit<CallerOptions, keyof ConnectionOptions | 'breaker' | 'replies'>> {
   breaker: Required<BreakerOptions> | undefined;
   directReplies: boolean;
 }

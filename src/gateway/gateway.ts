@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
+import { pickOptions } from '../base/options.js';
 import { within } from '../base/time.js';
+import { type CallerOptions, callerRules } from '../bridge/options.js';
 import { type Bridge, createBridge } from '../create.js';
 import { serveHealth, serveMetrics } from '../http/probes.js';
 import { errorResponse } from '../http/response/problem.js';
@@ -45,26 +47,8 @@ export async function startGateway(
   registry?: Registry,
   pages?: (bridge: Bridge) => Mount[],
 ): Promise<Gateway> {
-  const {
-    $schema: _editor,
-    log: _log,
-    listen,
-    admin,
-    routes,
-    authenticate: _auth,
-    clients,
-    shutdown,
-    store: _store,
-    results: _results,
-    info: _info,
-    docs: _docs,
-    passwordFile: _passwordFile,
-    https,
-    trustProxy: _trustProxy,
-    cors: _cors,
-    rateLimit: _rateLimit,
-    ...options
-  } = config;
+  const { listen, admin, routes, clients, shutdown, https } = config;
+  const options = pickOptions<CallerOptions>(config, callerRules);
   const clientSteps = await loadClientSteps(config);
   const bridge = createBridge({ ...options, ...loginOf(config), registry, logger: log });
   bridge.on('connect', ({ url }) => log.info({ url }, 'connected'));

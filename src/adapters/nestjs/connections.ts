@@ -1,7 +1,7 @@
 import { Logger as NestLogger, type OnApplicationShutdown } from '@nestjs/common';
 import { Registry } from 'prom-client';
 import type { Logger } from '../../base/log.js';
-import { anything, checkOptions, delay, flag, text } from '../../base/options.js';
+import { anything, checkOptions, delay, flag, pickOptions, text } from '../../base/options.js';
 import { callerRules } from '../../bridge/options.js';
 import { type Bridge, type BridgeOptions, createBridge, type Worker } from '../../create.js';
 import { headerNames } from '../../http/allowed-headers.js';
@@ -73,7 +73,7 @@ export class Connections implements OnApplicationShutdown {
 
   worker(): Worker {
     this.#worker ??= idleWorker(
-      Object.fromEntries(Object.entries(this.#options).filter(([name]) => name in connectionRules)),
+      pickOptions<ConnectionOptions>(this.#options, connectionRules),
       this.#bridge?.registry ?? this.#options.registry ?? new Registry(),
     );
     return this.#worker;

@@ -1,10 +1,12 @@
 import { messageOf } from '../../base/log.js';
+import { pickOptions } from '../../base/options.js';
 import { Bridge } from '../../bridge/bridge.js';
 import type { Caller } from '../../bridge/types.js';
 import type { Bridge as PublicBridge } from '../../create.js';
 import { Endpoint, type RouteHooks } from '../../http/endpoint.js';
 import { unknownResult } from '../../http/long/poll.js';
 import { Results } from '../../http/long/results.js';
+import { type RouteOptions, routeRules } from '../../http/options.js';
 import { isClientFacing } from '../../http/response/problem.js';
 import { serveEndpoint } from '../../http/rpc.js';
 import type { ResultStore } from '../../results/store.js';
@@ -43,18 +45,8 @@ export function mountOf(
   schemas: LiveSchemas,
   limit: Step | undefined,
 ): Mount {
-  const {
-    method,
-    path,
-    target,
-    auth,
-    scopes,
-    schema,
-    rateLimit: _limit,
-    summary: _summary,
-    replySchema: _reply,
-    ...options
-  } = route;
+  const { method, path, target, auth, scopes, schema } = route;
+  const options = pickOptions<RouteOptions>(route, routeRules);
   const core = Bridge.coreOf('gateway', bridge);
   const name = nameOf(route);
   const authorize = scopes?.length ? checkScopes(scopes) : undefined;
