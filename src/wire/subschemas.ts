@@ -112,3 +112,22 @@ export function withPlainReferences(root: JsonSchema): JsonSchema {
     return { $ref: `#${target}`, ...rest };
   });
 }
+
+/** The schema and each one in it, by the plain reference that leads there. */
+export function partsOf(root: JsonSchema): Map<string, JsonSchema> {
+  const parts = new Map<string, JsonSchema>();
+  mapSchemas(root, (part, pointer) => {
+    parts.set(`#${pointer}`, part);
+    return part;
+  });
+  return parts;
+}
+
+const DATA = ['const', 'default', 'enum', 'example', 'examples'];
+export const holdsReference = (value: unknown): boolean => JSON.stringify(value)?.includes('"$ref":');
+
+/** Viewers and AsyncAPI tools follow a `$ref` wherever it is, even in a constant, and to files and other hosts too. */
+export const withoutReferencesInData = (root: JsonSchema): JsonSchema =>
+  mapSchemas(root, (schema) =>
+    Object.fromEntries(Object.entries(schema).filter(([key, value]) => !(DATA.includes(key) && holdsReference(value)))),
+  );

@@ -2,7 +2,8 @@ import { JSON_TYPE } from '../../wire/body.js';
 import type { DiscoveredHandler, DiscoveredWorker } from '../../wire/discovery.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
 import { type Route, toRoute } from '../../wire/route.js';
-import { holdsReference, SchemaComponents } from './schemas.js';
+import { holdsReference } from '../../wire/subschemas.js';
+import { SchemaComponents } from './schemas.js';
 
 type Served = Pick<DiscoveredHandler, 'request' | 'reply'> & { route: Route };
 

@@ -1,5 +1,5 @@
 import type { JsonSchema } from '../../wire/json-schema.js';
-import { mapSchemas } from '../../wire/subschemas.js';
+import { mapSchemas, partsOf } from '../../wire/subschemas.js';
 
 /** A schema that the document holds. */
 export interface Component {
@@ -26,20 +26,20 @@ export class Components {
   readonly schemas: Record<string, JsonSchema> = {};
   readonly #names = new Set<string>();
 
+  /** @param nameOfPart names a part after the schema that holds it */
+  constructor(private readonly nameOfPart: (whole: string, pointer: string, index: number) => string) {}
+
   /**
    * For a schema with plain references. Each part that one leads to becomes a schema of its own, because generators
    * take `$defs` for a property.
    */
   add(wanted: string, source: JsonSchema): Component {
-    const parts = new Map<string, JsonSchema>();
+    const parts = partsOf(source);
     const names = new Map([['#', takeName(wanted, this.#names)]]);
-    mapSchemas(source, (part, pointer) => {
-      parts.set(`#${pointer}`, part);
-      const { $ref } = part;
+    for (const { $ref } of parts.values()) {
       if (typeof $ref === 'string' && !names.has($ref))
-        names.set($ref, takeName(wanted + toName($ref.slice($ref.lastIndexOf('/'))), this.#names));
-      return part;
-    });
+        names.set($ref, takeName(this.nameOfPart(wanted, $ref, names.size), this.#names));
+    }
     const refTo = (pointer: string): string => `#/components/schemas/${names.get(pointer)}`;
     const embed = (part: JsonSchema): JsonSchema =>
       mapSchemas(part, ({ $defs: _defs, definitions: _definitions, ...each }) =>

@@ -112,7 +112,7 @@ function resultOperations({ token }: LongRoutes, config: Config): Json {
 /** The OpenAPI 3.1 description of the routes. `routeSchemas` is in their order. */
 export function describeRoutes(config: Config, routeSchemas: RouteSchemas[]): Json {
   const paths: Record<string, Json> = {};
-  const components = new Components();
+  const components = new Components((whole, pointer) => whole + toName(pointer.slice(pointer.lastIndexOf('/'))));
   components.add('Problem', PROBLEM_SCHEMA);
   const ids = new Set(['getResult', 'cancelResult']);
   // OpenAPI forbids two templates that differ only in the names of their parameters.
