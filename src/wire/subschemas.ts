@@ -23,9 +23,6 @@ const toStep = (name: string): string =>
 /** The name for which one step of a JSON Pointer stands. */
 export const fromStep = (step: string): string => step.replaceAll('~1', '/').replaceAll('~0', '~');
 
-export const ownMember = (outer: unknown, key: string | number): unknown =>
-  typeof outer === 'object' && outer !== null && Object.hasOwn(outer, key) ? Reflect.get(outer, key) : undefined;
-
 function resolveUrl(reference: unknown, base: string): [url: string, fragment: string] | undefined {
   if (typeof reference !== 'string' || !URL.canParse(reference, base)) return undefined;
   const { href, hash } = new URL(reference, base);
@@ -50,49 +47,28 @@ export function mapSchemas(root: JsonSchema, change: Change): JsonSchema {
   return visit(root, '', ROOT_URL) as JsonSchema;
 }
 
-/** Finds what the references in one schema lead to. */
-export class References {
-  /** The pointers to the schemas that `root` holds. */
-  readonly places = new Set<string>();
-  readonly #pointersByUrl = new Map<string, string>();
-  readonly #bases = new Map<JsonSchema, string>();
+/** Returns the function that gives the pointer from the root to the schema that a reference leads to, if there is one. */
+function resolverOf(root: JsonSchema): (reference: unknown, base: string) => string | undefined {
+  const places = new Set<string>();
+  const pointersByUrl = new Map<string, string>();
+  mapSchemas(root, (schema, pointer, base) => {
+    places.add(pointer);
+    // Draft-07 writes an anchor as the fragment of an `$id`.
+    for (const name of ['', schema.$anchor, schema.$dynamicAnchor, resolveUrl(schema.$id, base)?.[1]])
+      if (typeof name === 'string' && !pointersByUrl.has(`${base}#${name}`))
+        pointersByUrl.set(`${base}#${name}`, pointer);
+    for (const keyword of ['$defs', 'definitions'])
+      for (const name of Object.keys(schema[keyword] ?? {})) places.add(`${pointer}/${keyword}/${toStep(name)}`);
+    return schema;
+  });
 
-  constructor(private readonly root: JsonSchema) {
-    mapSchemas(root, (schema, pointer, base) => {
-      this.places.add(pointer);
-      this.#bases.set(schema, base);
-      // Draft-07 writes an anchor as the fragment of an `$id`.
-      for (const name of ['', schema.$anchor, schema.$dynamicAnchor, resolveUrl(schema.$id, base)?.[1]])
-        if (typeof name === 'string' && !this.#pointersByUrl.has(`${base}#${name}`))
-          this.#pointersByUrl.set(`${base}#${name}`, pointer);
-      for (const keyword of ['$defs', 'definitions'])
-        for (const name of Object.keys(schema[keyword] ?? {})) this.places.add(`${pointer}/${keyword}/${toStep(name)}`);
-      return schema;
-    });
-  }
-
-  /** A reference as a pointer from the root, or `undefined` if it leads outside. */
-  pointerOf(reference: unknown, base: string): string | undefined {
+  return function resolve(reference, base) {
     const [url, fragment = ''] = resolveUrl(reference, base) ?? [];
-    if (!fragment.startsWith('/')) return this.#pointersByUrl.get(`${url}#${unescapeUrl(fragment)}`);
-    const start = this.#pointersByUrl.get(`${url}#`);
+    if (!fragment.startsWith('/')) return pointersByUrl.get(`${url}#${unescapeUrl(fragment)}`);
     const steps = fragment.split('/').map((step) => toStep(fromStep(unescapeUrl(step))));
-    return start === undefined ? undefined : start + steps.join('/');
-  }
-
-  /** What the `$ref` of one of the root's parts leads to, or `undefined` if that is outside or nowhere. */
-  follow(schema: JsonSchema): unknown {
-    const rootBase = this.#bases.get(this.root) ?? ROOT_URL;
-    // Some generators give a nested schema an `$id`, and still refer to the root's definitions from inside it.
-    return this.#at(schema.$ref, this.#bases.get(schema) ?? rootBase) ?? this.#at(schema.$ref, rootBase);
-  }
-
-  #at(reference: unknown, base: string): unknown {
-    const names = this.pointerOf(reference, base)
-      ?.split('/')
-      .map((step) => fromStep(unescapeUrl(step)));
-    return names?.slice(1).reduce<unknown>(ownMember, this.root);
-  }
+    const pointer = `${pointersByUrl.get(`${url}#`)}${steps.join('/')}`;
+    return places.has(pointer) ? pointer : undefined;
+  };
 }
 
 /**
@@ -100,12 +76,14 @@ export class References {
  * schema in the document. A reference that leads outside, nowhere or only back to itself is left out.
  */
 export function withPlainReferences(root: JsonSchema): JsonSchema {
-  const references = new References(root);
+  const resolve = resolverOf(root);
+  const rootBase = resolveUrl(root.$id, ROOT_URL)?.[0] ?? ROOT_URL;
   const targets = new Map<string, string>();
   return mapSchemas(root, ({ $id: _id, $anchor: _anchor, $dynamicAnchor: _dynamic, ...schema }, pointer, base) => {
     const { $ref, $dynamicRef, ...rest } = schema;
-    const target = references.pointerOf($ref ?? $dynamicRef, base);
-    if (target === undefined || !references.places.has(target)) return rest;
+    // Some generators give a nested schema an `$id`, and still refer to the root's definitions from inside it.
+    const target = resolve($ref ?? $dynamicRef, base) ?? resolve($ref, rootBase);
+    if (target === undefined) return rest;
     for (let next: string | undefined = target; next !== undefined; next = targets.get(next))
       if (next === pointer) return rest;
     targets.set(pointer, target);

@@ -1,5 +1,4 @@
 import { isRecord } from '../../base/options.js';
-import { ownMember } from '../../wire/subschemas.js';
 import type { Expectation } from './expectation.js';
 import type { Shape } from './shape.js';
 
@@ -54,5 +53,9 @@ export function fill({ object, path }: Gap, value: unknown): void {
 }
 
 export function valueAt(root: unknown, path: Path | undefined): unknown {
-  return path ? ownMember(valueAt(root, path.outer), path.key) : root;
+  if (!path) return root;
+  const outer = valueAt(root, path.outer);
+  return typeof outer === 'object' && outer && Object.hasOwn(outer, path.key)
+    ? Reflect.get(outer, path.key)
+    : undefined;
 }

@@ -1,6 +1,6 @@
 import { isRecord } from '../../base/options.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
-import { References } from '../../wire/subschemas.js';
+import { partsOf, withPlainReferences } from '../../wire/subschemas.js';
 
 /** What a JSON Schema says about types and defaults, with its references followed. It may contain itself. */
 export class Shape {
@@ -39,48 +39,46 @@ export class Shape {
   }
 }
 
+const ANYTHING = new Shape({});
+const NOTHING = Object.assign(new Shape({}), { types: [] });
+
 const listIn = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
 const entriesIn = (value: unknown): [string, unknown][] => (isRecord(value) ? Object.entries(value) : []);
 
 /** A reference that cannot be followed allows anything, and is left to the validator. */
 export function shapeOf(root: JsonSchema): { shape: Shape; hasDefaults: boolean } {
-  const shapes = new Map<unknown, Shape>();
-  const references = new References(root);
+  const sources = partsOf(withPlainReferences(root));
+  const shapes = new Map<unknown, Shape>([...sources.values()].map((source) => [source, new Shape(source)]));
+  const read = (schema: unknown): Shape => shapes.get(schema) ?? (schema === false ? NOTHING : ANYTHING);
 
-  function read(schema: unknown): Shape {
-    const known = shapes.get(schema);
-    if (known) return known;
-    const source = isRecord(schema) ? schema : {};
-    const shape = new Shape(source);
-    shapes.set(schema, shape);
+  for (const shape of shapes.values()) {
+    const { source } = shape;
     const { type, items, pattern, $ref } = source;
-    if (schema === false) shape.types = [];
-    else if (type !== undefined) shape.types = [type, source.nullable === true ? 'null' : []].flat();
+    if (type !== undefined) shape.types = [type, source.nullable === true ? 'null' : []].flat();
     if ('const' in source) shape.values = [source.const];
     else if (Array.isArray(source.enum)) shape.values = source.enum;
     if (typeof pattern === 'string') shape.pattern = toRegExp(pattern);
     shape.required = listIn(source.required).map(String);
     for (const [name, each] of entriesIn(source.properties)) shape.properties.set(name, read(each));
     shape.patternProperties = entriesIn(source.patternProperties).map(([key, each]) => [toRegExp(key), read(each)]);
-    shape.otherProperties = readIfSet(source.additionalProperties);
+    shape.otherProperties = shapes.get(source.additionalProperties);
     // Draft-07 writes a tuple as a list in `items`.
     shape.firstItems = listIn(source.prefixItems ?? items).map(read);
-    shape.otherItems = readIfSet(Array.isArray(items) ? source.additionalItems : items);
-    if (typeof $ref === 'string') shape.parts.push(read(references.follow(source)));
+    shape.otherItems = shapes.get(Array.isArray(items) ? source.additionalItems : items);
+    if (typeof $ref === 'string') shape.parts.push(read(sources.get($ref)));
     shape.parts.push(...listIn(source.allOf).map(read));
     shape.choices = [source.anyOf, source.oneOf].filter(Array.isArray).map((branches) => branches.map(read));
     shape.conditional = [source.then, source.else].filter(isRecord).map(read);
-    return shape;
   }
-  const readIfSet = (schema: unknown): Shape | undefined => (isRecord(schema) ? read(schema) : undefined);
-
-  const shape = read(root);
   for (const each of shapes.values()) {
     const parts = new Set(each.parts);
     for (const part of parts) for (const inner of part.parts) parts.add(inner);
     each.parts = [...parts];
   }
-  return { shape, hasDefaults: [...shapes.values()].some(({ source }) => source.default !== undefined) };
+  return {
+    shape: read(sources.get('#')),
+    hasDefaults: [...sources.values()].some((each) => each.default !== undefined),
+  };
 }
 
 function toRegExp(pattern: string): RegExp | undefined {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { References } from '../../../src/wire/subschemas.js';
+import { partsOf, withPlainReferences } from '../../../src/wire/subschemas.js';
 
 const integer = { type: 'integer' };
 
@@ -10,5 +10,6 @@ test.each([
 ])('a reference is followed to %s', (_name, $ref, more) => {
   const n = { $ref };
   const root = { $defs: { 'a/b': integer }, properties: { inner: { ...more, properties: { n } } } };
-  expect(new References(root).follow(n)).toBe(integer);
+  const plain = withPlainReferences(root);
+  expect(partsOf(plain).get(plain.properties.inner.properties.n.$ref)).toEqual(integer);
 });
