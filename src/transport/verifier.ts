@@ -3,16 +3,23 @@ import type { Logger } from '../base/log.js';
 import { within } from '../base/time.js';
 import type { Dialer } from './dialer.js';
 import type { RoundTrips } from './in-time.js';
-import { StallWatch } from './stall-watch.js';
 
 /** How long a connection has to prove itself after a stall that it is unlikely to have outlived. */
 const PROBE_TIMEOUT = 1000;
 
-/** After a stall, a socket that the broker has dropped still looks open. This finds out whether it is. */
+/**
+ * Notices a stall, in which code blocked the event loop or the process was frozen. A socket that the broker has dropped
+ * meanwhile still looks open, so this then finds out whether it is.
+ */
 export class Verifier {
   /** Set from a stall until the connection has answered or is lost. */
   doubt: { stall: string } | undefined;
-  #stalls: StallWatch | undefined;
+  /** The milliseconds between two ticks that count as a stall. */
+  #threshold = Infinity;
+  #monotonic = 0;
+  /** The monotonic clock can stand still while a machine is suspended, so the wall clock is read too. */
+  #wall = 0;
+  #ticker: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly link: RoundTrips & { readonly logger: Logger },
@@ -21,22 +28,33 @@ export class Verifier {
   ) {}
 
   get verified(): boolean {
-    return !this.doubt && !this.#stalls?.overdue;
+    return !this.doubt && Date.now() - this.#wall < this.#threshold;
   }
 
+  /** The code that caused a stall goes on before the ticker's next turn. This runs for every message, so it reads one clock. */
   verify(): boolean {
-    this.#stalls?.check();
+    if (Date.now() - this.#wall >= this.#threshold) this.#tick();
     return !this.doubt;
   }
 
   start(): void {
-    const threshold = this.dialer.stallThreshold;
-    if (threshold < Infinity) this.#stalls = new StallWatch(threshold, (duration) => this.#stalled(duration));
+    this.#threshold = this.dialer.stallThreshold;
+    this.#monotonic = performance.now();
+    this.#wall = Date.now();
+    if (this.#threshold < Infinity) this.#ticker = setInterval(() => this.#tick(), this.#threshold / 10).unref();
   }
 
   stop(): void {
-    this.#stalls?.stop();
-    this.#stalls = this.doubt = undefined;
+    clearInterval(this.#ticker);
+    this.#threshold = Infinity;
+    this.doubt = undefined;
+  }
+
+  #tick(): void {
+    const gap = Math.max(performance.now() - this.#monotonic, Date.now() - this.#wall);
+    this.#monotonic = performance.now();
+    this.#wall = Date.now();
+    if (gap >= this.#threshold) this.#stalled(gap);
   }
 
   #stalled(duration: number): void {
