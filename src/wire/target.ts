@@ -18,3 +18,18 @@ export const isName = (value: unknown): value is string =>
 
 export const nameRule = rule('a name of 1 to 255 bytes on one line', isName);
 export const shortStringRule = rule('a string of at most 255 bytes', isShortString);
+
+const wordsOf = (key: string): string[] => (key === '' ? [] : key.split('.'));
+
+/** Whether a topic exchange sends a routing key to a binding, which may have the wildcards `*` and `#`. */
+export function matchesTopic(binding: string, routingKey: string): boolean {
+  const words = wordsOf(routingKey);
+  // These are the numbers of words that the binding's parts so far can have matched, in rising order.
+  let counts = [0];
+  for (const part of wordsOf(binding)) {
+    const [least = Infinity] = counts;
+    if (part === '#') counts = [...words.keys(), words.length].filter((count) => count >= least);
+    else counts = counts.filter((count) => part === '*' || part === words[count]).map((count) => count + 1);
+  }
+  return counts.includes(words.length);
+}

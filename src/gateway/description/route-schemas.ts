@@ -7,6 +7,7 @@ import type { DiscoveredHandler, DiscoveredWorker } from '../../wire/discovery.j
 import type { JsonSchema } from '../../wire/json-schema.js';
 import { type Route, toRoute } from '../../wire/route.js';
 import { withPlainReferences } from '../../wire/subschemas.js';
+import { matchesTopic } from '../../wire/target.js';
 import type { RouteConfig } from '../config/load.js';
 import { readWorkerSchema } from './worker-schema.js';
 
@@ -38,15 +39,7 @@ export interface LiveSchemas {
 /** Whether a handler bound to `binding` gets the calls to `route`. On an exchange, a binding may have wildcards. */
 function serves(binding: Route, route: Route): boolean {
   if (!route.exchange || binding.exchange !== route.exchange) return binding.key === route.key;
-  const words = route.routingKey.split('.');
-  // These are the numbers of words that the binding's parts so far can have matched, in rising order.
-  let counts = [0];
-  for (const part of binding.routingKey.split('.')) {
-    const [least = Number.POSITIVE_INFINITY] = counts;
-    if (part === '#') counts = [...words.keys(), words.length].filter((count) => count >= least);
-    else counts = counts.filter((count) => part === '*' || part === words[count]).map((count) => count + 1);
-  }
-  return counts.includes(words.length);
+  return matchesTopic(binding.routingKey, route.routingKey);
 }
 
 const handlersOf = (route: RouteConfig, workers: DiscoveredWorker[]): DiscoveredHandler[] => {

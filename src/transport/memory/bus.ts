@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { shared } from '../../base/copies.js';
 import { inMicrotask } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
+import { matchesTopic } from '../../wire/target.js';
 import { BrokerError, type Confirmation, type ExchangeType, NOT_FOUND, PRECONDITION_FAILED } from '../transport.js';
 import type { QueueArguments } from './arguments.js';
 import { hasDiedIn } from './dead-letter.js';
@@ -101,18 +102,9 @@ export class MemoryBus implements QueueOwner {
     if (exchange === '') return [routingKey];
     const { type, bindings } = this.#exchanges.get(exchange) ?? notFound('exchange', exchange);
     const matches = (key: string): boolean =>
-      type === 'topic' ? matchesTopic(wordsOf(key), wordsOf(routingKey)) : type === 'fanout' || key === routingKey;
+      type === 'topic' ? matchesTopic(key, routingKey) : type === 'fanout' || key === routingKey;
     return new Set(bindings.filter((binding) => matches(binding.routingKey)).map((binding) => binding.queue));
   }
-}
-
-const wordsOf = (key: string): string[] => (key === '' ? [] : key.split('.'));
-
-function matchesTopic(pattern: string[], words: string[]): boolean {
-  const [first, ...rest] = pattern;
-  if (first === '#') return matchesTopic(rest, words) || (words.length > 0 && matchesTopic(pattern, words.slice(1)));
-  if (first === undefined || words.length === 0) return pattern.length === words.length;
-  return (first === '*' || first === words[0]) && matchesTopic(rest, words.slice(1));
 }
 
 function notFound(kind: string, name: string): never {
