@@ -2,6 +2,7 @@ import { unescape as unescapeUtf8 } from 'node:querystring';
 import amqplib from 'amqplib';
 import { ignore } from '../../base/time.js';
 import { inMicrotask } from '../../base/turns.js';
+import { tableSize } from '../../wire/headers.js';
 import { usesCertificate } from '../login/mechanism.js';
 import {
   BrokerError,
@@ -21,7 +22,6 @@ import { ChannelSlots } from './channel-slots.js';
 import { isMalformedDirectAddress } from './direct-reply.js';
 import { handshake } from './handshake.js';
 import { type BinaryProperties, keepBinaryProperties } from './reads.js';
-import { tableSize } from './tables.js';
 import { type Publish, WriteBatch } from './writes.js';
 
 /** What a frame that declares a queue holds beside the queue's name and arguments. */

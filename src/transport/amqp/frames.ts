@@ -1,8 +1,7 @@
 import { Failure } from '../../wire/errors.js';
-import { isTyped, type Typed } from '../../wire/headers.js';
+import { isInt32, isTyped, type Typed, tableSize } from '../../wire/headers.js';
 import { ByteString, type Headers, type Message } from '../../wire/message.js';
 import type { Outgoing } from '../transport.js';
-import { isInt32, tableSize } from './tables.js';
 
 // Encodes messages as AMQP frames. amqplib would allocate a dozen buffers for each and cannot write a binary id, and
 // OpenTelemetry's instrumentation of its `publish` replaces the `traceparent` header.
