@@ -1,7 +1,6 @@
 import { isRecord } from '../base/options.js';
 import { Failure } from './errors.js';
-import type { Headers } from './message.js';
-import { ByteString } from './message.js';
+import { ByteString, type Headers } from './message.js';
 import { isShortString } from './target.js';
 
 const OUR_PREFIX = 'x-sb-';

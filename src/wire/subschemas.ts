@@ -2,15 +2,19 @@ import { unescape as unescapeUrl } from 'node:querystring';
 import { isRecord } from '../base/options.js';
 import type { JsonSchema } from './json-schema.js';
 
-/** The keywords whose value is a schema, or a list of schemas. */
-export const NESTING = new Set(
-  `additionalItems additionalProperties allOf anyOf contains contentSchema else if items not oneOf prefixItems
-  propertyNames then unevaluatedItems unevaluatedProperties`.split(/\s+/),
-);
 /** The keywords whose value has schemas under names. */
-export const NAMING = new Set(
-  '$defs definitions dependencies dependentSchemas patternProperties properties'.split(' '),
-);
+const NAMING = new Set('$defs definitions dependencies dependentSchemas patternProperties properties'.split(' '));
+/** The keywords whose value is data, even if it looks like a schema. */
+const DATA = new Set(['const', 'default', 'dependentRequired', 'enum', 'example', 'examples']);
+const KEYWORDS = new Set([
+  ...NAMING,
+  ...DATA,
+  ...`$anchor $dynamicAnchor $dynamicRef $id $ref additionalItems additionalProperties allOf anyOf contains
+  contentEncoding contentMediaType contentSchema deprecated description else exclusiveMaximum exclusiveMinimum format if
+  items maxContains maximum maxItems maxLength maxProperties minContains minimum minItems minLength minProperties
+  multipleOf not oneOf pattern prefixItems propertyNames readOnly required then title type unevaluatedItems
+  unevaluatedProperties uniqueItems writeOnly`.split(/\s+/),
+]);
 
 /** `pointer` leads from the root to the schema, and `base` is the URL that its references are relative to. */
 type Change = (schema: JsonSchema, pointer: string, base: string) => JsonSchema;
@@ -39,8 +43,9 @@ export function mapSchemas(root: JsonSchema, change: Change): JsonSchema {
     if (!isRecord(schema)) return schema;
     const base = resolveUrl(schema.$id, outerBase)?.[0] ?? outerBase;
     return mapValues(change(schema, pointer, base), (value, keyword) => {
-      if (NESTING.has(keyword)) return visit(value, `${pointer}/${keyword}`, base);
-      if (!NAMING.has(keyword) || !isRecord(value)) return value;
+      if (DATA.has(keyword)) return value;
+      // A reference may lead into a keyword that is not JSON Schema's, such as OpenAPI's `components`.
+      if (!NAMING.has(keyword) || !isRecord(value)) return visit(value, `${pointer}/${toStep(keyword)}`, base);
       return mapValues(value, (each, name) => visit(each, `${pointer}/${keyword}/${toStep(name)}`, base));
     });
   }
@@ -66,8 +71,8 @@ function resolverOf(root: JsonSchema): (reference: unknown, base: string) => str
     const [url, fragment = ''] = resolveUrl(reference, base) ?? [];
     if (!fragment.startsWith('/')) return pointersByUrl.get(`${url}#${unescapeUrl(fragment)}`);
     const steps = fragment.split('/').map((step) => toStep(fromStep(unescapeUrl(step))));
-    const pointer = `${pointersByUrl.get(`${url}#`)}${steps.join('/')}`;
-    return places.has(pointer) ? pointer : undefined;
+    const pointer = pointersByUrl.get(`${url}#`)?.concat(steps.join('/'));
+    return pointer && places.has(pointer) ? pointer : undefined;
   };
 }
 
@@ -101,11 +106,16 @@ export function partsOf(root: JsonSchema): Map<string, JsonSchema> {
   return parts;
 }
 
-const DATA = ['const', 'default', 'enum', 'example', 'examples'];
+/** A copy in which each schema has only the keywords that `keep` accepts. */
+export const filterKeywords = (root: JsonSchema, keep: (keyword: string, value: unknown) => boolean): JsonSchema =>
+  mapSchemas(root, (schema) => Object.fromEntries(Object.entries(schema).filter((entry) => keep(...entry))));
+
+/** Any other keyword could mean something to OpenAPI or to a viewer, and no meta-schema has checked its value. */
+export const withKnownKeywords = (root: JsonSchema): JsonSchema =>
+  filterKeywords(root, (keyword) => KEYWORDS.has(keyword));
+
 export const holdsReference = (value: unknown): boolean => JSON.stringify(value)?.includes('"$ref":');
 
 /** Viewers and AsyncAPI tools follow a `$ref` wherever it is, even in a constant, and to files and other hosts too. */
 export const withoutReferencesInData = (root: JsonSchema): JsonSchema =>
-  mapSchemas(root, (schema) =>
-    Object.fromEntries(Object.entries(schema).filter(([key, value]) => !(DATA.includes(key) && holdsReference(value)))),
-  );
+  filterKeywords(root, (keyword, value) => !(DATA.has(keyword) && holdsReference(value)));

@@ -1,9 +1,10 @@
+import { Components } from '../../gateway/description/components.js';
 import { JSON_TYPE } from '../../wire/body.js';
 import type { DiscoveredHandler, DiscoveredWorker } from '../../wire/discovery.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
 import { type Route, toRoute } from '../../wire/route.js';
 import { holdsReference } from '../../wire/subschemas.js';
-import { SchemaComponents } from './schemas.js';
+import { toDraft7, toSelfContained } from './schemas.js';
 
 type Served = Pick<DiscoveredHandler, 'request' | 'reply'> & { route: Route };
 
@@ -11,12 +12,15 @@ type Served = Pick<DiscoveredHandler, 'request' | 'reply'> & { route: Route };
 export function toAsyncApi(workers: DiscoveredWorker[]): object {
   const channels: Record<string, object> = {};
   const operations: Record<string, object> = {};
-  const schemas = new SchemaComponents();
+  const components = new Components((id, _pointer, index) => `${id}.${index}`);
+  const refer = (id: string, source: JsonSchema): JsonSchema => ({
+    $ref: components.add(id, toSelfContained(source)).$ref,
+  });
   for (const { route, request, reply } of servedBy(workers)) {
     const id = idFor(route, operations);
     const replyId = `${id}.reply`;
-    const requestBody = request && schemas.add(`${id}.request`, request);
-    const replyBody = reply && schemas.add(replyId, reply);
+    const requestBody = request && refer(`${id}.request`, request);
+    const replyBody = reply && refer(replyId, reply);
     channels[id] = {
       title: route.label,
       ...addressOf(route),
@@ -38,13 +42,14 @@ export function toAsyncApi(workers: DiscoveredWorker[]): object {
       },
     };
   }
+  const schemas = Object.entries(components.schemas).map(([id, schema]) => [id, toDraft7(schema)]);
   return {
     asyncapi: '3.0.0',
     info: { title: 'stashbridge workers', version: '1.0.0' },
     defaultContentType: JSON_TYPE,
     channels,
     operations,
-    components: { schemas: schemas.byId },
+    components: { schemas: Object.fromEntries(schemas) },
   };
 }
 

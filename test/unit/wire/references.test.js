@@ -13,3 +13,11 @@ test.each([
   const plain = withPlainReferences(root);
   expect(partsOf(plain).get(plain.properties.inner.properties.n.$ref)).toEqual(integer);
 });
+
+test.each([
+  ['#/$defs/common/id', { $defs: { common: { id: integer } } }],
+  ['#/components/schemas/Id', { components: { schemas: { Id: integer } } }],
+])('a reference is followed to %s', ($ref, definitions) => {
+  const plain = withPlainReferences({ ...definitions, items: { $ref } });
+  expect(partsOf(plain).get(plain.items.$ref)).toEqual(integer);
+});
