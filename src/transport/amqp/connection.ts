@@ -91,10 +91,6 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
   };
 };
 
-function asBrokerError(error: Error & { code?: unknown }): Error {
-  return typeof error.code === 'number' ? new BrokerError(error.code, error.message) : error;
-}
-
 /**
  * OpenTelemetry's instrumentation of amqplib keeps each delivery until that very object is acked, and marks its span as
  * failed after a minute or when the channel closes. We trace calls ourselves, so our channels go without its wrapper.
@@ -155,42 +151,37 @@ class AmqpChannel implements Channel {
     channel.on('return', (message) => this.#returned.add(toDelivery(message).correlationId));
   }
 
-  async #withBrokerError<Answer>(operation: () => Promise<Answer>): Promise<Answer> {
-    try {
-      return await operation();
-    } catch (error) {
-      throw this.#error ?? asBrokerError(error as Error);
-    }
-  }
+  /** An operation fails with the broker's reason for closing the channel, if it gave one. */
+  readonly #explain = (error: unknown): never => {
+    throw this.#error ?? error;
+  };
 
   async declareQueue(queue: string, { exclusive = false, arguments: args }: QueueOptions): Promise<void> {
     if (EMPTY_DECLARE_FRAME + Buffer.byteLength(queue) + tableSize(args) > this.frameMax) {
       const problem = `the queue's arguments are larger than the connection's frame_max (${this.frameMax})`;
       throw new BrokerError(PRECONDITION_FAILED, problem);
     }
-    await this.#withBrokerError(() =>
-      this.channel.assertQueue(queue, { exclusive, durable: !exclusive, arguments: args }),
-    );
+    await this.channel.assertQueue(queue, { exclusive, durable: !exclusive, arguments: args }).catch(this.#explain);
   }
 
   async countConsumers(queue: string): Promise<number> {
-    return (await this.#withBrokerError(() => this.channel.checkQueue(queue))).consumerCount;
+    return (await this.channel.checkQueue(queue).catch(this.#explain)).consumerCount;
   }
 
   async countMessages(queue: string): Promise<number> {
-    return (await this.#withBrokerError(() => this.channel.checkQueue(queue))).messageCount;
+    return (await this.channel.checkQueue(queue).catch(this.#explain)).messageCount;
   }
 
   async deleteQueue(queue: string): Promise<void> {
-    await this.#withBrokerError(() => this.channel.deleteQueue(queue));
+    await this.channel.deleteQueue(queue).catch(this.#explain);
   }
 
   async declareExchange(exchange: string, type: ExchangeType): Promise<void> {
-    await this.#withBrokerError(() => this.channel.assertExchange(exchange, type));
+    await this.channel.assertExchange(exchange, type).catch(this.#explain);
   }
 
   async bind(queue: string, exchange: string, routingKey: string): Promise<void> {
-    await this.#withBrokerError(() => this.channel.bindQueue(queue, exchange, routingKey));
+    await this.channel.bindQueue(queue, exchange, routingKey).catch(this.#explain);
   }
 
   async consume(
@@ -214,10 +205,8 @@ class AmqpChannel implements Channel {
       this.#prefetch = prefetch;
       await this.sync();
     }
-    const { consumerTag } = await this.#withBrokerError(() =>
-      this.channel.consume(queue, onMessage, { noAck, priority }),
-    );
-    return async () => void (await this.#withBrokerError(() => this.channel.cancel(consumerTag)));
+    const { consumerTag } = await this.channel.consume(queue, onMessage, { noAck, priority }).catch(this.#explain);
+    return async () => void (await this.channel.cancel(consumerTag).catch(this.#explain));
   }
 
   publish(exchange: string, routingKey: string, message: Outgoing, confirm?: (result: Confirmation) => void): boolean {
@@ -249,12 +238,12 @@ class AmqpChannel implements Channel {
 
   async sync(): Promise<void> {
     // This round trip needs no permission. It repeats the prefetch, which a consumer that is starting may be about to use.
-    await this.#withBrokerError(() => this.channel.prefetch(this.#prefetch));
+    await this.channel.prefetch(this.#prefetch).catch(this.#explain);
   }
 
   async close(): Promise<void> {
     this.open = false;
     this.onClosing();
-    await this.#withBrokerError(() => this.channel.close()).catch(ignore);
+    await this.channel.close().catch(ignore);
   }
 }
