@@ -51,8 +51,8 @@ export interface ConsumerOwner {
   prepared(): Promise<unknown>;
   /** A subscription came or went, or a consumer became idle. */
   changed(): void;
-  /** Returns `undefined` for a request that runs at once, as a first delivery usually does. The promise never rejects. */
-  admit(job: Job): Promise<Admission> | undefined;
+  /** Gives `undefined` for a request that runs at once, as a first delivery usually does. The promise never rejects. */
+  readonly recovery: { admit(job: Job): Promise<Admission> | undefined };
   /** The job's handler is over, but its ack may be a long time coming. */
   setAside(job: Job): void;
   ended(job: Job, outcome: RequestOutcome, duration: number): void;
@@ -118,7 +118,7 @@ export class QueueConsumer implements JobSource {
       const job = line[0];
       if (!job || this.#gates.some((gate) => gate.isReady?.(job) === false)) break;
       line.shift();
-      const admission = line === this.#waiting && job.wanted() ? this.owner.admit(job) : undefined;
+      const admission = line === this.#waiting && job.wanted() ? this.owner.recovery.admit(job) : undefined;
       if (admission) void this.#hold(job, admission);
       else this.#start(job, this.#checkGates(job));
     }
@@ -129,14 +129,6 @@ export class QueueConsumer implements JobSource {
   putBack(jobs: Job[]): void {
     this.#waiting = [...jobs, ...this.#waiting];
     this.advance();
-  }
-
-  publish(job: Job, replyTo: string, reply: Message): void {
-    this.subscription.send(job, replyTo, reply);
-  }
-
-  park(job: Job, reason: string): Promise<void> {
-    return this.unparked.parkOrHold(job, reason);
   }
 
   setAside(job: Job, makeRoom: boolean): void {

@@ -8,7 +8,7 @@ import type { Delivery } from '../transport/transport.js';
 import type { Control } from '../wire/control.js';
 import type { Limits } from '../wire/message.js';
 import { Parking } from './broker/parking.js';
-import { type Admission, type ConsumerOwner, QueueConsumer, type QueuePlan, type RunWrapper } from './consumer.js';
+import { type ConsumerOwner, QueueConsumer, type QueuePlan, type RunWrapper } from './consumer.js';
 import { Cancellations } from './control/cancellations.js';
 import { ClockSkew } from './control/clock-skew.js';
 import { DiscoveryAnswers } from './control/discovery.js';
@@ -103,10 +103,6 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
       CONTROL_TIMEOUT,
       this.until(() => this.#control.settled),
     );
-  }
-
-  admit(job: Job): Promise<Admission> | undefined {
-    return this.recovery.admit(job);
   }
 
   setAside(job: Job): void {

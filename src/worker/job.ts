@@ -34,11 +34,11 @@ export interface JobSource {
   readonly queue: string;
   /** The other library's message format that this queue uses, if any. */
   readonly dialect: Dialect | undefined;
-  publish(job: Job, replyTo: string, reply: Message): void;
+  readonly subscription: { send(job: Job, replyTo: string, reply: Message): void };
   /** Whether the queue is known to have a dead-letter exchange. */
   readonly deadLetters: boolean;
-  /** Resolves once a failed message that has nobody to answer may be acked. */
-  park(job: Job, reason: string): Promise<void>;
+  /** Takes a failed message that has nobody to answer, and resolves once it may be acked. */
+  readonly unparked: { parkOrHold(job: Job, reason: string): Promise<void> };
   /** Takes a job that stays unacked out of the concurrency, and out of the prefetch if `makeRoom` is set. */
   setAside(job: Job, makeRoom: boolean): void;
 }

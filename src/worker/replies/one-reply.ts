@@ -38,7 +38,7 @@ export class OneReplyResponder implements Responder {
 
   protected send(job: Job, reply: Message): void {
     const { replyTo } = job.request;
-    if (replyTo) job.source.publish(job, replyTo, this.address(job, reply));
+    if (replyTo) job.source.subscription.send(job, replyTo, this.address(job, reply));
   }
 
   /** Gives the reply the envelope, id and headers by which its caller recognises it. */

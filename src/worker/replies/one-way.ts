@@ -58,7 +58,7 @@ export class OneWayResponder implements Responder {
     if (!reply || statusOf(reply) < 400 || this.parking.isParked(job)) return undefined;
     const { queue, request, source } = job;
     const reason = this.parking.firstReason(job) ?? reasonFor(reply, this.#hiddenErrors.get(job));
-    if (job.accepts('none') || !source.deadLetters) return source.park(job, reason);
+    if (job.accepts('none') || !source.deadLetters) return source.unparked.parkOrHold(job, reason);
     job.acks.reject(request.tag);
     const fields = { queue, correlationId: request.correlationId };
     this.logger.warn(fields, `A message on ${JSON.stringify(queue)} is dead-lettered: ${reason}`);
