@@ -50,6 +50,7 @@ export class Link extends Emitter<LinkEvents> {
   lostToStall = false;
   readonly dialer: Dialer;
   readonly #verifier: Verifier;
+  readonly #warned = new Set<string>();
   #recoveredAt = -Infinity;
   #lastError: Error | undefined;
   /** What was last logged about the `credentials` option, so that a fault that lasts is logged once. */
@@ -100,6 +101,12 @@ export class Link extends Emitter<LinkEvents> {
   /** Whether the link is down, blocked or unverified, or has been since this moment of `performance.now()`. */
   disturbedSince(time: number): boolean {
     return time < this.#recoveredAt || this.problem !== undefined || !this.verified;
+  }
+
+  /** Logs a fault that may last, or come back with every request, only the first time. */
+  warnOnce(fields: object, message: string): void {
+    if (!this.#warned.has(message)) this.logger.warn(fields, message);
+    this.#warned.add(message);
   }
 
   /** Repeats this link's events on its owner. */

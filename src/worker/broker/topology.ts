@@ -20,8 +20,6 @@ export interface Topology {
   pack: boolean;
   arguments: Record<string, unknown>;
   bindings: Binding[];
-  /** The warnings that have been logged. A queue is declared again after each reconnect. */
-  warned: Set<string>;
   /** What the broker said to the latest declarations that it refused, which explains a missing queue or exchange. */
   refusals: string[];
 }
@@ -47,7 +45,6 @@ export function topologyOf({ exchange, routingKey }: Route, options: HandlerOpti
       ...options.queueArguments,
     },
     bindings: [...own, ...(options.bindings ?? [])],
-    warned: new Set(),
     refusals: [],
   };
 }
@@ -57,7 +54,8 @@ export async function declare(link: Link, channel: Channel, topology: Topology):
   const { queue } = topology;
   topology.refusals = [];
   const hasSettings = Object.keys(topology.arguments).length > 0;
-  const options: BusQueueOptions = { arguments: topology.arguments, warn: (text) => warnOnce(link, topology, text) };
+  const warn = (text: string): void => link.warnOnce({ queue }, `Queue ${JSON.stringify(queue)}: ${text}`);
+  const options: BusQueueOptions = { arguments: topology.arguments, warn };
   await ensure(link, topology, hasSettings, (temporary) => temporary.declareQueue(queue, options)).catch((error) => {
     throw explainPriorityError(error, topology);
   });
@@ -78,11 +76,6 @@ function explainPriorityError(error: unknown, topology: Topology): unknown {
     error.code,
     `maxPriority (x-max-priority) needs a classic queue, but ${reason}; ${advice} (${error.message})`,
   );
-}
-
-function warnOnce(link: Link, { queue, warned }: Topology, text: string): void {
-  if (!warned.has(text)) link.logger.warn({ queue }, `Queue ${JSON.stringify(queue)}: ${text}`);
-  warned.add(text);
 }
 
 /**

@@ -30,7 +30,6 @@ export class Copies {
   readonly #replacing = new Set<Promise<unknown>>();
   /** The runs that lost their channel and not their process. */
   readonly #survived = new Set<string>();
-  #lastProblem: string | undefined;
 
   constructor(
     private readonly link: Link,
@@ -81,9 +80,8 @@ export class Copies {
   }
 
   #warn({ queue, acks }: Job, problem: string): false {
-    if (!acks.channel.open || problem === this.#lastProblem) return false;
-    this.#lastProblem = problem;
-    this.link.logger.warn({ queue }, `A run on ${JSON.stringify(queue)} is not counted for maxDeliveries: ${problem}`);
+    if (!acks.channel.open) return false;
+    this.link.warnOnce({ queue }, `A run on ${JSON.stringify(queue)} is not counted for maxDeliveries: ${problem}`);
     return false;
   }
 }

@@ -33,7 +33,6 @@ export class Ledger {
   readonly #awaited = new Map<unknown, (() => void)[]>();
   #appends = 0;
   #failedAt = -Infinity;
-  #lastProblem: string | undefined;
 
   constructor(
     private readonly link: Link,
@@ -186,9 +185,7 @@ export class Ledger {
   #giveUp(problem: string): void {
     const { queue } = this;
     this.#failedAt = performance.now();
-    if (problem === this.#lastProblem) return;
-    this.#lastProblem = problem;
     const consequence = 'go to the back of the queue, to be counted for maxDeliveries';
-    this.link.logger.warn({ queue }, `Redelivered requests on ${JSON.stringify(queue)} ${consequence}: ${problem}`);
+    this.link.warnOnce({ queue }, `Redelivered requests on ${JSON.stringify(queue)} ${consequence}: ${problem}`);
   }
 }

@@ -21,7 +21,6 @@ export class ConfirmedReplies {
   readonly #unconfirmed = new Set<Unconfirmed>();
   #recovering: RecoveringChannel | undefined;
   #closed = false;
-  #lastProblem: string | undefined;
 
   constructor(private readonly link: Link) {}
 
@@ -55,9 +54,8 @@ export class ConfirmedReplies {
   }
 
   #warn(error: Error | undefined): void {
-    if (!(error instanceof BrokerError) || error.message === this.#lastProblem) return;
-    this.#lastProblem = error.message;
-    this.link.logger.warn({}, `Cannot send the replies that need a confirm: ${error.message}`);
+    if (error instanceof BrokerError)
+      this.link.warnOnce({}, `Cannot send the replies that need a confirm: ${error.message}`);
   }
 
   #publish(channel: Channel, entry: Unconfirmed): void {
