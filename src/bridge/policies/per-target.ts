@@ -1,6 +1,6 @@
 import type { Route } from '../../wire/route.js';
 
-/** Callers can name any number of targets, so only this many are remembered. */
+/** Callers can name any number of targets, so beyond this many the idle ones are forgotten. */
 const MAX_TARGETS = 1000;
 
 /** What a policy keeps for each target. At the limit, an idle target makes room for a new one. */
@@ -17,10 +17,10 @@ export class PerTarget<State> {
     return this.#states.get(key);
   }
 
-  /** Returns `undefined` if there is no room for another target. */
-  getOrCreate(route: Route): State | undefined {
+  getOrCreate(route: Route): State {
     let state = this.#states.get(route.key);
-    if (state === undefined && (this.#states.size < MAX_TARGETS || this.#forgetOne())) {
+    if (state === undefined) {
+      this.#makeRoom();
       state = this.create(route);
       this.#states.set(route.key, state);
     }
@@ -31,15 +31,13 @@ export class PerTarget<State> {
     return [...this.#states.values()];
   }
 
-  #forgetOne(): boolean {
+  #makeRoom(): void {
     let looked = 0;
     for (const [key, state] of this.#states) {
+      if (this.#states.size < MAX_TARGETS || ++looked > 8) return;
       this.#states.delete(key);
-      if (this.tryForget(state)) return true;
       // A busy target goes to the back, so that the next short search looks at other targets.
-      this.#states.set(key, state);
-      if (++looked === 8) break;
+      if (!this.tryForget(state)) this.#states.set(key, state);
     }
-    return false;
   }
 }

@@ -21,12 +21,12 @@ export class RequireWorkerPolicy implements Policy {
     const { route } = call;
     if (!call.requireWorker || route.exchange) return false;
     const target = this.#targets.getOrCreate(route);
-    if (target && call.startedAt - target.consumerSeenAt < RECHECK_AFTER) return false;
+    if (call.startedAt - target.consumerSeenAt < RECHECK_AFTER) return false;
     this.inspector.ask(call, (finding) => {
       if (finding === 'missing') call.settle(noRoute(route));
       else if (finding === 0) call.settle(new Failure('NO_WORKERS', 'its queue has no consumer; start a worker'));
       else {
-        if (target) target.consumerSeenAt = performance.now();
+        target.consumerSeenAt = performance.now();
         call.send();
       }
     });

@@ -15,8 +15,6 @@ interface Target {
   readonly label: string;
   readonly circuit: Circuit;
   pending: number;
-  /** The serial of its first call. Earlier ones began while there was no room for the target. */
-  firstCall?: number;
   /** Made when the first call with a subject comes. */
   subjects?: Subjects;
   /** The lowest latency that it has shown. */
@@ -68,16 +66,13 @@ export class BreakerPolicy implements Policy {
 
   begin(call: Call): void {
     const target = this.#targets.getOrCreate(call.route);
-    if (!target) return;
     target.pending++;
     if (call.subject) target.subjects ??= new Subjects();
-    target.firstCall ??= call.serial;
     target.circuit.begin(call.serial);
   }
 
   firstReply(call: Call): void {
-    const target = this.#targetOf(call);
-    if (!target) return;
+    const target = this.#targets.getOrCreate(call.route);
     target.lastReplyAt = performance.now();
     target.repliedUpTo = Math.max(target.repliedUpTo, call.startedAt);
     target.fastest = Math.min(target.fastest, target.lastReplyAt - call.startedAt);
@@ -90,8 +85,7 @@ export class BreakerPolicy implements Policy {
   }
 
   end(call: Call, error: BridgeError | undefined): void {
-    const target = this.#targetOf(call);
-    if (!target) return;
+    const target = this.#targets.getOrCreate(call.route);
     target.pending--;
     this.#report(target, call, this.#verdictOn(target, call, error));
   }
@@ -102,11 +96,6 @@ export class BreakerPolicy implements Policy {
 
   shutdown(): void {
     for (const { circuit } of this.#targets.values()) circuit.shutdown();
-  }
-
-  #targetOf(call: Call): Target | undefined {
-    const target = this.#targets.get(call.route);
-    return call.serial >= (target?.firstCall ?? Infinity) ? target : undefined;
   }
 
   #report({ circuit, subjects }: Target, { serial, subject }: Call, verdict: Verdict): void {

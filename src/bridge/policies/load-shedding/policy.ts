@@ -58,7 +58,6 @@ export class LoadSheddingPolicy implements Policy {
 
   begin(call: Call): void {
     const target = this.#targets.getOrCreate(call.route);
-    if (!target) return;
     const priority = call.request.priority ?? 0;
     target.timeout = call.timeout;
     target.byPriority[priority] ??= new Capacity();
@@ -67,20 +66,18 @@ export class LoadSheddingPolicy implements Policy {
 
   firstReply(call: Call, reply: Message): void {
     const now = performance.now();
-    const target = this.#targets.get(call.route);
+    const target = this.#targets.getOrCreate(call.route);
     const reported = reply.headers?.[REPLY.backlog];
     const handlerTime = typeof reported === 'number' && reported >= 0 ? reported : undefined;
-    if (target) {
-      target.lastReplyAt = now;
-      target.reportsBacklog = handlerTime !== undefined;
-    }
-    this.#stopWaiting(call)?.replied(now - call.startedAt, call.timeout, now, handlerTime);
+    target.lastReplyAt = now;
+    target.reportsBacklog = handlerTime !== undefined;
+    this.#stopWaiting(call).replied(now - call.startedAt, call.timeout, now, handlerTime);
   }
 
   end(call: Call, error: BridgeError | undefined): void {
     if (call.delivered === 'yes') return;
     const capacity = this.#stopWaiting(call);
-    if (!capacity || error?.code !== 'TIMEOUT' || call.failedLocally) return;
+    if (error?.code !== 'TIMEOUT' || call.failedLocally) return;
     const target = this.#targets.get(call.route) as Target;
     // Workers that have gone quiet are being deployed or are broken, and the rate of their replies says nothing.
     const isAnswering = performance.now() - target.lastReplyAt < call.timeout / 2;
@@ -142,10 +139,10 @@ export class LoadSheddingPolicy implements Policy {
     return this.#targets.get(route)?.byPriority[request.priority ?? 0];
   }
 
-  #stopWaiting(call: Call): Capacity | undefined {
-    const capacity = this.#capacityFor(call);
-    // A call that began while there was no room for its target was never counted.
-    if (capacity && capacity.waiting > 0) capacity.waiting--;
+  /** A target is not forgotten while a call waits for it. */
+  #stopWaiting(call: Call): Capacity {
+    const capacity = this.#capacityFor(call) as Capacity;
+    capacity.waiting--;
     return capacity;
   }
 }
