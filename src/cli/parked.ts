@@ -98,7 +98,7 @@ async function goThrough(link: Link, channel: Channel, queue: string, flags: Fla
 /** Takes the requests that are there now, and not those that a replay gets parked again. */
 async function takeAll(link: Link, channel: Channel, parkedQueue: string): Promise<Delivery[]> {
   const count = await link
-    .withChannel((own) => own.countMessages(parkedQueue), ANSWER_TIMEOUT)
+    .withChannel(async (own) => (await own.count(parkedQueue)).messages, ANSWER_TIMEOUT)
     .catch((error) => {
       // The queue is declared when the first request is parked. A queue whose node is down gives the same code.
       if (isBrokerError(error, NOT_FOUND) && error.message.includes('no queue')) return 0;

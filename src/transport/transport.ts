@@ -46,6 +46,9 @@ export interface QueueOptions {
   arguments?: Record<string, unknown>;
 }
 
+/** A queue's consumers, and the messages that wait for one. */
+export type Counts = { consumers: number; messages: number };
+
 export interface ConsumeOptions {
   prefetch?: number;
   noAck?: boolean;
@@ -80,9 +83,7 @@ export interface Delivery extends Message {
 export interface Channel {
   readonly open: boolean;
   declareQueue(queue: string, options: QueueOptions): Promise<void>;
-  countConsumers(queue: string): Promise<number>;
-  /** Counts the messages that wait for a consumer. */
-  countMessages(queue: string): Promise<number>;
+  count(queue: string): Promise<Counts>;
   deleteQueue(queue: string): Promise<void>;
   declareExchange(exchange: string, type: ExchangeType): Promise<void>;
   bind(queue: string, exchange: string, routingKey: string): Promise<void>;

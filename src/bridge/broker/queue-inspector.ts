@@ -1,6 +1,6 @@
 import { ANSWER_TIMEOUT } from '../../transport/in-time.js';
 import type { Link } from '../../transport/link.js';
-import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
+import { ACCESS_REFUSED, type Counts, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
 import type { Call } from '../call.js';
 
 /**
@@ -51,23 +51,17 @@ export class QueueInspector {
   }
 
   /** Counts a queue's consumers and the messages that wait for one. Resolves to `undefined` if the broker does not say. */
-  async measure(queue: string): Promise<{ consumers: number; messages: number } | undefined> {
+  async measure(queue: string): Promise<Counts | undefined> {
     if (this.#isForbidden(queue)) return undefined;
-    const found = await this.#inspect(queue, async (channel) => ({
-      messages: await channel.countMessages(queue),
-      consumers: await channel.countConsumers(queue),
-    }));
+    const found = await this.#inspect(queue);
     return typeof found === 'string' ? undefined : found;
   }
 
-  async #inspect<Answer>(
-    queue: string,
-    ask: (channel: Channel) => Promise<Answer>,
-  ): Promise<Answer | Exclude<Finding, number>> {
+  async #inspect(queue: string): Promise<Counts | Exclude<Finding, number>> {
     if (performance.now() - (this.#hangingSince.get(queue) ?? -Infinity) < FORBIDDEN_FOR) return 'unknown';
     try {
       return await this.link.withChannel(
-        (channel) => ask(channel).finally(() => this.#hangingSince.delete(queue)),
+        (channel) => channel.count(queue).finally(() => this.#hangingSince.delete(queue)),
         ANSWER_TIMEOUT,
       );
     } catch (error) {
@@ -88,11 +82,11 @@ export class QueueInspector {
   async #count(queue: string): Promise<void> {
     if (!this.link.connection || this.#queuesBeingCounted.has(queue)) return;
     this.#queuesBeingCounted.add(queue);
-    const finding = await this.#inspect(queue, (channel) => channel.countConsumers(queue));
+    const found = await this.#inspect(queue);
     this.#queuesBeingCounted.delete(queue);
     const callbacks = this.#callbacksByQueue.get(queue) ?? [];
     this.#callbacksByQueue.delete(queue);
-    for (const [call, then] of callbacks) if (!call.ended) then(finding);
+    for (const [call, then] of callbacks) if (!call.ended) then(typeof found === 'string' ? found : found.consumers);
   }
 
   #noteForbidden(queue: string): void {

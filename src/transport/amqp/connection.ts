@@ -11,6 +11,7 @@ import {
   type Confirmation,
   type Connect,
   type ConsumeOptions,
+  type Counts,
   type Delivery,
   type ExchangeType,
   NOT_FOUND,
@@ -164,12 +165,9 @@ class AmqpChannel implements Channel {
     await this.channel.assertQueue(queue, { exclusive, durable: !exclusive, arguments: args }).catch(this.#explain);
   }
 
-  async countConsumers(queue: string): Promise<number> {
-    return (await this.channel.checkQueue(queue).catch(this.#explain)).consumerCount;
-  }
-
-  async countMessages(queue: string): Promise<number> {
-    return (await this.channel.checkQueue(queue).catch(this.#explain)).messageCount;
+  async count(queue: string): Promise<Counts> {
+    const { consumerCount, messageCount } = await this.channel.checkQueue(queue).catch(this.#explain);
+    return { consumers: consumerCount, messages: messageCount };
   }
 
   async deleteQueue(queue: string): Promise<void> {

@@ -9,6 +9,7 @@ import {
   type Confirmation,
   type Connect,
   type ConsumeOptions,
+  type Counts,
   type Delivery,
   DIRECT_REPLY_TO,
   type ExchangeType,
@@ -83,16 +84,12 @@ class MemoryChannel implements Channel {
     });
   }
 
-  countConsumers(queue: string): Promise<number> {
+  count(queue: string): Promise<Counts> {
     return this.#closeOnError(() => {
       const found = this.bus.queue(queue);
       found.renew();
-      return found.consumerCount;
+      return { consumers: found.consumerCount, messages: found.messageCount };
     });
-  }
-
-  countMessages(queue: string): Promise<number> {
-    return this.#closeOnError(() => this.bus.queue(queue).messageCount);
   }
 
   deleteQueue(queue: string): Promise<void> {

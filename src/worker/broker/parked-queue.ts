@@ -27,7 +27,7 @@ export async function openParkedQueue(link: Link, queue: string): Promise<Parked
       if (!isBrokerError(error, ACCESS_REFUSED)) throw error;
       // Someone else may have declared it, and that may have been an earlier release.
       const count = await link
-        .withChannel((channel) => channel.countMessages(name))
+        .withChannel(async (channel) => (await channel.count(name)).messages)
         .catch((cause) => (isBrokerError(cause, ACCESS_REFUSED) ? 0 : Promise.reject(error)));
       return { name, room: EARLIER_MAX_LENGTH - count };
     }

@@ -72,7 +72,7 @@ onBothTransports('a transport', (url) => {
     other.ack(first.got[1].tag, true);
     await expect.poll(first.texts).toEqual(['a', 'b', 'c', 'd']);
     await other.close();
-    await expect.poll(() => channel.countConsumers(queue)).toBe(0);
+    await expect.poll(() => channel.count(queue)).toMatchObject({ consumers: 0 });
     const second = await consume(channel, queue);
     await expect.poll(second.texts).toEqual(['c', 'd', 'e']);
     expect(second.got.map(({ redelivered }) => redelivered)).toEqual([true, true, false]);
@@ -96,7 +96,7 @@ onBothTransports('a transport', (url) => {
 
   test.each([
     ['a missing exchange', 404, ({ publish }) => void publish('m', {}, unique('x'))],
-    ['a missing queue', 404, ({ channel }) => channel.countConsumers(unique())],
+    ['a missing queue', 404, ({ channel }) => channel.count(unique())],
     [
       'a queue declared differently',
       406,

@@ -72,12 +72,8 @@ class Channel {
     return this.#request('declareQueue', queue, options);
   }
 
-  async countConsumers(queue) {
-    return (await this.#request('inspect', queue)).consumers;
-  }
-
-  async countMessages(queue) {
-    return (await this.#request('inspect', queue)).messages;
+  count(queue) {
+    return this.#request('inspect', queue);
   }
 
   deleteQueue(queue) {
