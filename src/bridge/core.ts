@@ -68,6 +68,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
       new RequireWorkerPolicy(inspector),
       resend,
       new FullQueuePolicy(inspector),
+      inspector,
       cancelPolicy(control),
     ];
     const judgingReplies = [breakers, loadShedding].filter((policy) => policy !== undefined);

@@ -2,6 +2,7 @@ import { ANSWER_TIMEOUT } from '../../transport/in-time.js';
 import type { Link } from '../../transport/link.js';
 import { ACCESS_REFUSED, type Counts, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
 import type { Call } from '../call.js';
+import type { Policy } from '../policy.js';
 
 /**
  * A queue's number of consumers, or why that is not known. `forbidden` means that the account may not ask: RabbitMQ
@@ -9,33 +10,33 @@ import type { Call } from '../call.js';
  */
 export type Finding = number | 'missing' | 'forbidden' | 'unknown';
 
-/** After a refusal the broker is not asked again for this long, since each one closes a channel and is logged. */
-const FORBIDDEN_FOR = 60_000;
-/** Callers can name any number of queues, so only this many refusals are remembered. */
-const MAX_FORBIDDEN = 1000;
+/**
+ * After a refusal, or while a question hangs, the broker is not asked again for this long. Each refusal closes a channel
+ * and is logged, and each hanging question ties one up.
+ */
+const PAUSE = 60_000;
+/** Callers can name any number of queues, so only this many pauses are remembered. */
+const MAX_PAUSED = 1000;
 
 /**
  * Counts the consumers of a call's queue. Calls that ask about the same queue at the same time share one passive
  * declare.
  */
-export class QueueInspector {
+export class QueueInspector implements Policy {
   readonly #callbacksByQueue = new Map<string, Map<Call, (finding: Finding) => void>>();
   readonly #queuesBeingCounted = new Set<string>();
-  /** When the broker last refused to answer about each queue, oldest first. */
-  readonly #forbiddenAt = new Map<string, number>();
-  /** The queues about which a question is hanging, and since when. Each further one would tie up another channel. */
-  readonly #hangingSince = new Map<string, number>();
+  /** The queues that are not asked about for now, oldest first, and the finding that stands in for an answer. */
+  readonly #paused = new Map<string, { finding: 'forbidden' | 'unknown'; since: number }>();
   #warned = false;
 
   constructor(private readonly link: Link) {
     link.on('connect', () => {
-      this.#forbiddenAt.clear();
-      this.#hangingSince.clear();
+      this.#paused.clear();
       for (const queue of this.#callbacksByQueue.keys()) void this.#count(queue);
     });
   }
 
-  forget(call: Call): void {
+  end(call: Call): void {
     if (this.#callbacksByQueue.size === 0) return;
     const callbacks = this.#callbacksByQueue.get(call.route.routingKey);
     if (callbacks?.delete(call) && callbacks.size === 0) this.#callbacksByQueue.delete(call.route.routingKey);
@@ -45,38 +46,35 @@ export class QueueInspector {
   ask(call: Call, then: (finding: Finding) => void): void {
     if (call.ended) return;
     const queue = call.route.routingKey;
-    if (this.#isForbidden(queue)) return void then('forbidden');
     this.#callbacksByQueue.set(queue, (this.#callbacksByQueue.get(queue) ?? new Map()).set(call, then));
     void this.#count(queue);
   }
 
   /** Counts a queue's consumers and the messages that wait for one. Resolves to `undefined` if the broker does not say. */
   async measure(queue: string): Promise<Counts | undefined> {
-    if (this.#isForbidden(queue)) return undefined;
     const found = await this.#inspect(queue);
     return typeof found === 'string' ? undefined : found;
   }
 
   async #inspect(queue: string): Promise<Counts | Exclude<Finding, number>> {
-    if (performance.now() - (this.#hangingSince.get(queue) ?? -Infinity) < FORBIDDEN_FOR) return 'unknown';
+    const pause = this.#paused.get(queue);
+    if (pause && performance.now() - pause.since < PAUSE) return pause.finding;
+    this.#paused.delete(queue);
     try {
       return await this.link.withChannel(
-        (channel) => channel.count(queue).finally(() => this.#hangingSince.delete(queue)),
+        (channel) => channel.count(queue).finally(() => this.#paused.delete(queue)),
         ANSWER_TIMEOUT,
       );
     } catch (error) {
       if (error instanceof UnansweredError) {
-        this.#hangingSince.set(queue, performance.now());
+        this.#pause(queue, 'unknown');
         this.link.logger.warn({ queue }, `Cannot inspect queue ${JSON.stringify(queue)}: ${error.message}`);
       }
       if (!isBrokerError(error, ACCESS_REFUSED)) return isBrokerError(error, NOT_FOUND) ? 'missing' : 'unknown';
-      this.#noteForbidden(queue);
+      this.#pause(queue, 'forbidden');
+      if (!this.#warned) this.#warn(queue);
       return 'forbidden';
     }
-  }
-
-  #isForbidden(queue: string): boolean {
-    return performance.now() - (this.#forbiddenAt.get(queue) ?? -Infinity) < FORBIDDEN_FOR;
   }
 
   async #count(queue: string): Promise<void> {
@@ -89,12 +87,12 @@ export class QueueInspector {
     for (const [call, then] of callbacks) if (!call.ended) then(typeof found === 'string' ? found : found.consumers);
   }
 
-  #noteForbidden(queue: string): void {
-    this.#forbiddenAt.delete(queue);
-    this.#forbiddenAt.set(queue, performance.now());
-    const [oldest] = this.#forbiddenAt.keys();
-    if (this.#forbiddenAt.size > MAX_FORBIDDEN) this.#forbiddenAt.delete(oldest as string);
-    if (this.#warned) return;
+  #pause(queue: string, finding: 'forbidden' | 'unknown'): void {
+    this.#paused.set(queue, { finding, since: performance.now() });
+    if (this.#paused.size > MAX_PAUSED) this.#paused.delete(this.#paused.keys().next().value as string);
+  }
+
+  #warn(queue: string): void {
     this.#warned = true;
     this.link.logger.warn(
       { queue },

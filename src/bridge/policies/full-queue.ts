@@ -26,8 +26,4 @@ export class FullQueuePolicy implements Policy {
     }
     return true;
   }
-
-  end(call: Call): void {
-    this.inspector.forget(call);
-  }
 }

@@ -32,8 +32,4 @@ export class RequireWorkerPolicy implements Policy {
     });
     return true;
   }
-
-  end(call: Call): void {
-    this.inspector.forget(call);
-  }
 }
