@@ -136,7 +136,7 @@ function hooksOf(options: RpcOptions): RouteHooks<ExpressRequest> {
       if (isClientFacing(error)) {
         // Something else has answered. Express would react to an error by cutting the connection under that answer.
         if (headersSent && !ownsResponse) return undefined;
-        if (!headersSent && options.errors !== 'next') return endpoint.problem(error, response);
+        if (!headersSent && options.errors !== 'next') return endpoint.replyHeaders.problem(error, response);
       }
       if (!headersSent) setHeaders(response, res);
       // Express's last error handler sends all of `error.headers`, and throws on a value that HTTP cannot carry.

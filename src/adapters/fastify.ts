@@ -1,7 +1,5 @@
-import { Readable } from 'node:stream';
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions as FastifyRoute } from 'fastify';
 import type { Registry } from 'prom-client';
-import vary from 'vary';
 import { checkOptions } from '../base/options.js';
 import { Bridge } from '../bridge/bridge.js';
 import type { Caller } from '../bridge/types.js';
@@ -12,7 +10,7 @@ import { type RouteOptions, routeRules } from '../http/options.js';
 import { serveHealth, serveMetrics } from '../http/probes.js';
 import { pathOf } from '../http/request/request.js';
 import { isClientFacing } from '../http/response/problem.js';
-import { HttpResponse, type MaybeResponse } from '../http/response/response.js';
+import type { MaybeResponse } from '../http/response/response.js';
 import { responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
 import { traceHttp } from '../telemetry/tracing.js';
@@ -22,6 +20,7 @@ import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
 import { parserFailure, watchBodies } from './fastify-body.js';
 import { FastifyRouteRequest } from './fastify-request.js';
+import { send, setHeaders, varyOf } from './fastify-response.js';
 import { onRouteOf } from './fastify-routes.js';
 
 type Fields = Record<string, Unchecked>;
@@ -172,26 +171,6 @@ async function finish(pending: Promise<MaybeResponse>, request: FastifyRouteRequ
   return request.clientLeft ? undefined : request.reply;
 }
 
-/** Everything goes through `reply.send`, so that the app's hooks run. */
-function send(response: HttpResponse, reply: FastifyReply): FastifyReply {
-  const { body } = response;
-  setHeaders(response, reply).code(response.status);
-  // Fastify would add a charset to the content type of a string.
-  if (typeof body === 'string') return reply.send(Buffer.from(body));
-  if (body === undefined || Buffer.isBuffer(body)) return reply.send(body?.length ? body : undefined);
-  if (reply.request.method !== 'HEAD') return reply.send(Readable.from(body, { objectMode: false, highWaterMark: 0 }));
-  void body.return?.();
-  return reply.send(Readable.from([]));
-}
-
-const varyOf = (reply: FastifyReply): string => [reply.getHeader('vary') ?? []].flat().join(', ');
-
-function setHeaders(response: HttpResponse, reply: FastifyReply): FastifyReply {
-  if (response.vary.length > 0) reply.header('vary', vary.append(varyOf(reply), [...response.vary]));
-  for (const [name, value] of response.headers) reply.header(name, value);
-  return reply;
-}
-
 /** Answers what Fastify's parser refuses as the route would have. What it throws goes to the app's error handler. */
 function errorHandlerOf(endpoint: Endpoint, options: RpcOptions): FastifyRoute['errorHandler'] {
   return async function stashbridgeErrorHandler(thrown, request, reply) {
@@ -200,7 +179,7 @@ function errorHandlerOf(endpoint: Endpoint, options: RpcOptions): FastifyRoute['
     const failure = parserFailure(thrown, request);
     const error = failure ? endpoint.toError(failure) : thrown;
     if (!answers || !isClientFacing(error)) throw thrown;
-    return send(endpoint.problem(error, new HttpResponse()), reply);
+    return send(endpoint.replyHeaders.problem(error), reply);
   };
 }
 
@@ -210,7 +189,7 @@ function hooksOf(options: RpcOptions): RouteHooks<FastifyRouteRequest> {
     fail(error, { reply, answered }, response, endpoint) {
       if (isClientFacing(error)) {
         if (answered) return undefined;
-        if (options.errors !== 'next') return endpoint.problem(error, response);
+        if (options.errors !== 'next') return endpoint.replyHeaders.problem(error, response);
       }
       if (!answered) setHeaders(response, reply);
       // Fastify's own error handler sends all of `error.headers`.

@@ -191,7 +191,7 @@ function hooksOf(options: RpcOptions): RouteHooks<FetchRequest> {
     adapter: 'fetch',
     reloads: process.env.NODE_ENV === 'development' || process.execArgv.includes('--hot'),
     fail(error, _request, response, endpoint) {
-      if (isClientFacing(error) && options.errors !== 'next') return endpoint.problem(error, response);
+      if (isClientFacing(error) && options.errors !== 'next') return endpoint.replyHeaders.problem(error, response);
       throw error;
     },
   };

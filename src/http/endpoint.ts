@@ -3,7 +3,7 @@ import type { BridgeCore } from '../bridge/core.js';
 import type { ReplyDecoder } from '../bridge/replies/one-reply.js';
 import type { ResultRecord } from '../results/store.js';
 import { encodeBody } from '../wire/body.js';
-import { BridgeError, type Delivered, Failure, type FieldIssue, type ReplyError } from '../wire/errors.js';
+import { BridgeError, type Delivered, Failure, type FieldIssue } from '../wire/errors.js';
 import type { JsonSchema } from '../wire/json-schema.js';
 import type { Message } from '../wire/message.js';
 import { decodeReply, type ReplyLimits, statusOf, toPlainContent } from '../wire/reply.js';
@@ -16,7 +16,6 @@ import { ReaderBudget } from './reader-budget.js';
 import { wantsEvents } from './request/preferences.js';
 import type { HttpRequest } from './request/request.js';
 import { setContent } from './response/content.js';
-import { errorResponse } from './response/problem.js';
 import { ReplyHeaders } from './response/reply-headers.js';
 import { HttpResponse, type MaybeResponse } from './response/response.js';
 
@@ -44,7 +43,7 @@ export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
   authorizePoll?(request: Request): MaybeResponse;
   /** Answers with a decoded reply. `response` has the reply's status and headers. */
   respond?(answer: Answer, request: Request, response: HttpResponse): MaybeResponse | Promise<MaybeResponse>;
-  /** Answers a failure, as a rule with `endpoint.problem`, or hands it to the framework. */
+  /** Answers a failure, as a rule with `endpoint.replyHeaders.problem`, or hands it to the framework. */
   fail(error: unknown, request: Request, response: HttpResponse, endpoint: Endpoint): MaybeResponse;
 }
 
@@ -124,12 +123,6 @@ export class Endpoint implements ReplyDecoder<Answer> {
     const error = thrown instanceof Failure ? this.toError(thrown) : thrown;
     if (error instanceof BridgeError && error.code === 'ABORTED' && request.clientLeft) return undefined;
     return holdUntilRead(this.#readers, request, this.hooks.fail(error, request, response, this));
-  }
-
-  /** Completes `response` with problem+json, and with those of the error's headers that the route allows. */
-  problem(error: BridgeError | ReplyError, response: HttpResponse): HttpResponse {
-    this.replyHeaders.copy(error.headers, response);
-    return errorResponse(error, response);
   }
 
   toError({ code, message, details }: Failure, delivered: Delivered = 'no'): BridgeError {

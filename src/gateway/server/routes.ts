@@ -34,7 +34,7 @@ const fail: RouteHooks<GatewayRequest>['fail'] = (error, request, response, endp
   // A client's mistake is logged by its code alone, since the message can quote the body.
   request.failure =
     error instanceof BridgeError && error.status < 500 ? (error.remote ?? error).code : messageOf(error);
-  return isClientFacing(error) ? endpoint.problem(error, response) : internalError(response);
+  return isClientFacing(error) ? endpoint.replyHeaders.problem(error, response) : internalError(response);
 };
 
 /** The steps of a configured route. A new step for single routes is registered here. */

@@ -1,8 +1,10 @@
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import vary from 'vary';
 import type { Logger } from '../../base/log.js';
+import type { BridgeError, ReplyError } from '../../wire/errors.js';
 import type { Headers } from '../../wire/message.js';
 import { encodeHeaderValue } from './header-values.js';
+import { errorResponse } from './problem.js';
 import { type HeaderValue, HttpResponse } from './response.js';
 
 /** Puts a worker's headers on one route's responses. */
@@ -15,6 +17,12 @@ export class ReplyHeaders {
 
   copy(headers: Headers | undefined, response: HttpResponse): void {
     for (const name in headers) if (this.allowed.has(name.toLowerCase())) this.set(response, name, headers[name]);
+  }
+
+  /** Completes `response` with problem+json, and with those of the error's headers that the route allows. */
+  problem(error: BridgeError | ReplyError, response = new HttpResponse()): HttpResponse {
+    this.copy(error.headers, response);
+    return errorResponse(error, response);
   }
 
   /** The headers that `copy` would set, for a framework's error handler to set. `Vary` includes `currentVary`. */
