@@ -72,7 +72,8 @@ export function checkOptions<Options>(owner: string, options: Options, rules: Ru
 
 /** Those members of a larger object that are options under these rules. */
 export function pickOptions<Options>(given: Options, rules: Rules<Options>): Options {
-  return Object.fromEntries(Object.entries(given as object).filter(([name]) => Object.hasOwn(rules, name))) as Options;
+  const names = Object.keys(rules) as (keyof Options)[];
+  return Object.fromEntries(names.map((name) => [name, given[name]]).filter(([, value]) => value !== undefined));
 }
 
 /** Strings and objects are never shown: they may hold credentials. */

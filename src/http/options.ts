@@ -3,12 +3,12 @@ import { type CallOptions, callRules } from '../bridge/options.js';
 import type { Unchecked } from '../wire/message.js';
 import { headerNames } from './allowed-headers.js';
 
+const { timeout, priority, persistent, idempotent, requireWorker, fallback } = callRules;
+/** The options that a route passes on to each of its calls. */
+export const passedOnRules = { timeout, priority, persistent, idempotent, requireWorker, fallback };
+
 /** The options of a route that are the same in every framework. */
-export interface RouteOptions<Result = Unchecked>
-  extends Pick<
-    CallOptions<Result>,
-    'timeout' | 'priority' | 'persistent' | 'idempotent' | 'requireWorker' | 'fallback'
-  > {
+export interface RouteOptions<Result = Unchecked> extends Pick<CallOptions<Result>, keyof typeof passedOnRules> {
   /**
    * `'fields'` sends one JSON object: the query, then the body's fields, then the path parameters. `'body'`, the
    * default, sends the body as it came, or `{ ...query, ...params }` if there is none.
@@ -34,12 +34,7 @@ export interface RouteOptions<Result = Unchecked>
 
 /** These include the options that each adapter types and acts on in its framework's own way. */
 export const routeRules: Rules<RouteOptions & Record<'request' | 'respond' | 'subject' | 'errors', unknown>> = {
-  timeout: callRules.timeout,
-  priority: callRules.priority,
-  persistent: callRules.persistent,
-  idempotent: callRules.idempotent,
-  requireWorker: callRules.requireWorker,
-  fallback: callRules.fallback,
+  ...passedOnRules,
   input: oneOf('fields', 'body'),
   oneWay: flag,
   request: callable,

@@ -1,3 +1,4 @@
+import { pickOptions } from '../base/options.js';
 import type { CallOptions } from '../bridge/options.js';
 import { decodeBody } from '../wire/body.js';
 import { type Content, type Headers, REQUEST } from '../wire/message.js';
@@ -5,7 +6,7 @@ import { allowList, pickRequestHeaders, REQUEST_HEADERS } from './allowed-header
 import type { Endpoint } from './endpoint.js';
 import { MessageBuilder } from './input/message.js';
 import type { Sources } from './input/sources.js';
-import type { RouteOptions } from './options.js';
+import { passedOnRules } from './options.js';
 import { asSent, readBody, recoverBody } from './request/body.js';
 import { fingerprintsOf } from './request/fingerprint.js';
 import { PathParameterCheck } from './request/path-parameters.js';
@@ -35,7 +36,7 @@ export function requestReaderOf(endpoint: Endpoint): (request: HttpRequest) => P
   const pathCheck = new PathParameterCheck(core.logger, route.label, options.input);
   const contract = hooks.message ? undefined : route.contract;
   const messages = new MessageBuilder({ ...hooks, contract, timeout }, hooks.message ? 'own' : options.input);
-  const callOptions = callOptionsOf(options);
+  const callOptions: CallOptions = pickOptions<Pick<CallOptions, keyof typeof passedOnRules>>(options, passedOnRules);
 
   return async function read(request) {
     const { method, url, headers: given, params, query, hasBody } = request;
@@ -67,16 +68,4 @@ export function requestReaderOf(endpoint: Endpoint): (request: HttpRequest) => P
     const outgoing: Outgoing = { body, options: call, headers: own, sources };
     return fingerprints ? Object.assign(outgoing, fingerprints(body, claims)) : outgoing;
   };
-}
-
-function callOptionsOf({
-  timeout,
-  priority,
-  persistent,
-  idempotent,
-  requireWorker,
-  fallback,
-}: RouteOptions): CallOptions {
-  const given = Object.entries({ timeout, priority, persistent, idempotent, requireWorker, fallback });
-  return Object.fromEntries(given.filter(([, value]) => value !== undefined));
 }
