@@ -69,10 +69,6 @@ export class FetchRequest implements HttpRequest {
     if (!this.hasBody || this.bodyWasRead) this.#holdOpen();
   }
 
-  get routedUrl(): string {
-    return this.url;
-  }
-
   get clientLeft(): boolean {
     return this.raw.signal.aborted;
   }

@@ -50,11 +50,6 @@ export abstract class NodeRequest<
     return this.res.statusCode;
   }
 
-  /** The URL below the router that has the route. */
-  get routedUrl(): string {
-    return this.req.url ?? '';
-  }
-
   onClose(listener: () => void): void {
     this.res.on('close', listener);
   }

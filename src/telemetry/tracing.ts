@@ -97,7 +97,7 @@ export interface TracedRequest {
   readonly headers: Record<string, unknown>;
   /** The pattern that the request has matched. */
   readonly route: string | undefined;
-  readonly routedUrl: string;
+  readonly url: string;
   /** Whether the response has begun. */
   readonly answered: boolean;
   readonly status: number;
@@ -112,11 +112,11 @@ export function traceHttp<Request extends TracedRequest, Result>(
 ): Result {
   const tracer = activeTracer();
   if (!tracer || trace.getActiveSpan()) return serve(request);
-  const { method, headers, route, routedUrl } = request;
+  const { method, headers, route, url } = request;
   // Baggage is not on the allow-list, and must not cross this way either.
   const { traceparent, tracestate } = headers;
   const parent = propagation.extract(ROOT_CONTEXT, { traceparent, tracestate });
-  const attributes = { 'http.request.method': method, 'http.route': route, 'url.path': routedUrl.split('?', 1)[0] };
+  const attributes = { 'http.request.method': method, 'http.route': route, 'url.path': url.split('?', 1)[0] };
   const name = [method, route].filter(Boolean).join(' ');
   return tracer.startActiveSpan(name, { kind: SpanKind.SERVER, attributes }, parent, (span) => {
     request.onClose(() => {
