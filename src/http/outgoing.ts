@@ -4,7 +4,7 @@ import { decodeBody } from '../wire/body.js';
 import { type Content, type Headers, REQUEST } from '../wire/message.js';
 import { allowList, pickRequestHeaders, REQUEST_HEADERS } from './allowed-headers.js';
 import type { Endpoint } from './endpoint.js';
-import { MessageBuilder } from './input/message.js';
+import { type Built, MessageBuilder } from './input/message.js';
 import type { Sources } from './input/sources.js';
 import { passedOnRules } from './options.js';
 import { asSent, readBody, recoverBody } from './request/body.js';
@@ -34,8 +34,8 @@ export function requestReaderOf(endpoint: Endpoint): (request: HttpRequest) => P
   const maxBodyBytes = Math.min(options.maxBodyBytes ?? Infinity, core.settings.maxBodyBytes);
   const allowedHeaders = allowList(REQUEST_HEADERS, options.requestHeaders);
   const pathCheck = new PathParameterCheck(core.logger, route.label, options.input);
-  const contract = hooks.message ? undefined : route.contract;
-  const messages = new MessageBuilder({ ...hooks, contract, timeout }, hooks.message ? 'own' : options.input);
+  const checks = { ...hooks, contract: route.contract, timeout };
+  const messages = hooks.message ? undefined : new MessageBuilder(checks, options.input);
   const callOptions: CallOptions = pickOptions<Pick<CallOptions, keyof typeof passedOnRules>>(options, passedOnRules);
 
   return async function read(request) {
@@ -56,7 +56,7 @@ export function requestReaderOf(endpoint: Endpoint): (request: HttpRequest) => P
     if (hasBody && pathCheck.applies(method, params)) {
       await pathCheck.check(method, params, content ?? request.parsedBody, message);
     }
-    const built = messages.build({ request, query, params, content }, message);
+    const built: Built | Promise<Built> = messages?.build({ request, query, params, content }) ?? { body: message };
     const { body, sources, waited } = built instanceof Promise ? await built : built;
 
     const claims = hooks.claims?.(request);

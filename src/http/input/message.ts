@@ -40,7 +40,7 @@ export interface Parts {
   content: Content | undefined;
 }
 
-interface Built {
+export interface Built {
   body: unknown;
   sources?: Sources;
   /** Milliseconds of the timeout that went on waiting for a contract's validator or a worker's schema. */
@@ -59,7 +59,7 @@ export class MessageBuilder {
 
   constructor(
     private readonly checks: Checks,
-    private readonly input: 'own' | 'fields' | 'body' = 'body',
+    private readonly input: 'fields' | 'body' = 'body',
   ) {
     const { contract } = checks;
     const schema = checks.schema ?? (contract && jsonSchemasOf(contract).request);
@@ -69,17 +69,12 @@ export class MessageBuilder {
     this.#trustsOutput = hasDefaults && contract !== undefined && returnsPlainJson(contract.request);
   }
 
-  /** `own` is what the route's `request` function has made. Only a route that may have to wait gets a promise. */
-  build(parts: Parts, own: unknown): Built | Promise<Built> {
-    const { validate: check, contract, liveSchema } = this.checks;
+  /** Only a route that may have to wait gets a promise. */
+  build(parts: Parts): Built | Promise<Built> {
     if (this.input === 'fields') return this.#fromFields(parts);
-    if (this.input === 'body') {
-      const built: Built = { body: parts.content ?? { ...parts.query, ...parts.params } };
-      return check || contract || liveSchema ? this.#fromBody(parts, built) : built;
-    }
-    const issues = check?.(own) ?? [];
-    if (issues.length > 0) throw breaksSchema('INVALID_REQUEST', 'the body', issues);
-    return { body: own };
+    const { validate: check, contract, liveSchema } = this.checks;
+    const built: Built = { body: parts.content ?? { ...parts.query, ...parts.params } };
+    return check || contract || liveSchema ? this.#fromBody(parts, built) : built;
   }
 
   /** For `input: 'fields'`. */
