@@ -13,11 +13,7 @@ import type { LiveSchemas, RouteSchemas } from './route-schemas.js';
 const DOCS_PATH = '/docs';
 
 /** The location is relative, because a proxy may have put a prefix before the path. */
-const leadToDocs: Step = () => {
-  const response = new HttpResponse().setHeader('location', `.${DOCS_PATH}`);
-  response.status = 302;
-  return response;
-};
+const leadToDocs: Step = () => new HttpResponse(302).setHeader('location', `.${DOCS_PATH}`);
 
 const takesDocs = ({ method, path }: Mount): boolean =>
   method === 'GET' && match(toRouterPath(path).replace(/\/+$/, ''))(DOCS_PATH) !== false;

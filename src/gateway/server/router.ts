@@ -27,7 +27,7 @@ export function route(mounts: Mount[], beforeRefusal?: Step): Step {
     return {
       pattern,
       methods: method === 'GET' ? ['GET', 'HEAD'] : [method],
-      matches: match(pattern === '/' ? pattern : pattern.replace(/\/+$/, ''), { decode }),
+      matches: match(pattern === '/' ? pattern : pattern.replace(/\/+$/, '')),
       serve: inOrder(steps),
     };
   });
@@ -75,13 +75,5 @@ function pathnameOf({ req }: GatewayRequest): string | undefined {
     return parseUrl(req)?.pathname ?? undefined;
   } catch {
     return undefined;
-  }
-}
-
-function decode(parameter: string): string {
-  try {
-    return parameter.includes('%') ? decodeURIComponent(parameter) : parameter;
-  } catch {
-    throw new URIError(`Failed to decode param '${parameter}'`);
   }
 }

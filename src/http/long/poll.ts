@@ -29,8 +29,7 @@ export async function servePoll(
     if (refusal) return refusal;
     if (request.method === 'DELETE') {
       await cancel(longCalls, route, record);
-      response.status = 204;
-      return response;
+      return new HttpResponse(204);
     }
 
     response.addVary([...route.endpoint.vary, 'Prefer']);

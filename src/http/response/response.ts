@@ -9,7 +9,6 @@ const NO_NAMES: readonly string[] = [];
 
 /** A response as `http/` gives it. An adapter sends it through its framework. */
 export class HttpResponse {
-  status = 200;
   /** To be set in this order. Each replaces an earlier header of its name, whoever set that one. */
   readonly headers: [name: string, value: HeaderValue][] = [];
   /** Names to add to whatever the app has put in `Vary`. */
@@ -20,6 +19,8 @@ export class HttpResponse {
   pieces: AsyncIterableIterator<Buffer> | undefined;
   /** The app has sent the status and the headers of this response itself, and only the body is still to go. */
   headersSent = false;
+
+  constructor(public status = 200) {}
 
   setHeader(name: string, value: HeaderValue): this {
     this.headers.push([name, value]);

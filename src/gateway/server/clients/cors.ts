@@ -35,8 +35,6 @@ export function allowOrigins(settings: NonNullable<Config['cors']>, routes: Rout
     setHeaders({ method: isPreflight ? 'OPTIONS' : 'GET', headers }, res, ignore);
     if (!isPreflight) return undefined;
     request.route = '(preflight)';
-    const response = new HttpResponse();
-    response.status = 204;
-    return response;
+    return new HttpResponse(204);
   };
 }
