@@ -35,7 +35,7 @@ export const connectionRules: Rules<ConnectionOptions> = {
   tls: record,
   credentials: callable,
   maxBodyBytes: limit,
-  // amqplib encodes a header table in a buffer of 64 KiB.
+  // A peer that passes headers on with amqplib encodes them in a buffer of 64 KiB.
   maxHeaderBytes: integer(256, 60_000),
   logger: loggerRule,
 };

@@ -31,7 +31,7 @@ export class Verifier {
     return !this.doubt && Date.now() - this.#wall < this.#threshold;
   }
 
-  /** The code that caused a stall goes on before the ticker's next turn. This runs for every message, so it reads one clock. */
+  /** Code that has stalled goes on before the ticker's next turn, so this looks too. For speed, it reads one clock. */
   verify(): boolean {
     if (Date.now() - this.#wall >= this.#threshold) this.#tick();
     return !this.doubt;

@@ -1,5 +1,6 @@
+import { onAbort } from '../../base/abort.js';
 import { type Logger, messageOf } from '../../base/log.js';
-import { MAX_DELAY } from '../../base/time.js';
+import { ignore, within } from '../../base/time.js';
 import { BridgeError, ReplyError } from '../../wire/errors.js';
 import type { Handler } from '../answer.js';
 import { JobContext } from '../context.js';
@@ -35,7 +36,7 @@ export function retrying(handler: Handler, { attempts, delay }: Retry, logger: L
           { queue: job.queue, correlationId: job.request.correlationId, attempt },
           `The handler of ${JSON.stringify(job.queue)} failed and will run again: ${messageOf(error)}`,
         );
-        await pause(Math.min(wait, MAX_DELAY), job.signal);
+        await pause(wait, job.signal);
         if (!job.wanted()) throw error;
       }
     }
@@ -68,14 +69,8 @@ function copyOf(body: unknown): unknown {
 }
 
 /** Uses the global timer, so that a test's fake clock can advance it. */
-function pause(ms: number, signal: AbortSignal): Promise<void> {
-  return new Promise((resolve) => {
-    const end = (): void => {
-      clearTimeout(timer);
-      signal.removeEventListener('abort', end);
-      resolve();
-    };
-    const timer = setTimeout(end, ms);
-    signal.addEventListener('abort', end);
-  });
+async function pause(ms: number, signal: AbortSignal): Promise<void> {
+  let stopListening = ignore;
+  await within(ms, new Promise<void>((resolve) => (stopListening = onAbort(signal, resolve))));
+  stopListening();
 }
