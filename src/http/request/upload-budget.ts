@@ -49,6 +49,7 @@ const budgets = shared('upload budgets', new WeakMap<BridgeCore, UploadBudget>()
  * A body is charged for the bytes that have come, so announcing a length costs nothing. Once memory is short, a large
  * body waits for a reservation of its whole length. It can then finish whatever the others do, so half-read bodies
  * never deadlock. Small bodies do not wait; room is made for them by refusing the body that has been quiet longest.
+ * That refusal alone would bound memory, but it would also fail healthy uploads that are slow enough to overlap.
  */
 export class UploadBudget {
   /** What each body without a reservation holds. The one that has been quiet longest comes first. */
