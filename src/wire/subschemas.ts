@@ -27,9 +27,19 @@ const toStep = (name: string): string =>
 /** The name for which one step of a JSON Pointer stands. */
 export const fromStep = (step: string): string => step.replaceAll('~1', '/').replaceAll('~0', '~');
 
+export const ownMember = (outer: unknown, key: string | number): unknown =>
+  typeof outer === 'object' && outer !== null && Object.hasOwn(outer, key) ? Reflect.get(outer, key) : undefined;
+
+/** What a plain reference leads to. */
+export function schemaAt(root: JsonSchema, reference: string): unknown {
+  const names = reference.split('/').map((step) => fromStep(unescapeUrl(step)));
+  return names.slice(1).reduce<unknown>(ownMember, root);
+}
+
 function resolveUrl(reference: unknown, base: string): [url: string, fragment: string] | undefined {
-  if (typeof reference !== 'string' || !URL.canParse(reference, base)) return undefined;
-  const { href, hash } = new URL(reference, base);
+  if (typeof reference !== 'string' || !URL.canParse(reference, ROOT_URL)) return undefined;
+  // Nothing but a fragment can be relative to a URN.
+  const { href, hash } = new URL(reference, URL.canParse(reference, base) ? base : ROOT_URL);
   return [href.replace(/#.*/, ''), hash.slice(1)];
 }
 
@@ -53,7 +63,7 @@ export function mapSchemas(root: JsonSchema, change: Change): JsonSchema {
 }
 
 /** Returns the function that gives the pointer from the root to the schema that a reference leads to, if there is one. */
-function resolverOf(root: JsonSchema): (reference: unknown, base: string) => string | undefined {
+function resolverOf(root: JsonSchema, intoData: boolean): (reference: unknown, base: string) => string | undefined {
   const places = new Set<string>();
   const pointersByUrl = new Map<string, string>();
   mapSchemas(root, (schema, pointer, base) => {
@@ -72,16 +82,18 @@ function resolverOf(root: JsonSchema): (reference: unknown, base: string) => str
     if (!fragment.startsWith('/')) return pointersByUrl.get(`${url}#${unescapeUrl(fragment)}`);
     const steps = fragment.split('/').map((step) => toStep(fromStep(unescapeUrl(step))));
     const pointer = pointersByUrl.get(`${url}#`)?.concat(steps.join('/'));
-    return pointer && places.has(pointer) ? pointer : undefined;
+    if (pointer === undefined || places.has(pointer)) return pointer;
+    return intoData && schemaAt(root, pointer) !== undefined ? pointer : undefined;
   };
 }
 
 /**
  * Makes every reference a pointer from the root, and removes ids and anchors, which could clash with those of another
- * schema in the document. A reference that leads outside, nowhere or only back to itself is left out.
+ * schema in the document. A reference that leads outside, nowhere or only back to itself is left out. So is one that leads
+ * into what looks like data, unless `intoData` is set. A document must not have those, since nothing checks data.
  */
-export function withPlainReferences(root: JsonSchema): JsonSchema {
-  const resolve = resolverOf(root);
+export function withPlainReferences(root: JsonSchema, intoData = false): JsonSchema {
+  const resolve = resolverOf(root, intoData);
   const rootBase = resolveUrl(root.$id, ROOT_URL)?.[0] ?? ROOT_URL;
   const targets = new Map<string, string>();
   return mapSchemas(root, ({ $id: _id, $anchor: _anchor, $dynamicAnchor: _dynamic, ...schema }, pointer, base) => {
@@ -94,16 +106,6 @@ export function withPlainReferences(root: JsonSchema): JsonSchema {
     targets.set(pointer, target);
     return { $ref: `#${target}`, ...rest };
   });
-}
-
-/** The schema and each one in it, by the plain reference that leads there. */
-export function partsOf(root: JsonSchema): Map<string, JsonSchema> {
-  const parts = new Map<string, JsonSchema>();
-  mapSchemas(root, (part, pointer) => {
-    parts.set(`#${pointer}`, part);
-    return part;
-  });
-  return parts;
 }
 
 /** A copy in which each schema has only the keywords that `keep` accepts. */

@@ -16,13 +16,12 @@ const LEFT_OUT = new Set(
 const LISTS = new Set(['allOf', 'anyOf', 'items', 'oneOf']);
 
 /** A worker's schema, with no reference but to its own parts. */
-export const toSelfContained = (source: JsonSchema): JsonSchema =>
-  withoutReferencesInData(withPlainReferences(withKnownKeywords(source)));
+export const toSelfContained = (source: JsonSchema): JsonSchema => withoutReferencesInData(withPlainReferences(source));
 
 /** Translates the keywords of later drafts, or leaves them out. */
 export function toDraft7(root: JsonSchema): JsonSchema {
   const wrapped = new Set<JsonSchema>();
-  const translated = mapSchemas(root, (given) => {
+  const translated = mapSchemas(withKnownKeywords(root), (given) => {
     if (wrapped.has(given)) return given;
     const tuple = given.prefixItems ? { items: given.prefixItems, additionalItems: given.items } : {};
     const { $ref, ...schema }: JsonSchema = { ...given, ...tuple };

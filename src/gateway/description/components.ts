@@ -1,5 +1,5 @@
 import type { JsonSchema } from '../../wire/json-schema.js';
-import { mapSchemas, partsOf } from '../../wire/subschemas.js';
+import { mapSchemas, schemaAt } from '../../wire/subschemas.js';
 
 /** A schema that the document holds. */
 export interface Component {
@@ -34,18 +34,19 @@ export class Components {
    * take `$defs` for a property.
    */
   add(wanted: string, source: JsonSchema): Component {
-    const parts = partsOf(source);
     const names = new Map([['#', takeName(wanted, this.#names)]]);
-    for (const { $ref } of parts.values()) {
+    mapSchemas(source, (part) => {
+      const { $ref } = part;
       if (typeof $ref === 'string' && !names.has($ref))
         names.set($ref, takeName(this.nameOfPart(wanted, $ref, names.size), this.#names));
-    }
+      return part;
+    });
     const refTo = (pointer: string): string => `#/components/schemas/${names.get(pointer)}`;
     const embed = (part: JsonSchema): JsonSchema =>
       mapSchemas(part, ({ $defs: _defs, definitions: _definitions, ...each }) =>
         typeof each.$ref === 'string' ? { ...each, $ref: refTo(each.$ref) } : each,
       );
-    for (const [pointer, name] of names) this.schemas[name] = embed(parts.get(pointer) ?? {});
+    for (const [pointer, name] of names) this.schemas[name] = embed((schemaAt(source, pointer) ?? {}) as JsonSchema);
     return { source, $ref: refTo('#'), embed };
   }
 }

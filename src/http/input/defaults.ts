@@ -1,4 +1,5 @@
 import { isRecord } from '../../base/options.js';
+import { ownMember } from '../../wire/subschemas.js';
 import type { Expectation } from './expectation.js';
 import type { Shape } from './shape.js';
 
@@ -53,9 +54,5 @@ export function fill({ object, path }: Gap, value: unknown): void {
 }
 
 export function valueAt(root: unknown, path: Path | undefined): unknown {
-  if (!path) return root;
-  const outer = valueAt(root, path.outer);
-  return typeof outer === 'object' && outer && Object.hasOwn(outer, path.key)
-    ? Reflect.get(outer, path.key)
-    : undefined;
+  return path ? ownMember(valueAt(root, path.outer), path.key) : root;
 }

@@ -1,6 +1,6 @@
 import { isRecord } from '../../base/options.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
-import { partsOf, withPlainReferences } from '../../wire/subschemas.js';
+import { schemaAt, withPlainReferences } from '../../wire/subschemas.js';
 
 /** What a JSON Schema says about types and defaults, with its references followed. It may contain itself. */
 export class Shape {
@@ -39,33 +39,37 @@ export class Shape {
   }
 }
 
-const ANYTHING = new Shape({});
-const NOTHING = Object.assign(new Shape({}), { types: [] });
-
 const listIn = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
 const entriesIn = (value: unknown): [string, unknown][] => (isRecord(value) ? Object.entries(value) : []);
 
 /** A reference that cannot be followed allows anything, and is left to the validator. */
 export function shapeOf(root: JsonSchema): { shape: Shape; hasDefaults: boolean } {
-  const sources = partsOf(withPlainReferences(root));
-  const shapes = new Map<unknown, Shape>([...sources.values()].map((source) => [source, new Shape(source)]));
-  const read = (schema: unknown): Shape => shapes.get(schema) ?? (schema === false ? NOTHING : ANYTHING);
+  const plain = withPlainReferences(root, true);
+  const shapes = new Map<unknown, Shape>();
+  function read(schema: unknown): Shape {
+    if (!shapes.has(schema)) shapes.set(schema, new Shape(isRecord(schema) ? schema : {}));
+    return shapes.get(schema) as Shape;
+  }
+  const readIfSet = (schema: unknown): Shape | undefined => (isRecord(schema) ? read(schema) : undefined);
 
-  for (const shape of shapes.values()) {
+  read(plain);
+  // This loop also visits the shapes that it adds.
+  for (const [schema, shape] of shapes) {
     const { source } = shape;
     const { type, items, pattern, $ref } = source;
-    if (type !== undefined) shape.types = [type, source.nullable === true ? 'null' : []].flat();
+    if (schema === false) shape.types = [];
+    else if (type !== undefined) shape.types = [type, source.nullable === true ? 'null' : []].flat();
     if ('const' in source) shape.values = [source.const];
     else if (Array.isArray(source.enum)) shape.values = source.enum;
     if (typeof pattern === 'string') shape.pattern = toRegExp(pattern);
     shape.required = listIn(source.required).map(String);
     for (const [name, each] of entriesIn(source.properties)) shape.properties.set(name, read(each));
     shape.patternProperties = entriesIn(source.patternProperties).map(([key, each]) => [toRegExp(key), read(each)]);
-    shape.otherProperties = shapes.get(source.additionalProperties);
+    shape.otherProperties = readIfSet(source.additionalProperties);
     // Draft-07 writes a tuple as a list in `items`.
     shape.firstItems = listIn(source.prefixItems ?? items).map(read);
-    shape.otherItems = shapes.get(Array.isArray(items) ? source.additionalItems : items);
-    if (typeof $ref === 'string') shape.parts.push(read(sources.get($ref)));
+    shape.otherItems = readIfSet(Array.isArray(items) ? source.additionalItems : items);
+    if (typeof $ref === 'string') shape.parts.push(read(schemaAt(plain, $ref)));
     shape.parts.push(...listIn(source.allOf).map(read));
     shape.choices = [source.anyOf, source.oneOf].filter(Array.isArray).map((branches) => branches.map(read));
     shape.conditional = [source.then, source.else].filter(isRecord).map(read);
@@ -75,10 +79,7 @@ export function shapeOf(root: JsonSchema): { shape: Shape; hasDefaults: boolean 
     for (const part of parts) for (const inner of part.parts) parts.add(inner);
     each.parts = [...parts];
   }
-  return {
-    shape: read(sources.get('#')),
-    hasDefaults: [...sources.values()].some((each) => each.default !== undefined),
-  };
+  return { shape: read(plain), hasDefaults: [...shapes.values()].some(({ source }) => source.default !== undefined) };
 }
 
 function toRegExp(pattern: string): RegExp | undefined {
