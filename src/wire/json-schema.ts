@@ -5,7 +5,18 @@ import type { Schema } from './contract.js';
 export type JsonSchema = Record<string, unknown>;
 
 /** zod and valibot otherwise refuse a whole schema for one part that JSON Schema cannot describe, such as a date. */
-const LENIENT = { unrepresentable: 'any', errorMode: 'ignore' };
+const LENIENT = { unrepresentable: 'any', errorMode: 'ignore', override: markParsers };
+
+/** Marks a schema whose validator is to be given text as it came, whatever its type says. */
+export const PARSES_TEXT = 'x-parses-text';
+
+type ZodNode = { _zod?: { def: { type: string; coerce?: boolean; in?: ZodNode } } };
+
+/** zod calls this for each part of a schema. It describes a preprocessed or coerced input by what that becomes. */
+function markParsers({ zodSchema, jsonSchema }: { zodSchema?: ZodNode; jsonSchema: JsonSchema }): void {
+  const def = zodSchema?._zod?.def;
+  if (def?.coerce || def?.in?._zod?.def.type === 'transform') jsonSchema[PARSES_TEXT] = true;
+}
 
 function convert(schema: Schema | undefined, side: 'input' | 'output', lenient: boolean): JsonSchema | undefined {
   for (const target of ['draft-2020-12', 'draft-07']) {

@@ -1,6 +1,7 @@
 import { unescape as unescapeUrl } from 'node:querystring';
 import { isRecord } from '../base/options.js';
 import type { JsonSchema } from './json-schema.js';
+import { PARSES_TEXT } from './json-schema.js';
 
 /** The keywords whose value has schemas under names. */
 const NAMING = new Set('$defs definitions dependencies dependentSchemas patternProperties properties'.split(' '));
@@ -9,6 +10,7 @@ const DATA = new Set(['const', 'default', 'dependentRequired', 'enum', 'example'
 const KEYWORDS = new Set([
   ...NAMING,
   ...DATA,
+  PARSES_TEXT,
   ...`$anchor $dynamicAnchor $dynamicRef $id $ref additionalItems additionalProperties allOf anyOf contains
   contentEncoding contentMediaType contentSchema deprecated description else exclusiveMaximum exclusiveMinimum format if
   items maxContains maximum maxItems maxLength maxProperties minContains minimum minItems minLength minProperties

@@ -3,15 +3,18 @@ import type { LiveSchema } from '../../http/input/message.js';
 import { shapeOf } from '../../http/input/shape.js';
 import { BridgeError } from '../../wire/errors.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
+import { PARSES_TEXT } from '../../wire/json-schema.js';
 import { mapSchemas } from '../../wire/subschemas.js';
 import type { RouteConfig } from '../config/load.js';
 import type { LiveSchemas } from './route-schemas.js';
 
-/** A worker's pattern never runs here, where a slow one would hold up every route. */
-const withoutPatterns = (root: JsonSchema): JsonSchema =>
-  mapSchemas(root, ({ pattern: _pattern, patternProperties, ...schema }) =>
-    patternProperties ? { ...schema, additionalProperties: true } : schema,
-  );
+function forConversion(root: JsonSchema): JsonSchema {
+  // A worker's pattern never runs here, where a slow one would hold up every route.
+  return mapSchemas(root, ({ pattern: _pattern, patternProperties, ...schema }) => {
+    if (schema[PARSES_TEXT]) return {};
+    return patternProperties ? { ...schema, additionalProperties: true } : schema;
+  });
+}
 
 /** The request schema of a route that has none of its own, as its workers describe it. */
 export class LiveInput implements LiveSchema {
@@ -43,8 +46,9 @@ export class LiveInput implements LiveSchema {
   }
 
   expected(): Expectation | undefined {
-    const source = this.schemas.of(this.route).request;
-    if (source !== this.#source) this.#expected = source && new Expectation([shapeOf(withoutPatterns(source)).shape]);
+    const { request, keepsText } = this.schemas.of(this.route);
+    const source = keepsText ? undefined : request;
+    if (source !== this.#source) this.#expected = source && new Expectation([shapeOf(forConversion(source)).shape]);
     this.#source = source;
     return this.#expected;
   }

@@ -22,6 +22,8 @@ export interface RouteSchemas {
   reply?: JsonSchema;
   /** Whether `reply` describes one item of a list. */
   streams?: boolean;
+  /** A worker of version 0.1 does not say which values its validator parses itself, so nothing is converted for it. */
+  keepsText?: boolean;
 }
 
 /** The schemas of each route: its own, else those that its workers last gave. */
@@ -90,10 +92,12 @@ export function liveSchemas(routes: RouteConfig[], bridge: PublicBridge): LiveSc
     const given = own[routes.indexOf(route)];
     const reply = route.oneWay || given?.reply ? undefined : choose(handlers, 'reply', route);
     const streams = reply && 2 * handlers.filter((each) => each.streams).length > handlers.length;
+    const earlier = workers.filter(({ version }) => version === '0.1.0');
     learned.set(route, {
       request: given?.request ?? choose(handlers, 'request', route),
       reply: given?.reply ?? reply,
       streams,
+      ...(handlersOf(route, earlier).length > 0 && { keepsText: true }),
     });
   }
 

@@ -1,8 +1,11 @@
 import { defineContract } from 'stashbridge';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
+import { LiveInput } from '../../../src/gateway/description/live-input.js';
+import { liveSchemas } from '../../../src/gateway/description/route-schemas.js';
+import { convertText } from '../../../src/http/input/convert.js';
 import { DiscoveryAnswers } from '../../../src/worker/control/discovery.js';
-import { unique, workerOn } from '../../support/fixtures.js';
+import { bridgeOn, unique, workerOn } from '../../support/fixtures.js';
 import { gatewayWith } from '../../support/gateway.js';
 
 const request = z.object({ item: z.string(), quantity: z.int() });
@@ -50,6 +53,29 @@ test.each(['body', 'fields'])('input: %s reads an object from names with bracket
   await start(z.looseObject({ price: z.object({ min: z.int(), max: z.int() }) }));
   const expected = { item: 'tea', price: { min: 1, max: 2 }, 'other[a]': '3' };
   expect(await ask('/quotes/tea?price[min]=1&price[max]=2&other[a]=3')).toEqual(expected);
+});
+
+test.each(['body', 'fields'])('input: %s leaves text to a contract that parses it itself', async (input) => {
+  const { start, ask } = await setUp({ input });
+  const flag = z.preprocess((text) => text === 'true', z.boolean());
+  const tags = z.preprocess((text) => text.split(','), z.array(z.string()));
+  await start(z.object({ flag: flag.optional(), tags, blank: z.coerce.number(), quantity: z.int() }));
+  const expected = { flag: true, tags: ['a', 'b'], blank: 0, quantity: 3 };
+  expect(await ask('/quotes/tea?flag=true&tags=a,b&blank=&quantity=3')).toEqual(expected);
+});
+
+test('a worker of version 0.1 gets text, since its schema does not say what it parses', async () => {
+  const bridge = bridgeOn(`memory://${unique()}`);
+  const route = { method: 'GET', path: '/', target: 'q' };
+  const handlers = [{ target: 'q', request: z.toJSONSchema(request) }];
+  async function expectedWith(...versions) {
+    vi.spyOn(bridge, 'discover').mockResolvedValue(versions.map((version) => ({ version, handlers })));
+    const schemas = liveSchemas([route], bridge);
+    await schemas.current();
+    return new LiveInput(schemas, route).expected();
+  }
+  expect(await expectedWith('1.0.0', '0.1.0')).toBeUndefined();
+  expect(convertText({ quantity: '3' }, await expectedWith('1.0.0'))).toEqual({ quantity: 3 });
 });
 
 test('a refusal has the gateway learn a changed schema', async () => {
