@@ -48,7 +48,7 @@ onRabbit('a request that kills its worker', () => {
     ['exits at once, on a classic queue', { crash: 'exit' }, {}],
     ['is killed at once, on a quorum queue with three workers', { crash: 'kill' }, { queueType: 'quorum', size: 3 }],
     ['throws later, while its neighbours still run', { crash: 'throw', ms: 200 }, {}],
-    ['exits with code 0 in a batch', { crash: 'exitZero' }, { size: 100 }],
+    ['exits with code 0 in a batch', { crash: 'exitZero' }, { batchSize: 100 }],
     ['is killed after a signal that its process survives', { crash: 'killAfterSighup' }, {}],
     ['closes its worker after an uncaught error', { crash: 'close' }, {}],
   ])('costs four processes and no other call when it %s', SLOW, async (_how, poison, options) => {

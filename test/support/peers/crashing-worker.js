@@ -1,5 +1,6 @@
 // A worker that some requests kill: node crashing-worker.js <url> <queues as JSON> <handler options as JSON>
 // With `closeOnSigterm: false` among the options, the program listens for no signal.
+// With `batchSize`, it takes its requests in batches.
 import { writeSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createWorker } from 'stashbridge';
@@ -43,12 +44,14 @@ async function handler({ n, ms = 0, held, crash }, { redelivered }) {
   return { n, redelivered };
 }
 
-const { closeOnSigterm = true, ...settings } = JSON.parse(options, (_name, value) =>
-  value === 'Infinity' ? Infinity : value,
-);
+const {
+  closeOnSigterm = true,
+  batchSize,
+  ...settings
+} = JSON.parse(options, (_name, value) => (value === 'Infinity' ? Infinity : value));
 const handleAll = (bodies, contexts) => Promise.all(bodies.map((body, index) => handler(body, contexts[index])));
 for (const queue of JSON.parse(queues)) {
-  if (settings.size) worker.handleBatch(queue, handleAll, settings);
+  if (batchSize) worker.handleBatch(queue, handleAll, { ...settings, size: batchSize });
   else worker.handle(queue, handler, settings);
 }
 if (closeOnSigterm) process.once('SIGTERM', () => worker.close({ grace: 0 }).then(() => process.exit(0)));
