@@ -22,8 +22,10 @@ async function packing(url, handler, options) {
     handle: { pack: true, ...options },
   });
   // The first requests are slow, and the offer follows the average.
-  for (const until = performance.now() + 1200; performance.now() < until; )
-    await parts.bridge.call(parts.queue, 'hello');
+  for (const _ of numbers(200)) await parts.bridge.call(parts.queue, 'hello');
+  // A worker repeats its offer at most every 100 ms.
+  await sleep(110);
+  await parts.bridge.call(parts.queue, 'hello');
   return parts;
 }
 
