@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { bridgeOn, proxyTo } from './fixtures.js';
+import { amqpUrl, bridgeOn, proxyTo, unique, workerOn } from './fixtures.js';
 import { packWatcher } from './pack-watcher.js';
 
 export const numbers = (length) => Array.from({ length }, (_, n) => n);
@@ -29,4 +29,12 @@ export async function watchedBridge(url, options) {
       await expect.poll(burst, { interval: 1 }).toEqual({ packs: 1, items: 8 });
     },
   };
+}
+
+/** A worker that offers packs on a new queue, and a watched bridge. */
+export async function packingPair(handler, { workerUrl = amqpUrl, handle, bridge } = {}) {
+  const queue = unique();
+  const worker = workerOn(workerUrl).handle(queue, handler, { pack: true, ...handle });
+  const [watched] = await Promise.all([watchedBridge(amqpUrl, bridge), worker.start()]);
+  return { queue, worker, ...watched };
 }

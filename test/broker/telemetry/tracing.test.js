@@ -1,4 +1,4 @@
-import { propagation, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
+import { context, propagation, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node';
 import { afterEach, expect, test } from 'vitest';
 import { failure, onBothTransports, pair, unique } from '../../support/fixtures.js';
@@ -14,6 +14,7 @@ function registerSdk() {
 }
 
 afterEach(() => {
+  context.disable();
   trace.disable();
   propagation.disable();
 });

@@ -1,10 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { expect, onTestFinished, test } from 'vitest';
+import { afterAll, expect, onTestFinished, test } from 'vitest';
 import { connectAmqp } from '../../../src/transport/amqp/connection.js';
 import { connectMemory } from '../../../src/transport/memory/connection.js';
 import { gate, onBothTransports, pair, unique } from '../../support/fixtures.js';
 
 const user = new AsyncLocalStorage();
+afterAll(() => user.disable());
 
 onBothTransports("a publisher's async context", (url) => {
   test('does not reach the handler, and is still there after the call', async () => {

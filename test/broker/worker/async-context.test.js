@@ -1,10 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { createStash } from 'stashbridge';
 import stashback from 'stashbridge/stashback';
-import { expect, test } from 'vitest';
+import { afterAll, expect, test } from 'vitest';
 import { bridgeOn, collect, failure, never, onBothTransports, pair, unique, workerOn } from '../../support/fixtures.js';
 
 const als = new AsyncLocalStorage();
+afterAll(() => als.disable());
 const users = ['ann', 'bob', 'cy', 'dee'];
 const current = () => als.getStore() ?? 'nobody';
 const asEach = (call) => Promise.all(users.map((user) => als.run(`caller ${user}`, call, user)));

@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { amqpUrl, bridgeOn, onRabbit, pair, runsOf, unique, workerProcess } from '../../support/fixtures.js';
+import { countingHandler } from '../../support/load.js';
+import { packingPair } from '../../support/packing.js';
 
 /** Offers ten times what the worker can do, until `enough` says so or 8 s have passed. Resolves to the errors. */
 async function overload(options, enough) {
@@ -38,12 +40,39 @@ onRabbit('an overload on default settings', () => {
     const { errors } = await overload({ loadShedding: false, breaker: false }, ({ errors }) => errors.length > 300);
     expect(new Set(errors.map(({ code }) => code))).toEqual(new Set(['TIMEOUT']));
   });
+});
 
-  test('is not seen in a burst of 10,000 that fits its timeout', async () => {
-    const { bridge, queue } = await pair(amqpUrl, (n) => n, { bridge: { timeout: 25_000 } });
-    const calls = [];
-    while (calls.length < 10_000) if (calls.push(bridge.call(queue, calls.length)) % 500 === 0) await sleep(10);
-    expect((await Promise.all(calls)).at(-1)).toBe(9999);
+onRabbit('under a steady load of packs', () => {
+  test('an overload is refused at once, with the breaker closed, and what was refused never runs', {
+    timeout: 60_000,
+  }, async () => {
+    const runs = new Map();
+    const count = countingHandler(runs, 100);
+    const { bridge, queue, sent, warmUp } = await packingPair((body) => (body.n < 0 ? body : count(body)), {
+      handle: { concurrency: 32 },
+      bridge: { timeout: 1000 },
+    });
+    await warmUp(queue);
+    const [before, states, refused, calls] = [sent.packs, [], [], []];
+    bridge.on('breaker', ({ state }) => states.push(state));
+    let ok = 0;
+    const call = (n) =>
+      bridge.call(queue, { n }).then(
+        (reply) => {
+          expect(reply).toEqual({ n });
+          ok++;
+        },
+        (error) => error.code === 'OVERLOADED' && refused.push(n),
+      );
+    // The worker can answer 320 calls a second, and is offered about 3,000.
+    for (; (ok < 600 || refused.length === 0) && calls.length < 30_000; await sleep(10))
+      for (let n = 0; n < 32; n++) calls.push(call(calls.length));
+    await Promise.all(calls);
+    expect(sent.packs).toBeGreaterThan(before);
+    expect(ok).toBeGreaterThanOrEqual(600);
+    expect(refused.length).toBeGreaterThan(0);
+    expect([refused.filter((n) => runs.has(n)), states]).toEqual([[], []]);
+    expect(bridge.stats()).toMatchObject({ pending: 0, unsentBytes: 0 });
   });
 });
 

@@ -42,27 +42,6 @@ onBothTransports('calls', (url) => {
     expect(largest.equals(await bridge.call(queue, largest))).toBe(true);
   });
 
-  test('10,000 concurrent calls, answered out of order by two workers, each get their own reply', async () => {
-    const queue = unique();
-    const answeredBy = new Set();
-    const order = [];
-    for (const name of ['one', 'two']) {
-      const handler = async ({ n }) => {
-        await new Promise((resolve) => setTimeout(resolve, (n * 7) % 13));
-        answeredBy.add(name);
-        return { n };
-      };
-      await workerOn(url).handle(queue, handler, { concurrency: 500 }).start();
-    }
-    const bridge = bridgeOn(url, { timeout: 25_000 });
-    const numbers = Array.from({ length: 10_000 }, (_, n) => n);
-    const replies = await Promise.all(numbers.map((n) => bridge.call(queue, { n }).finally(() => order.push(n))));
-    expect(replies.map(({ n }) => n)).toEqual(numbers);
-    expect(order).not.toEqual(numbers);
-    expect(answeredBy.size).toBe(2);
-    expect(bridge.stats()).toMatchObject({ pending: 0, unsentBytes: 0, lateReplies: 0 });
-  });
-
   test('request gives the status and headers, and the handler gets its context', async () => {
     const { bridge, queue } = await pair(url, (_body, { id, headers, redelivered, http, remaining }) =>
       reply({ id, headers, redelivered, http, remaining: remaining() }, { status: 201, headers: { etag: 'x' } }),

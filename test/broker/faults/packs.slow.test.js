@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import {
   amqpUrl,
@@ -14,17 +13,10 @@ import {
 } from '../../support/fixtures.js';
 import { startFleet } from '../../support/fleet.js';
 import { countingHandler, idempotent, startLoad } from '../../support/load.js';
-import { numbers, watchedBridge } from '../../support/packing.js';
+import { numbers, packingPair, watchedBridge } from '../../support/packing.js';
 
 const SLOW = { timeout: 60_000 };
 const LOAD = { loops: 64, ms: 3 };
-
-async function packingPair(handler, { workerUrl = amqpUrl, handle, bridge } = {}) {
-  const queue = unique();
-  const worker = workerOn(workerUrl).handle(queue, handler, { pack: true, ...handle });
-  const [watched] = await Promise.all([watchedBridge(amqpUrl, bridge), worker.start()]);
-  return { queue, worker, ...watched };
-}
 
 onRabbit('under a steady load of packs', () => {
   test("the bridge's link is cut 3 times: no idempotent call fails, and no other runs twice", SLOW, async () => {
@@ -71,36 +63,6 @@ onRabbit('under a steady load of packs', () => {
     await packs();
     expect(await load.finish(runsOf(...workers))).toEqual([]);
     expect(workers[1].stdout).toContain('again');
-  });
-
-  test('an overload is refused at once, with the breaker closed, and what was refused never runs', SLOW, async () => {
-    const runs = new Map();
-    const count = countingHandler(runs, 100);
-    const { bridge, queue, sent, warmUp } = await packingPair((body) => (body.n < 0 ? body : count(body)), {
-      handle: { concurrency: 32 },
-      bridge: { timeout: 1000 },
-    });
-    await warmUp(queue);
-    const [before, states, refused, calls] = [sent.packs, [], [], []];
-    bridge.on('breaker', ({ state }) => states.push(state));
-    let ok = 0;
-    const call = (n) =>
-      bridge.call(queue, { n }).then(
-        (reply) => {
-          expect(reply).toEqual({ n });
-          ok++;
-        },
-        (error) => error.code === 'OVERLOADED' && refused.push(n),
-      );
-    // The worker can answer 320 calls a second, and is offered about 3,000.
-    for (; (ok < 600 || refused.length === 0) && calls.length < 30_000; await sleep(10))
-      for (let n = 0; n < 32; n++) calls.push(call(calls.length));
-    await Promise.all(calls);
-    expect(sent.packs).toBeGreaterThan(before);
-    expect(ok).toBeGreaterThanOrEqual(600);
-    expect(refused.length).toBeGreaterThan(0);
-    expect([refused.filter((n) => runs.has(n)), states]).toEqual([[], []]);
-    expect(bridge.stats()).toMatchObject({ pending: 0, unsentBytes: 0 });
   });
 });
 
