@@ -20,6 +20,7 @@ export function projectOnNest(major) {
   for (const name of ['rxjs', 'vary', 'class-validator', 'class-transformer']) link(`node_modules/${name}`);
   // The rest of the source is linked, so that it is the same code that the test imports.
   for (const name of readdirSync('src')) if (name !== 'adapters' && name !== 'nestjs.ts') link(`src/${name}`);
+  for (const name of readdirSync('src/adapters')) if (name !== 'nestjs') link(`src/adapters/${name}`);
   for (const path of ['src/nestjs.ts', 'src/adapters/nestjs']) cpSync(path, join(root, path), { recursive: true });
   writeFileSync(join(root, 'package.json'), '{ "type": "module" }');
   writeFileSync(join(root, 'entry.js'), ENTRY);
