@@ -138,7 +138,12 @@ export async function stallReaders({ url, streams }, count) {
   const clients = await open(url, count, (socket, done) =>
     socket.pause().write('GET /items HTTP/1.1\r\nHost: test\r\nAccept: text/event-stream\r\n\r\n', done),
   );
-  for (let before; streams.begun < count || streams.sent !== before; await sleep(1000)) before = streams.sent;
+  for (let before; streams.begun < count || streams.sent !== before; ) {
+    before = streams.sent;
+    await sleep(1000);
+    // This reply queues behind the items, so a gateway that is merely slow does not pass for one that has stopped.
+    await upload(url, Buffer.alloc(1)).catch(() => {});
+  }
   return clients;
 }
 
