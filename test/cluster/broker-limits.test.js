@@ -1,11 +1,16 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { bridgeOn, failure, next, pair, unique, workerOn } from '../support/fixtures.js';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { bridgeOn, failure, next, pair, recordingLogger, unique, workerOn } from '../support/fixtures.js';
 import { hasLocalRabbit, startCluster } from '../support/rabbitmq.js';
+
+const textOf = ({ lines }) => lines.map(({ message }) => message).join('\n');
 
 describe.skipIf(!hasLocalRabbit)('limits that are set on the broker', () => {
   let node;
   beforeAll(async () => {
-    [node] = await startCluster(1);
+    [node] = await startCluster(1, {
+      advanced: '[{rabbit, [{consumer_timeout, 1000}, {channel_tick_interval, 200}]}].',
+    });
   });
   afterAll(() => node?.stop());
 
@@ -50,6 +55,36 @@ describe.skipIf(!hasLocalRabbit)('limits that are set on the broker', () => {
   test('a wrong vhost is refused, whatever its name', async () => {
     const url = `${node.url}/${encodeURIComponent('connection limit (1) is reached')}`;
     await expect(bridgeOn(url).ready()).rejects.toThrow('the vhost was refused');
+  });
+
+  test('a one-way handler that outlasts the consumer timeout runs once', async () => {
+    const logger = recordingLogger();
+    let runs = 0;
+    const handler = () => sleep(2500, runs++);
+    const { queue, bridge, worker } = await pair(node.url, handler, {
+      worker: { logger },
+      handle: { queueType: 'quorum' },
+    });
+    const ended = new Promise((resolve) => worker.once('request', resolve));
+    await bridge.send(queue, 1);
+    await ended;
+    const depths = () => node.ctl('list_queues', 'name', 'messages');
+    await expect.poll(depths, { timeout: 25_000 }).toContain(`\n${queue}\t0`);
+    expect(runs).toBe(1);
+    expect(textOf(logger)).toMatch(/probably outlasted the broker's consumer timeout/);
+  });
+
+  test("a vhost's queue limit is reported in the broker's words", async () => {
+    await node.ctl('set_vhost_limits', '{"max-queues":0}');
+    onTestFinished(() => node.ctl('clear_vhost_limits'));
+    const loggers = [recordingLogger(), recordingLogger()];
+    const bridge = bridgeOn(node.url, { logger: loggers[0] });
+    const worker = workerOn(node.url, { logger: loggers[1] }).handle(unique(), () => {});
+    await expect(worker.start()).rejects.toThrow(/queue limit/);
+    await expect.poll(() => bridge.health().reason).toMatch(/queue limit/);
+    expect((await failure(bridge.call(unique(), 1, { timeout: 200 }))).message).toMatch(/queue limit/);
+    for (const logger of loggers) expect(textOf(logger)).toMatch(/queue limit/);
+    expect(loggers[0].lines).toHaveLength(1);
   });
 
   test('frame_max and channel_max are kept to', async () => {

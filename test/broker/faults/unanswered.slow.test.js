@@ -1,37 +1,29 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import {
+  amqpUrl,
   bridgeOn,
   failure,
   gate,
   never,
+  onRabbit,
   pair,
   rawChannel,
   recordingLogger,
   unique,
-  workerOn,
-} from '../support/fixtures.js';
-import { hasLocalRabbit, startCluster } from '../support/rabbitmq.js';
-import { relayTo } from '../support/relay.js';
+} from '../../support/fixtures.js';
+import { relayTo } from '../../support/relay.js';
 
 const isReplyQueue = (queue) => queue.startsWith('stashbridge.replies.');
 const textOf = ({ lines }) => lines.map(({ message }) => message).join('\n');
 
-describe.skipIf(!hasLocalRabbit)('a broker that hangs, refuses or loses patience', () => {
-  let node;
-  beforeAll(async () => {
-    [node] = await startCluster(1, {
-      advanced: '[{rabbit, [{consumer_timeout, 1000}, {channel_tick_interval, 200}]}].',
-    });
-  });
-  afterAll(() => node?.stop());
-
+onRabbit('a broker that hangs', () => {
   /** A bridge behind a relay, with a call that has reached its handler. */
   async function midCall(hangs, handler) {
     const [logger, started] = [recordingLogger(), gate()];
-    const relay = await relayTo(node.url, hangs);
+    const relay = await relayTo(amqpUrl, hangs);
     const slow = unique();
-    const raw = await rawChannel(node.url);
+    const raw = await rawChannel(amqpUrl);
     await raw.assertQueue(slow);
     const receive = async ({ properties: { replyTo, correlationId } }) => {
       started.open(replyTo);
@@ -45,7 +37,7 @@ describe.skipIf(!hasLocalRabbit)('a broker that hangs, refuses or loses patience
 
   test('a reply queue that cannot be consumed is replaced', async () => {
     let dead;
-    const { queue } = await pair(node.url, (body) => body);
+    const { queue } = await pair(amqpUrl, (body) => body);
     const { relay, bridge, logger, call, replyQueue } = await midCall((_method, name) => name === dead, never);
     dead = replyQueue;
     relay.cut();
@@ -71,7 +63,7 @@ describe.skipIf(!hasLocalRabbit)('a broker that hangs, refuses or loses patience
 
   test('a reply queue whose declaration hangs is declared under another name', async () => {
     let first;
-    const relay = await relayTo(node.url, (_method, name) => {
+    const relay = await relayTo(amqpUrl, (_method, name) => {
       if (isReplyQueue(name)) first ??= name;
       return name === first;
     });
@@ -80,8 +72,8 @@ describe.skipIf(!hasLocalRabbit)('a broker that hangs, refuses or loses patience
   });
 
   test('requireWorker lets calls through when it gets no answer, and asks only once', async () => {
-    const { queue } = await pair(node.url, (body) => body);
-    const relay = await relayTo(node.url, (_method, name) => name === queue);
+    const { queue } = await pair(amqpUrl, (body) => body);
+    const relay = await relayTo(amqpUrl, (_method, name) => name === queue);
     const logger = recordingLogger();
     const bridge = bridgeOn(relay.url, { logger, requireWorker: true });
     expect(await bridge.call(queue, 1)).toBe(1);
@@ -89,35 +81,5 @@ describe.skipIf(!hasLocalRabbit)('a broker that hangs, refuses or loses patience
     expect(await bridge.call(queue, 2)).toBe(2);
     expect(relay.withheld).toEqual([queue]);
     expect(textOf(logger)).toMatch(/Cannot inspect queue .* did not answer/);
-  });
-
-  test('a one-way handler that outlasts the consumer timeout runs once', async () => {
-    const logger = recordingLogger();
-    let runs = 0;
-    const handler = () => sleep(2500, runs++);
-    const { queue, bridge, worker } = await pair(node.url, handler, {
-      worker: { logger },
-      handle: { queueType: 'quorum' },
-    });
-    const ended = new Promise((resolve) => worker.once('request', resolve));
-    await bridge.send(queue, 1);
-    await ended;
-    const depths = () => node.ctl('list_queues', 'name', 'messages');
-    await expect.poll(depths, { timeout: 25_000 }).toContain(`\n${queue}\t0`);
-    expect(runs).toBe(1);
-    expect(textOf(logger)).toMatch(/probably outlasted the broker's consumer timeout/);
-  });
-
-  test("a vhost's queue limit is reported in the broker's words", async () => {
-    await node.ctl('set_vhost_limits', '{"max-queues":0}');
-    onTestFinished(() => node.ctl('clear_vhost_limits'));
-    const loggers = [recordingLogger(), recordingLogger()];
-    const bridge = bridgeOn(node.url, { logger: loggers[0] });
-    const worker = workerOn(node.url, { logger: loggers[1] }).handle(unique(), () => {});
-    await expect(worker.start()).rejects.toThrow(/queue limit/);
-    await expect.poll(() => bridge.health().reason).toMatch(/queue limit/);
-    expect((await failure(bridge.call(unique(), 1, { timeout: 200 }))).message).toMatch(/queue limit/);
-    for (const logger of loggers) expect(textOf(logger)).toMatch(/queue limit/);
-    expect(loggers[0].lines).toHaveLength(1);
   });
 });
