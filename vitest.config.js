@@ -6,49 +6,37 @@ import { BaseSequencer } from 'vitest/node';
 const source = fileURLToPath(new URL('src', import.meta.url));
 const cores = availableParallelism();
 
-// Vitest runs a project's global setup only if one of that project's files is to run.
-const withRabbit = { globalSetup: 'test/support/global-setup.js' };
 const HEAVY = 'test/broker/**/*.heavy.test.js';
 const TIMED = 'test/broker/**/*.timed.test.js';
 
 /** The stages run one after another, and the files of a stage run side by side. */
 const stages = [
-  { maxWorkers: cores, projects: [{ name: 'unit', include: ['test/unit/**/*.test.js'] }] },
+  { name: 'unit', include: ['test/unit/**/*.test.js'], maxWorkers: cores },
   // These compute, and have no short deadlines.
+  { name: 'heavy', include: ['test/{simulation,package,browser}/**/*.test.js', HEAVY], maxWorkers: cores + 1 },
   {
-    maxWorkers: cores + 1,
-    projects: [
-      { name: 'broker-heavy', include: [HEAVY], ...withRabbit },
-      { name: 'programs', include: ['test/{simulation,package,browser}/**/*.test.js'] },
-    ],
-  },
-  // These mostly wait.
-  {
+    name: 'waiting',
+    include: ['test/{broker,cluster,redis}/**/*.test.js'],
+    exclude: [HEAVY, TIMED],
     maxWorkers: Math.min(3 * cores, 8),
-    projects: [
-      { name: 'broker', include: ['test/broker/**/*.test.js'], exclude: [HEAVY, TIMED], ...withRabbit },
-      { name: 'servers', include: ['test/{cluster,redis}/**/*.test.js'] },
-    ],
   },
   // These have short deadlines, so they leave the machine partly idle.
-  { maxWorkers: Math.min(2 * cores, 4), projects: [{ name: 'broker-timed', include: [TIMED], ...withRabbit }] },
+  { name: 'timed', include: [TIMED], maxWorkers: Math.min(2 * cores, 4) },
 ];
 
 /** These have a large install of their own, so only `npm run test:runtimes` runs them. */
-const runtimes = [
-  { maxWorkers: 2, projects: [{ name: 'runtimes', include: ['test/runtimes/*.test.js'], ...withRabbit }] },
-];
+const runtimes = [{ name: 'runtimes', include: ['test/runtimes/*.test.js'], maxWorkers: 2 }];
+
+const LONG = /\.slow\.test|\/memory\.heavy|\/tarball\.test|\/test\/(cluster|simulation)\//;
 
 /** A long file that started last would keep the next stage waiting. */
 class LongFilesFirst extends BaseSequencer {
   async sort(files) {
-    const isLong = ({ moduleId }) =>
-      /\.slow\.test|\/memory\.heavy|\/test\/(cluster|simulation)\/|\/tarball\.test/.test(moduleId);
-    return (await super.sort(files)).sort((a, b) => isLong(b) - isLong(a));
+    return (await super.sort(files)).sort((a, b) => LONG.test(b.moduleId) - LONG.test(a.moduleId));
   }
 }
 
-export default defineConfig(({ mode }) => ({
+const toProject = (stage, groupOrder) => ({
   // Tests import the package by name, as users do, and get the source. Child processes get dist/.
   resolve: {
     alias: [
@@ -57,6 +45,8 @@ export default defineConfig(({ mode }) => ({
     ],
   },
   test: {
+    ...stage,
+    sequence: { groupOrder },
     // Files share loaded modules, because loading them for each file takes as long as many tests do.
     isolate: false,
     restoreMocks: true,
@@ -65,9 +55,13 @@ export default defineConfig(({ mode }) => ({
     testTimeout: 30_000,
     hookTimeout: 120_000,
     expect: { poll: { timeout: 15_000, interval: 10 } },
+  },
+});
+
+export default defineConfig(({ mode }) => ({
+  test: {
+    globalSetup: 'test/support/global-setup.js',
     sequence: { sequencer: LongFilesFirst },
-    projects: (mode === 'runtimes' ? runtimes : stages).flatMap(({ maxWorkers, projects }, groupOrder) =>
-      projects.map((project) => ({ extends: true, test: { ...project, maxWorkers, sequence: { groupOrder } } })),
-    ),
+    projects: (mode === 'runtimes' ? runtimes : stages).map(toProject),
   },
 }));

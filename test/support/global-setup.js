@@ -1,13 +1,12 @@
 import { available } from './processes.js';
 import { startRabbit } from './rabbitmq.js';
 
-/** Each project loads this file afresh. The first starts the broker and stops it, and the others use the same one. */
-export default async function setup({ provide }) {
-  const isFirst = !globalThis.sharedRabbit;
-  globalThis.sharedRabbit ??= startRabbit();
-  const broker = await globalThis.sharedRabbit;
-  provide('amqpUrl', broker?.url ?? '');
-  if (!isFirst) return;
+/** Starts the shared broker, if a file that needs it is to run. */
+export default async function setup({ config, provide, vitest }) {
+  const needsRabbit = (path) => ['broker', 'runtimes'].some((name) => path.startsWith(`${config.root}/test/${name}/`));
+  if (!vitest.state.getPaths().some(needsRabbit)) return;
+  const broker = await startRabbit();
   available(broker, 'RabbitMQ', 'rabbitmq-server (apt install rabbitmq-server, brew install rabbitmq) or Docker');
+  provide('amqpUrl', broker?.url ?? '');
   return () => broker?.stop();
 }
