@@ -1,8 +1,9 @@
-import { afterEach, describe, expect, test } from 'vitest';
+import { afterEach, describe, expect, test, vi } from 'vitest';
 import { durationOf } from './checks.js';
 import { loadCode } from './world/bundle.js';
-import { finishedRuns, LEDGERS, World } from './world/world.js';
+import { finishedRuns, idsIn, LEDGERS, World } from './world/world.js';
 
+const UNKNOWN = { code: 'REMOTE', delivered: 'maybe', remote: { code: 'OUTCOME_UNKNOWN' } };
 const code = await loadCode();
 const worlds = [];
 
@@ -49,6 +50,24 @@ describe('a restart harms no healthy request', () => {
 
     expect(parkedIn(limited)).toEqual([]);
     expect(durationOf(limited)).toBeLessThan(durationOf(unlimited) * 1.1);
+  });
+
+  test('long messages go on running side by side through two rolling deploys of four workers', async () => {
+    const { world, workers, bridge } = await started({ workers: 4 });
+    const messages = times(40, () => bridge.send({ ms: 60_000 }));
+    const isLive = (run) => workers.some(({ process }) => process.name === run.process);
+    const running = () => messages.map(({ runs }) => runs.filter(isLive).length);
+    await world.runUntil(2000);
+    expect(running()).toEqual(Array(40).fill(1));
+    for (const worker of [...workers, ...workers]) {
+      worker.signal();
+      await world.runUntil(world.now + 2000);
+      expect(running()).toEqual(Array(40).fill(1));
+    }
+    await world.run();
+
+    expect(messages.map((message) => finishedRuns(message).length)).toEqual(Array(40).fill(1));
+    expect(parkedIn(world)).toEqual([]);
   });
 
   test.each([1, 100])(
@@ -105,9 +124,10 @@ describe('a handler that blocks past the heartbeat', () => {
   test('runs at most twice for a one-way message, which is not parked', async () => {
     const { world, bridge } = await started({ workers: 5 });
     const message = bridge.send({ blocks: 20_000 });
-    await world.run();
+    await world.runUntil(120_000);
 
     expect(message.runs.length).toBeLessThanOrEqual(2);
+    expect(finishedRuns(message)).toEqual(message.runs);
     expect(parkedIn(world)).toEqual([]);
   });
 
@@ -116,9 +136,13 @@ describe('a handler that blocks past the heartbeat', () => {
     // The reply to this call offers packs.
     bridge.call();
     await world.runUntil(1100);
+    const published = vi.spyOn(world, 'published');
     const calls = times(8, (index) => bridge.call(index === 3 ? { blocks: 40_000 } : { ms: 10 }));
-    await world.run();
+    await world.runUntil(200_000);
 
+    const [, pack] = published.mock.calls.find(([queue]) => queue === 'work');
+    expect(idsIn(pack)).toEqual(calls.map(({ id }) => id));
+    expect(calls.map(({ replies }) => replies)).toEqual(calls.map(({ id }) => [{ id }]));
     expect(new Set(calls.map(({ runs }) => runs[0].process)).size).toBeLessThan(workers.length);
     expect(outcomesOf(calls)).toEqual(Array(8).fill('ok'));
     expect(calls[3].runs.length).toBeLessThanOrEqual(2);
@@ -134,12 +158,48 @@ describe('a handler that blocks past the heartbeat', () => {
   });
 });
 
-test('a poison request costs at most maxDeliveries processes while the ledger does not answer', async () => {
-  const { world, bridge } = await started({ workers: 2 });
-  world.broker.stopAnswering(...LEDGERS);
-  const call = bridge.call({ poison: 'throw' });
-  await world.run();
+describe('a poison request', () => {
+  test.each([1, 2])('costs at most four processes while the ledger does not answer (workers: %i)', async (workers) => {
+    const { world, bridge } = await started({ workers });
+    world.broker.stopAnswering(...LEDGERS);
+    const call = bridge.call({ poison: 'throw' });
+    await world.run();
 
-  expect(call.deaths).toBeLessThanOrEqual(4);
-  expect(parkedIn(world)).toEqual([call.id]);
+    expect(call.deaths).toBeLessThanOrEqual(4);
+    expect(call.error).toMatchObject(UNKNOWN);
+    expect(parkedIn(world)).toEqual([call.id]);
+    expect(call.parked).toMatchObject([{ kept: true }]);
+  });
+
+  test('is told apart from a second one, and from the requests of another queue', async () => {
+    const { world, bridge } = await started({ workers: 0 });
+    world.addWorker({ queues: { work: {}, other: {} } });
+    await world.runUntil(2000);
+    const others = times(10, () => bridge.call({ queue: 'other', ms: 600 }));
+    const poisons = [bridge.call({ poison: 'exit', ms: 100 }), bridge.call({ poison: 'out of memory' })];
+    await world.run();
+
+    expect(others.map(({ replies }) => replies)).toEqual(others.map(({ id }) => [{ id }]));
+    expect(poisons).toMatchObject(Array(2).fill({ error: UNKNOWN, parked: [{ kept: true }] }));
+    expect(poisons[0].deaths + poisons[1].deaths).toBeLessThanOrEqual(8);
+    expect(parkedIn(world)).toEqual(poisons.map(({ id }) => id));
+  });
+
+  test('leaves a handler with a concurrency of 1 in order', async () => {
+    const { world, bridge } = await started({ handler: { concurrency: 1, maxDeliveries: 2 } });
+    const calls = [bridge.call({ poison: 'exit' }), ...times(3, () => bridge.call())];
+    await world.run();
+
+    expect(outcomesOf(calls)).toEqual(['REMOTE', 'ok', 'ok', 'ok']);
+    const runs = world.history.flatMap((line) => / runs (r\d+)$/.exec(line)?.[1] ?? []);
+    expect(runs).toEqual(['r1', 'r1', 'r2', 'r3', 'r4']);
+  });
+
+  test('goes on killing with maxDeliveries: Infinity', async () => {
+    const { world, bridge } = await started({ handler: { maxDeliveries: Infinity } });
+    const call = bridge.call({ poison: 'exit' });
+    await world.runUntil(10_000);
+
+    expect(call.deaths).toBeGreaterThan(4);
+  });
 });

@@ -21,8 +21,6 @@ export async function startFleet(url, queues, { size = 1, waitForStart = true, .
     deaths: 0,
     /** The `n` of each request that was started, in order within each process. */
     runs: () => fleet.programs.flatMap((program) => printed(program, 'ran')),
-    /** The `n` of each request whose handler has returned. */
-    ends: () => fleet.programs.flatMap((program) => printed(program, 'ended')),
     /** The `n` of each request that a living process is running. */
     running: () => fleet.programs.filter(({ alive }) => alive).flatMap(runningIn),
     /** Lets requests with `held: true` go on, from now on. */

@@ -1,17 +1,7 @@
 import express from 'express';
 import { results, rpc } from 'stashbridge/express';
 import { expect, onTestFinished, test } from 'vitest';
-import {
-  amqpUrl,
-  asUser,
-  bridgeOn,
-  failure,
-  idleQueue,
-  onRabbit,
-  rawChannel,
-  serve,
-  unique,
-} from '../../support/fixtures.js';
+import { amqpUrl, asUser, bridgeOn, failure, onRabbit, rawChannel, serve, unique } from '../../support/fixtures.js';
 import { startFleet } from '../../support/fleet.js';
 import { until } from '../../support/processes.js';
 
@@ -67,27 +57,6 @@ onRabbit('a request that kills its worker', () => {
     ]);
   });
 
-  test('is told apart from a second one, and from the requests of another queue', SLOW, async () => {
-    const [first, second] = [unique(), unique()];
-    const { fleet, bridge } = await fleetOn([first, second]);
-    const [others, ...errors] = await Promise.all([
-      callEach(bridge, second, range(0, 10), 600),
-      failure(bridge.call(first, { n: 10, crash: 'exit', ms: 100 })),
-      failure(bridge.call(first, { n: 11, crash: 'kill' })),
-    ]);
-    expect(others).toEqual(range(0, 10));
-    expect(errors).toMatchObject([UNKNOWN, UNKNOWN]);
-    expect(fleet.deaths).toBeLessThanOrEqual(8);
-    expect((await takeParked(first)).map(({ n }) => n).sort()).toEqual([10, 11]);
-  });
-
-  test('leaves a handler with a concurrency of 1 in order', SLOW, async () => {
-    const queue = unique();
-    const { fleet, bridge } = await fleetOn([queue], { concurrency: 1, maxDeliveries: 2 });
-    await Promise.all([failure(bridge.call(queue, { n: 0, crash: 'exit' })), callEach(bridge, queue, [1, 2, 3])]);
-    await expect.poll(fleet.runs).toEqual(['0', '0', '1', '2', '3']);
-  });
-
   test('is parked even without an id or a reply address', SLOW, async () => {
     const queue = unique();
     const { fleet } = await fleetOn([queue], { maxDeliveries: 3 });
@@ -121,13 +90,6 @@ onRabbit('a request that kills its worker', () => {
     expect([...before, 5, ...after]).toEqual(range(0, 10));
     expect(fleet.deaths).toBe(4);
     await fleet.programs.at(-1).printed(/could not be kept/);
-  });
-
-  test('goes on killing with maxDeliveries: Infinity', SLOW, async () => {
-    const queue = await idleQueue(amqpUrl);
-    const { fleet, bridge } = await fleetOn([queue], { maxDeliveries: 'Infinity' });
-    bridge.call(queue, { crash: 'exit' }).catch(() => {});
-    await expect.poll(() => fleet.deaths, { timeout: 50_000 }).toBeGreaterThan(4);
   });
 });
 

@@ -74,20 +74,6 @@ onRabbit('healthy requests go on running side by side, and none is parked', () =
     expect(await parkedCount(queue)).toBe(0);
   });
 
-  test('when long sends meet rolling deploys of four workers', SLOW, async () => {
-    const { queue, fleet, bridge } = await fleetOn({ size: 4, closeOnSigterm: false });
-    await Promise.all(numbers(40).map((n) => bridge.send(queue, { n, held: true })));
-    await runSideBySide(fleet, 40);
-    for (const oldest of numbers(2 * 4)) {
-      await fleet.programs[oldest].stop('SIGTERM');
-      await fleet.programs.at(-1).printed(/started/);
-      await runSideBySide(fleet, 40);
-    }
-    fleet.release();
-    await expect.poll(() => sorted(fleet.ends())).toEqual(numbers(40));
-    expect(await parkedCount(queue)).toBe(0);
-  });
-
   test('when a worker with maxDeliveries: 2 closes without grace', async () => {
     const [handle, released] = [{ maxDeliveries: 2 }, gate()];
     const started = { first: 0, second: 0 };
@@ -143,11 +129,11 @@ onRabbit('a request that ends its process', () => {
     expect(await parkedCount(queue)).toBe(1);
   });
 
-  test.each(['kill', 'throw'])('by a %s costs at most four while the ledger cannot be read', SLOW, async (crash) => {
+  test('by a kill costs at most four while the ledger cannot be read', SLOW, async () => {
     const { queue, fleet, bridge } = await fleetOn();
     await holdLedger(queue);
     let error;
-    bridge.call(queue, { n: 1, crash }).catch((reason) => {
+    bridge.call(queue, { n: 1, crash: 'kill' }).catch((reason) => {
       error = reason;
     });
     await until(() => error || fleet.deaths > 4, 55_000);

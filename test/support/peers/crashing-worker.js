@@ -44,11 +44,7 @@ async function handler({ n, ms = 0, held, crash }, { redelivered }) {
   return { n, redelivered };
 }
 
-const {
-  closeOnSigterm = true,
-  batchSize,
-  ...settings
-} = JSON.parse(options, (_name, value) => (value === 'Infinity' ? Infinity : value));
+const { closeOnSigterm = true, batchSize, ...settings } = JSON.parse(options);
 const handleAll = (bodies, contexts) => Promise.all(bodies.map((body, index) => handler(body, contexts[index])));
 for (const queue of JSON.parse(queues)) {
   if (batchSize) worker.handleBatch(queue, handleAll, { ...settings, size: batchSize });
