@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
 import { hasChromium, useChromium } from '../support/browser.js';
 import { serve, unique, workerOn } from '../support/fixtures.js';
-import { gatewayWith } from '../support/gateway.js';
+import { describes, gatewayWith } from '../support/gateway.js';
 
 const secret = 's'.repeat(32);
 
@@ -48,6 +48,7 @@ describe.skipIf(!hasChromium)('/docs', () => {
           routes: [{ method: 'POST', path: '/orders', target: 'orders', summary: 'Place an order' }],
         },
       );
+      await describes(gateway.url, 'What to order');
       const origin = path === '/' ? gateway.url : await behindPrefix(gateway.url);
       const { page, requested, errors } = await open(origin + path);
       const token = await new SignJWT({ sub: 'ada' }).setProtectedHeader({ alg: 'HS256' }).sign(Buffer.from(secret));
@@ -92,6 +93,7 @@ describe.skipIf(!hasChromium)('/docs', () => {
         ],
       },
     );
+    await describes(url, 'field title');
     const { page, requested, errors } = await open(`${url}/docs`);
     const planted = page.locator(`.planted, img, [href^="${elsewhere}"], strong:text-is("e")`);
     const shown = (name) => page.getByText(markup(name)).first().waitFor({ state: 'attached' });

@@ -4,7 +4,7 @@ import { defineContract } from 'stashbridge';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
 import { unique, workerOn } from '../support/fixtures.js';
-import { folderWith, gatewayWith } from '../support/gateway.js';
+import { describes, folderWith, gatewayWith } from '../support/gateway.js';
 import { available, run } from '../support/processes.js';
 
 const modules = resolve('test/clients/node_modules');
@@ -64,6 +64,7 @@ test.skipIf(!hasTools)(
       { method: 'POST', path: '/echo', target: 'echo', input: 'fields', async: true },
     ];
     const gateway = await gatewayWith({ url, routes });
+    await describes(gateway.url, 'quantity');
     const manual = readFileSync('docs/openapi.md', 'utf8').replaceAll('http://127.0.0.1:3000', gateway.url);
     const cwd = folderWith({ 'client.mts': manual.match(/^```ts\n(.*?)^```/ms)[1] + MORE_CALLS });
     symlinkSync(modules, join(cwd, 'node_modules'));

@@ -6,7 +6,7 @@ import { onTestFinished } from 'vitest';
 import { loadConfig } from '../../src/gateway/config/load.js';
 import { startGateway } from '../../src/gateway/gateway.js';
 import { launchNode } from './fixtures.js';
-import { run } from './processes.js';
+import { run, until } from './processes.js';
 
 export const CLI = 'dist/cli/main.js';
 
@@ -32,6 +32,10 @@ export async function gatewayWith(config, files) {
   onTestFinished(gateway.close);
   return { ...gateway, lines };
 }
+
+/** Resolves once a gateway's description has this text. It gives its workers only 300 ms each time that it asks. */
+export const describes = (url, text) =>
+  until(async () => (await (await fetch(`${url}/openapi.json`)).text()).includes(text));
 
 /** `stashbridge serve`, in a process of its own. */
 export async function gatewayProcess(config, env) {

@@ -55,6 +55,14 @@ export function startLoad(bridge, queue, optionsFor, { loops = 16, padding, ms, 
       const successes = () => records.slice(from).filter(({ reply, startedAt }) => reply && startedAt >= now).length;
       await expect.poll(successes, { timeout: 45_000 }).toBeGreaterThanOrEqual(amount);
     },
+    /** Resolves once every call has been sent, and none has ended for 200 ms. */
+    async stalls() {
+      let ended;
+      do {
+        ended = records.length;
+        await sleep(200);
+      } while (records.length > ended || bridge.stats().unsentBytes > 0);
+    },
     /** Stops, checks the invariant against what the handlers ran, and returns the calls that failed. */
     async finish(runs) {
       await stop();

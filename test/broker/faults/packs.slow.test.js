@@ -56,8 +56,7 @@ onRabbit('under a steady load of packs', () => {
     await packs();
     // A frozen worker goes on being sent packs, so it surely dies with some.
     workers[0].child.kill('SIGSTOP');
-    const frozenAt = performance.now();
-    await expect.poll(() => performance.now() - (load.records.at(-1)?.endedAt ?? frozenAt)).toBeGreaterThan(100);
+    await load.stalls();
     await workers[0].stop('SIGKILL');
     await load.succeeds();
     await packs();

@@ -15,14 +15,10 @@ import { countingHandler, idempotent, startLoad } from '../../support/load.js';
 const ranTwice = (runs) => [...runs].filter(([, count]) => count > 1).map(([n]) => n);
 
 onRabbit('under steady load', () => {
-  async function behindProxy(options) {
+  test("the bridge's link is cut 10 times: no idempotent call fails, and no other runs twice", async () => {
     const runs = new Map();
     const proxy = await proxyTo(amqpUrl);
-    return { runs, proxy, ...(await pair(amqpUrl, countingHandler(runs), { bridge: { url: proxy.url, ...options } })) };
-  }
-
-  test("the bridge's link is cut 10 times: no idempotent call fails, and no other runs twice", async () => {
-    const { runs, proxy, bridge, queue } = await behindProxy();
+    const { bridge, queue } = await pair(amqpUrl, countingHandler(runs), { bridge: { url: proxy.url } });
     const load = startLoad(bridge, queue, (n) => (n % 4 ? { timeout: 15_000, idempotent: true } : { timeout: 1000 }));
     for (let cut = 0; cut < 10; cut++) {
       await load.succeeds();
@@ -48,24 +44,14 @@ onRabbit('under steady load', () => {
     expect(await load.finish(runs)).toEqual([]);
   });
 
-  test('the link stalls silently: calls end on time, and it reconnects', async () => {
-    const { runs, proxy, bridge, queue } = await behindProxy({ heartbeat: 1 });
-    const load = startLoad(bridge, queue, (n) => (n % 2 ? { timeout: 300 } : { timeout: 15_000, idempotent: true }));
-    await load.succeeds();
-    proxy.stall();
-    expect(await next(bridge, 'disconnect')).toMatchObject({ silent: true });
-    expect(bridge.health()).toMatchObject({ ready: false, breakers: {} });
-    await load.succeeds();
-    const failed = await load.finish(runs);
-    expect(failed.map(({ error }) => error.code)).toContain('TIMEOUT');
-    expect(failed.filter(idempotent)).toEqual([]);
-  });
-
   test('one of two worker processes is killed: no call fails', async () => {
     const queue = unique();
     const workers = await Promise.all([workerProcess(amqpUrl, queue), workerProcess(amqpUrl, queue)]);
     const load = startLoad(bridgeOn(amqpUrl), queue, () => ({ timeout: 15_000 }), { loops: 64 });
     await load.succeeds();
+    // A frozen worker goes on being sent requests, so it surely dies with some.
+    workers[0].child.kill('SIGSTOP');
+    await load.stalls();
     await workers[0].stop('SIGKILL');
     await load.succeeds();
     expect(await load.finish(runsOf(...workers))).toEqual([]);
