@@ -1,13 +1,12 @@
 import { execFileSync, spawnSync } from 'node:child_process';
-import { existsSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
-import { dirname, join, resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import { buildSync } from 'esbuild';
 
 /** The commits of the earlier releases, the oldest first. */
 export const RELEASES = ['6fcc531', '596985c'];
-const git = (...args) => execFileSync('git', args);
 
 /** False in a shallow clone, and in a copy of the source that has no history. */
 export const hasRelease = (commit) => spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`]).status === 0;
@@ -16,11 +15,9 @@ export const hasRelease = (commit) => spawnSync('git', ['cat-file', '-e', `${com
 export function loadRelease(commit) {
   const folder = mkdtempSync(join(tmpdir(), 'stashbridge-release-'));
   try {
-    const paths = String(git('ls-tree', '-r', '--name-only', commit, 'src', 'package.json', 'tsconfig.json'));
-    for (const path of paths.trim().split('\n')) {
-      mkdirSync(dirname(join(folder, path)), { recursive: true });
-      writeFileSync(join(folder, path), git('show', `${commit}:${path}`));
-    }
+    const archive = join(folder, 'release.tar');
+    execFileSync('git', ['archive', '--output', archive, commit, 'src', 'package.json', 'tsconfig.json']);
+    execFileSync('tar', ['-xf', archive, '-C', folder]);
     symlinkSync(resolve('node_modules'), join(folder, 'node_modules'));
     const entryPoints = [join(folder, 'src/**/*.ts')];
     // A release whose src/ has a package.json of its own is CommonJS.
