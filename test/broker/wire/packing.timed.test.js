@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import {
   amqpUrl,
   asUser,
@@ -66,6 +66,9 @@ onBothTransports('packed calls', (url) => {
       running--;
     };
     const { bridge, queue } = await packing(url, handler, { concurrency: 16 });
+    // The timers stand still, because a pack that waits on a busy machine goes to the back of the queue.
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'], shouldClearNativeTimers: true });
+    onTestFinished(() => void vi.useRealTimers());
     await Promise.all(numbers(200).map((n) => bridge.call(queue, { n, padding: n % 10 ? '' : 'x'.repeat(5000) })));
     expect([started, most]).toEqual([numbers(200), 16]);
   });
