@@ -171,6 +171,17 @@ describe('a poison request', () => {
     expect(call.parked).toMatchObject([{ kept: true }]);
   });
 
+  test.each([0, 3, 7])('that is number %i of eight fails no other call, where there is no ledger', async (place) => {
+    const { world, bridge } = await started({ workers: 0 });
+    world.addWorker({ narrow: true });
+    await world.runUntil(2000);
+    const calls = times(8, (index) => bridge.call(index === place ? { poison: 'out of memory' } : { ms: 200 }));
+    await world.run();
+
+    expect(outcomesOf(calls)).toEqual(times(8, (index) => (index === place ? 'REMOTE' : 'ok')));
+    expect(calls[place].deaths).toBe(4);
+  });
+
   test('is told apart from a second one, and from the requests of another queue', async () => {
     const { world, bridge } = await started({ workers: 0 });
     world.addWorker({ queues: { work: {}, other: {} } });

@@ -134,6 +134,19 @@ export class Redeliveries {
     if (history.unexplainedDeaths > 0) enter(job, alone ? 'alone' : 'shared');
     if (byCopy && !isCounted) return this.#replace(redelivery, deaths);
     this.runs.start(job, { key, fatal: history.fatal, alone, countedAs: byCopy ? deaths : undefined });
+    return alone && byCopy ? this.#whenTurnsAreBack(job) : 'run';
+  }
+
+  /**
+   * A copy that has its turn is blamed for a death even if it has not started. So a run that is to be alone waits until
+   * the other copies that have come here have given their turns back.
+   */
+  async #whenTurnsAreBack(job: Job): Promise<Admission> {
+    const { copies } = this.parts;
+    // Those that are on their way arrive, are examined, and have their replacements confirmed.
+    await copies.settled(job);
+    await this.#admitting;
+    await copies.settled(job);
     return 'run';
   }
 

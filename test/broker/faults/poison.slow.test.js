@@ -78,19 +78,23 @@ onRabbit('a request that kills its worker', () => {
     expect(fleet.deaths).toBe(2);
   });
 
-  test('costs four processes of an account that may declare nothing', SLOW, async () => {
-    const queue = await queueForLimitedUser();
-    const { fleet, bridge } = await fleetOn([queue], {}, asUser('limited'));
-    const [before, error, after] = await Promise.all([
-      callEach(bridge, queue, range(0, 5), 300),
-      failure(bridge.call(queue, { n: 5, crash: 'exit' })),
-      callEach(bridge, queue, range(6, 10), 300),
-    ]);
-    expect(error).toMatchObject(UNKNOWN);
-    expect([...before, 5, ...after]).toEqual(range(0, 10));
-    expect(fleet.deaths).toBe(4);
-    await fleet.programs.at(-1).printed(/could not be kept/);
-  });
+  test.each(['exit', 'kill'])(
+    'costs four processes of an account that may declare nothing, by %s',
+    SLOW,
+    async (crash) => {
+      const queue = await queueForLimitedUser();
+      const { fleet, bridge } = await fleetOn([queue], {}, asUser('limited'));
+      const [before, error, after] = await Promise.all([
+        callEach(bridge, queue, range(0, 5), 300),
+        failure(bridge.call(queue, { n: 5, crash })),
+        callEach(bridge, queue, range(6, 10), 300),
+      ]);
+      expect(error).toMatchObject(UNKNOWN);
+      expect([...before, 5, ...after]).toEqual(range(0, 10));
+      expect(fleet.deaths).toBe(4);
+      await fleet.programs.at(-1).printed(/could not be kept/);
+    },
+  );
 });
 
 onRabbit('a request that meets rolling restarts', () => {
