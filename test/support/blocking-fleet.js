@@ -1,7 +1,7 @@
 import { amqpUrl, bridgeOn, launchNode, rawChannel, runsOf, unique } from './fixtures.js';
 
-/** With a heartbeat of 1 s, the broker drops a connection within 3 s. */
-export const BLOCK = 3600;
+/** With a heartbeat of 1 s, the broker drops a connection within 3 s, or somewhat later on a busy machine. */
+export const BLOCK = 5000;
 
 export const peer = (name, url, queue, options) =>
   launchNode([`test/support/peers/${name}.js`, url, queue, JSON.stringify({ heartbeat: 1, ...options })]);

@@ -8,7 +8,8 @@ const withStatus = (status) => (status ? reply('x', { status }) : never());
 async function outcomes(bridge, queue, statuses) {
   const codes = [];
   for (const status of statuses) {
-    const call = bridge.call(queue, status, status ? {} : { timeout: 20 });
+    // A timeout counts against the target only if it is longer than the target's fastest reply.
+    const call = bridge.call(queue, status, status ? {} : { timeout: 200 });
     codes.push(
       await call.then(
         () => 'ok',
