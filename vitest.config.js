@@ -18,10 +18,10 @@ const stages = [
     name: 'waiting',
     include: ['test/{broker,cluster,redis}/**/*.test.js'],
     exclude: [HEAVY, TIMED],
-    maxWorkers: Math.min(3 * cores, 8),
+    maxWorkers: Math.min(2 * cores, 8),
   },
   // These have short deadlines, so they leave the machine partly idle.
-  { name: 'timed', include: [TIMED], maxWorkers: Math.min(2 * cores, 4) },
+  { name: 'timed', include: [TIMED], maxWorkers: Math.min(Math.ceil(cores / 2), 4) },
 ];
 
 /** These have a large install of their own, so only `npm run test:runtimes` runs them. */
