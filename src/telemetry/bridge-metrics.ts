@@ -95,9 +95,10 @@ export function measureBridge(bridge: Bridge, registry: Registry): void {
   bridges.add(bridge);
   Bridge.coreOf('metrics', bridge).on('closed', () => bridges.delete(bridge));
   bridge
-    .on('call', ({ target, outcome, duration }) => {
-      calls.inc({ target: label(target), outcome });
-      durations.observe({ target: label(target) }, duration / 1000);
+    .on('call', ({ target: name, outcome, duration }) => {
+      const target = label(name);
+      calls.inc({ target, outcome });
+      durations.observe({ target }, duration / 1000);
     })
     .on('lateReply', () => lateReplies.inc())
     .on('connect', ({ reconnect }) => reconnect && reconnects.inc());
