@@ -77,6 +77,19 @@ describe('a queue that does not answer', () => {
 });
 
 describe.each([{ cancel: true }, { cancel: false }])('a consumer timeout (%o)', (how) => {
+  test.each([990, 2050])('does not repeat a handler that ends as its channel closes, from %i ms on', async (from) => {
+    for (let ms = from; ms < from + 30; ms += 2) {
+      world = new World(code, { latency: 4 });
+      world.addWorker();
+      const bridge = world.addBridge();
+      await world.runUntil(1000);
+      world.broker.timeOutConsumers('work', 1000, how);
+      const message = bridge.send({ ms });
+      await world.run(60_000);
+      expect({ ms, runs: message.runs.length }).toEqual({ ms, runs: 1 });
+    }
+  });
+
   test.each([
     [1, {}],
     [1, { queues: { work: { concurrency: 1 } } }],

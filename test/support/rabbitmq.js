@@ -128,6 +128,9 @@ export async function startCluster(size, { plugins = [], settings = [], advanced
         if (!server.alive) throw new Error(`RabbitMQ did not start:\n${server.stdout}${server.stderr}`);
       },
       kill: () => server.stop('SIGKILL'),
+      /** A frozen node keeps its sockets open and answers nothing, as when its machine is paused or cut off. */
+      freeze: () => void server.stop('SIGSTOP'),
+      thaw: () => void server.stop('SIGCONT'),
       /** Puts declarations on disk. A kill soon after one can lose a durable queue, or ruin a quorum queue. */
       sync: () => node.ctl('eval', 'catch mnesia:sync_log(), [catch dets:sync(Table) || Table <- dets:all()], ok.'),
       async ctl(...args) {

@@ -72,7 +72,11 @@ export class Ledger {
     if (!channel || (this.#unwritten.size === 0 && !evenIfEmpty) || !channel.open) return;
     // The acks go first. A handler that answers and then crashes must not lose its count and keep its request.
     this.subscription.flush();
-    append(channel, this.queue, this.liveness.id, [...this.#unwritten.values()]);
+    const runs = [...this.#unwritten.values()];
+    append(channel, this.queue, this.liveness.id, runs);
+    // The broker may be closing the channel, and then discards what is published on it.
+    const answered = runs.filter(({ state }) => state === 'answered');
+    if (answered.length > 0) channel.sync().catch(() => this.#writeAgain(answered));
     // The connection may have been dropped in a stall, and answered runs are not written again otherwise.
     if (this.link.verify()) this.#unwritten.clear();
     if (++this.#appends % MAX_APPENDS === 0) this.#shorten([]).catch(ignore);
@@ -133,6 +137,10 @@ export class Ledger {
   }
 
   readonly #answer = (): void => this.flush(true);
+
+  #writeAgain(runs: Run[]): void {
+    for (const run of runs) if (this.runsOf(run.key).includes(run)) this.#unwritten.set(run.id, run);
+  }
 
   #apply(run: Run): void {
     const runs = this.#runs.get(run.key) ?? new Map<string, Run>();

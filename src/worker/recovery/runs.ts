@@ -114,8 +114,8 @@ export class Runs {
 
   ended(job: Job): void {
     if (this.#closed) return;
+    if (job.acks.channel.open || this.#isChannelClosing) this.#recent[0].push(job);
     if (!job.acks.channel.open) return void this.#endWithoutChannel(job);
-    this.#recent[0].push(job);
     this.#recentTimer ??= setTimeout(this.#forgetOlder, RECENT).unref();
     const run = this.#runs.size > 0 && this.#runs.get(job);
     if (!run) return;
@@ -170,6 +170,12 @@ export class Runs {
     this.#release();
   }
 
+  /** The channel takes no more acks, but `#lost` has yet to learn why. */
+  get #isChannelClosing(): boolean {
+    const { up, channel } = this.parts.consumer.subscription;
+    return up && !channel;
+  }
+
   #add(job: Job, start: Start): OwnRun {
     const run = new OwnRun(this.parts, job, start, this.flush);
     this.#runs.set(job, run);
@@ -189,7 +195,7 @@ export class Runs {
 
   readonly #forgetOlder = (): void => {
     const [newer, older] = this.#recent;
-    if (!this.parts.link.verify()) return void this.#recentTimer?.refresh();
+    if (!this.parts.link.verify() || this.#isChannelClosing) return void this.#recentTimer?.refresh();
     for (const job of older) {
       const run = this.#runs.get(job);
       // The rest of its pack is still running, so its ack has yet to be written.
