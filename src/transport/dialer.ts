@@ -18,6 +18,8 @@ export class Dialer {
   readonly connectTimeout: number;
   readonly #login: Login | undefined;
   #index = 0;
+  /** The broker's limit on the heartbeat, if it is lower than the heartbeat that was asked for. */
+  #heartbeatLimit: number | undefined;
 
   constructor(
     private readonly options: ConnectionOptions,
@@ -37,13 +39,26 @@ export class Dialer {
   }
 
   /** The heartbeat that is asked for, in seconds. One in the URL overrides the option. */
-  get heartbeat(): number {
+  get #wantedHeartbeat(): number {
     return Number(this.url.searchParams.get('heartbeat') ?? this.options.heartbeat ?? DEFAULT_HEARTBEAT);
+  }
+
+  /** The heartbeat of the latest connection, in seconds. */
+  get heartbeat(): number {
+    return this.#heartbeatLimit ?? this.#wantedHeartbeat;
+  }
+
+  /** Takes the heartbeat that a new connection has agreed on. Returns a warning if the broker has lowered it. */
+  adoptHeartbeat({ heartbeat = Infinity }: Connection): string | undefined {
+    const wanted = this.#wantedHeartbeat;
+    this.#heartbeatLimit = heartbeat < wanted ? heartbeat : undefined;
+    if (this.#heartbeatLimit === undefined) return undefined;
+    return `The broker has lowered the heartbeat from ${wanted} s to ${heartbeat} s; to use ${wanted} s, also raise heartbeat in rabbitmq.conf`;
   }
 
   /**
    * The shortest stall, in milliseconds, that can cost the connection. The broker waits for two heartbeats, but an idle
-   * connection may have used up one. The broker can also agree to a shorter heartbeat than a long one that was asked for.
+   * connection may have used up one. A firewall can give up before a long heartbeat is due, so the default is the most.
    */
   get stallThreshold(): number {
     const { heartbeat } = this;

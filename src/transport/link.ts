@@ -182,6 +182,8 @@ export class Link extends Emitter<LinkEvents> {
     this.connection = connection;
     this.refusal = this.#lastError = this.#credentialsProblem = this.#replacing = undefined;
     this.maxMessageBytes = Infinity;
+    const warning = this.dialer.adoptHeartbeat(connection);
+    if (warning) this.warnOnce({}, warning);
     this.#verifier.start();
     this.emit('connect', { url: withoutCredentials(url), reconnect });
   }

@@ -11,7 +11,7 @@ export interface ConnectionOptions {
   url?: string | readonly string[];
   /** The connection's name in RabbitMQ's management UI. */
   name?: string;
-  /** Seconds. A silent link is noticed after two to three of these. Default 5. */
+  /** Seconds. A silent link is noticed after two to three of these. Default 5. The broker's own limit is 60 by default. */
   heartbeat?: number;
   /** Milliseconds that one attempt to connect may take. Default 5000. */
   connectTimeout?: number;

@@ -66,7 +66,7 @@ export class Verifier {
         { stalledMs: Math.round(duration), heartbeat },
         `No heartbeat could be sent: ${doubt.stall}, blocked by synchronous code or frozen with the process. ` +
           `The broker drops a connection that misses two heartbeats of ${heartbeat} s; ` +
-          'move blocking work to a worker thread, or raise the heartbeat option',
+          'move blocking work to a worker thread, or raise the heartbeat option and the heartbeat in rabbitmq.conf',
       );
     }
     void this.#probe(doubt, duration > heartbeat * 2000 ? PROBE_TIMEOUT : connectTimeout);

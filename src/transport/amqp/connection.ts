@@ -55,14 +55,15 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
   const model = await handshake(address, socket);
   const batch = new WriteBatch(model);
   keepBinaryProperties(model);
-  const { frameMax, channelMax } = model.connection as unknown as { frameMax: number; channelMax: number };
-  const slots = new ChannelSlots(channelMax);
+  const agreed = model.connection as unknown as { frameMax: number; channelMax: number; heartbeat: number };
+  const slots = new ChannelSlots(agreed.channelMax);
   model.on('error', ignore); // 'close' follows, with the same error
   model.on('close', (error) => onClose(error ?? new Error('the connection was closed')));
   model.on('blocked', onBlocked);
   model.on('unblocked', () => onBlocked(undefined));
 
   return {
+    heartbeat: agreed.heartbeat,
     async openChannel(options = {}): Promise<Channel> {
       const slot = await slots.take(options);
       // amqplib writes the opening itself, and must not overtake the end of a closed channel whose number it reuses.
@@ -73,7 +74,7 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
       channel.once('close', () => slots.free(slot));
       consumeUntraced(channel);
       const onClosing = (): void => slots.closing(slot);
-      return new AmqpChannel(channel, batch.adopt(channel), batch.flush, frameMax, onClosing, options);
+      return new AmqpChannel(channel, batch.adopt(channel), batch.flush, agreed.frameMax, onClosing, options);
     },
     updateSecret(secret): Promise<void> {
       // amqplib never settles an update that the broker refuses.
