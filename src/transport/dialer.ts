@@ -1,5 +1,6 @@
 import type { Logger } from '../base/log.js';
 import { MAX_DELAY } from '../base/time.js';
+import { Addresses } from './addresses.js';
 import { connectAmqp } from './amqp/connection.js';
 import type { Secret } from './login/credentials.js';
 import { Login } from './login/login.js';
@@ -17,6 +18,8 @@ export class Dialer {
   readonly urls: URL[];
   readonly connectTimeout: number;
   readonly #login: Login | undefined;
+  /** One for each URL. */
+  readonly #addresses: Addresses[];
   #index = 0;
   /** The broker's limit on the heartbeat, if it is lower than the heartbeat that was asked for. */
   #heartbeatLimit: number | undefined;
@@ -26,6 +29,7 @@ export class Dialer {
     logger: Logger,
   ) {
     this.urls = parseUrls(options.url);
+    this.#addresses = this.urls.map(() => new Addresses(options.tls?.lookup));
     this.connectTimeout = Math.min(options.connectTimeout ?? 5000, MAX_DELAY);
     checkCertificateLogin(options);
     if (options.credentials) this.#login = new Login(options.credentials, this.connectTimeout, logger);
@@ -66,6 +70,7 @@ export class Dialer {
   }
 
   nextUrl(): void {
+    this.#addresses[this.#index]?.next();
     this.#index = (this.#index + 1) % this.urls.length;
   }
 
@@ -82,7 +87,8 @@ export class Dialer {
     replace: (reason: Error) => void,
   ): Promise<Connection> {
     const { name, heartbeat, tls } = this.options;
-    const options = { name: name ?? 'stashbridge', heartbeat: heartbeat ?? DEFAULT_HEARTBEAT, tls, ...given };
+    const lookup = this.#addresses[this.#index]?.lookup;
+    const options = { name: name ?? 'stashbridge', heartbeat: heartbeat ?? DEFAULT_HEARTBEAT, tls, lookup, ...given };
     if (secret && this.#login) return this.#login.connect(url, options, secret, replace);
     return (url.protocol === 'memory:' ? connectMemory : connectAmqp)(url, options);
   }

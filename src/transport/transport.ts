@@ -1,3 +1,4 @@
+import type { LookupFunction } from 'node:net';
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { brand } from '../base/copies.js';
 import type { ByteString, Message } from '../wire/message.js';
@@ -10,6 +11,7 @@ export interface ConnectOptions {
   name: string;
   heartbeat: number;
   tls?: TlsOptions;
+  lookup?: LookupFunction;
   /** Replaces the URL's user and password. */
   login?: { username: string; password: string };
   /** Destroys the connection, at any stage. */

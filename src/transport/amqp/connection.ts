@@ -28,7 +28,10 @@ import { type Publish, WriteBatch } from './writes.js';
 /** What a frame that declares a queue holds beside the queue's name and arguments. */
 const EMPTY_DECLARE_FRAME = 16;
 
-export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, signal, onClose, onBlocked }) => {
+export const connectAmqp: Connect = async (
+  url,
+  { name, heartbeat, tls, lookup, login, signal, onClose, onBlocked },
+) => {
   const address = {
     heartbeat,
     ...Object.fromEntries(url.searchParams),
@@ -48,6 +51,7 @@ export const connectAmqp: Connect = async (url, { name, heartbeat, tls, login, s
   const socket = {
     ...tls,
     ...(credentials && { credentials }),
+    lookup,
     signal,
     noDelay: true,
     clientProperties: { connection_name: name },
