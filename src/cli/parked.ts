@@ -3,6 +3,7 @@ import { messageOf, toLogger } from '../base/log.js';
 import { copyOf, publishConfirmed } from '../transport/copy.js';
 import { ANSWER_TIMEOUT } from '../transport/in-time.js';
 import { Link } from '../transport/link.js';
+import { inspecting } from '../transport/refusable.js';
 import type { ConnectionOptions } from '../transport/settings.js';
 import { type Channel, type Delivery, isBrokerError, NOT_FOUND, type Outgoing } from '../transport/transport.js';
 import { numberIn, userHeaders } from '../wire/headers.js';
@@ -97,8 +98,8 @@ async function goThrough(link: Link, channel: Channel, queue: string, flags: Fla
 
 /** Takes the requests that are there now, and not those that a replay gets parked again. */
 async function takeAll(link: Link, channel: Channel, parkedQueue: string): Promise<Delivery[]> {
-  const count = await link
-    .withChannel(async (own) => (await own.count(parkedQueue)).messages, ANSWER_TIMEOUT)
+  const count = await inspecting(link, parkedQueue, (own) => own.count(parkedQueue), ANSWER_TIMEOUT)
+    .then(({ messages }) => messages)
     .catch((error) => {
       // The queue is declared when the first request is parked. A queue whose node is down gives the same code.
       if (isBrokerError(error, NOT_FOUND) && error.message.includes('no queue')) return 0;

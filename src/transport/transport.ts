@@ -115,6 +115,7 @@ export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
 export const PRECONDITION_FAILED = 406;
 export const NOT_ALLOWED = 530;
+export const INTERNAL_ERROR = 541;
 
 /** The broker refused an operation. `code` is the AMQP reply code. */
 export class BrokerError extends Error {

@@ -1,5 +1,6 @@
 import { ANSWER_TIMEOUT } from '../../transport/in-time.js';
 import type { Link } from '../../transport/link.js';
+import { inspecting } from '../../transport/refusable.js';
 import { ACCESS_REFUSED, type Counts, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
 import type { Call } from '../call.js';
 import type { Policy } from '../policy.js';
@@ -61,7 +62,9 @@ export class QueueInspector implements Policy {
     if (pause && performance.now() - pause.since < PAUSE) return pause.finding;
     this.#paused.delete(queue);
     try {
-      return await this.link.withChannel(
+      return await inspecting(
+        this.link,
+        queue,
         (channel) => channel.count(queue).finally(() => this.#paused.delete(queue)),
         ANSWER_TIMEOUT,
       );

@@ -2,11 +2,10 @@ import net from 'node:net';
 import tls from 'node:tls';
 import amqplib from 'amqplib';
 import { messageOf } from '../../base/log.js';
-import { ACCESS_REFUSED, BrokerError } from '../transport.js';
+import { ACCESS_REFUSED, BrokerError, INTERNAL_ERROR } from '../transport.js';
 
 const METHOD_FRAME = 1;
 const [CONNECTION_START, CONNECTION_TUNE, CONNECTION_CLOSE] = [0x000a_000a, 0x000a_001e, 0x000a_0032];
-const INTERNAL_ERROR = 541;
 
 export const LOGIN_REFUSED = 'the login was refused; check the user name and password';
 const CERTIFICATE_REFUSED =

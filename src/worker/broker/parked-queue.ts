@@ -1,4 +1,5 @@
 import type { Link } from '../../transport/link.js';
+import { declaring } from '../../transport/refusable.js';
 import { ACCESS_REFUSED, isBrokerError, PRECONDITION_FAILED } from '../../transport/transport.js';
 import { parkedQueueOf, secondParkedQueueOf } from '../../wire/parking.js';
 
@@ -41,7 +42,7 @@ async function keepsEverything(link: Link, name: string): Promise<boolean> {
   const learned = new Set<string>();
   for (;;) {
     try {
-      await link.withChannel((channel) => channel.declareQueue(name, { arguments: args }));
+      await declaring(link, name, (channel) => channel.declareQueue(name, { arguments: args }));
       const isLimited = 'x-max-length' in args || 'x-max-length-bytes' in args;
       return !isLimited || String(args['x-overflow']).startsWith('reject-publish');
     } catch (error) {

@@ -1,6 +1,7 @@
 import { SETUP_TIMEOUT } from '../../transport/in-time.js';
 import type { Link } from '../../transport/link.js';
 import type { BusQueueOptions } from '../../transport/memory/arguments.js';
+import { declaring } from '../../transport/refusable.js';
 import {
   ACCESS_REFUSED,
   BrokerError,
@@ -56,11 +57,15 @@ export async function declare(link: Link, channel: Channel, topology: Topology):
   const hasSettings = Object.keys(topology.arguments).length > 0;
   const warn = (text: string): void => link.warnOnce({ queue }, `Queue ${JSON.stringify(queue)}: ${text}`);
   const options: BusQueueOptions = { arguments: topology.arguments, warn };
-  await ensure(link, topology, hasSettings, (temporary) => temporary.declareQueue(queue, options)).catch((error) => {
-    throw explainPriorityError(error, topology);
-  });
+  await ensure(link, topology, queue, hasSettings, (temporary) => temporary.declareQueue(queue, options)).catch(
+    (error) => {
+      throw explainPriorityError(error, topology);
+    },
+  );
   for (const { exchange, routingKey, type } of topology.bindings) {
-    await ensure(link, topology, type != null, (temporary) => temporary.declareExchange(exchange, type ?? 'topic'));
+    await ensure(link, topology, exchange, type != null, (temporary) =>
+      temporary.declareExchange(exchange, type ?? 'topic'),
+    );
     await channel.bind(queue, exchange, routingKey ?? '');
   }
 }
@@ -85,11 +90,12 @@ function explainPriorityError(error: unknown, topology: Topology): unknown {
 async function ensure(
   link: Link,
   topology: Topology,
+  name: string,
   strict: boolean,
   declaration: (channel: Channel) => Promise<void>,
 ): Promise<void> {
   try {
-    await link.withChannel(declaration, SETUP_TIMEOUT);
+    await declaring(link, name, declaration, SETUP_TIMEOUT);
   } catch (error) {
     if (strict || !isBrokerError(error, ACCESS_REFUSED, PRECONDITION_FAILED)) throw error;
     topology.refusals.push(error.message);

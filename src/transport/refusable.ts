@@ -1,0 +1,60 @@
+import { ignore, within } from '../base/time.js';
+import { inTime } from './in-time.js';
+import type { Link } from './link.js';
+import { BrokerError, type Channel, INTERNAL_ERROR, NOT_FOUND, PRECONDITION_FAILED } from './transport.js';
+
+// RabbitMQ 4 shortens the text of a refusal to 255 characters, where AMQP allows 255 bytes. If the text is still too
+// long, the broker closes the whole connection. So an operation that may be refused, and whose refusal would quote a long
+// name that is not ASCII, gets a connection of its own.
+
+/** The rest of a refusal's text takes up to about 175 bytes. */
+const SAFE_NAME_BYTES = 80;
+
+const isUnsafe = (name: string): boolean => Buffer.byteLength(name) > Math.max(name.length, SAFE_NAME_BYTES);
+
+type Operation<Result> = (channel: Channel) => Promise<Result>;
+
+/** Runs a passive declare, which the broker refuses if the queue is missing. */
+export function inspecting<Result>(
+  link: Link,
+  queue: string,
+  ask: Operation<Result>,
+  timeout: number,
+): Promise<Result> {
+  if (!isUnsafe(queue)) return link.withChannel(ask, timeout);
+  return onOwnConnection(link, ask, timeout, new BrokerError(NOT_FOUND, `no queue ${JSON.stringify(queue)}`));
+}
+
+/** Runs a declaration, which the broker refuses if the queue or exchange exists with other arguments. */
+export function declaring(link: Link, name: string, declare: Operation<void>, timeout?: number): Promise<void> {
+  if (!isUnsafe(name)) return link.withChannel(declare, timeout);
+  const refusal = new BrokerError(PRECONDITION_FAILED, `inequivalent arg, probably, for ${JSON.stringify(name)}`);
+  return onOwnConnection(link, declare, timeout, refusal);
+}
+
+/** Rejects with `refusal` if the broker closes the connection in place of refusing the operation. */
+async function onOwnConnection<Result>(
+  link: Link,
+  operation: Operation<Result>,
+  timeout: number | undefined,
+  refusal: BrokerError,
+): Promise<Result> {
+  if (!link.connection) throw new Error(link.problem);
+  const { heartbeat, connectTimeout } = link.dialer;
+  const abort = new AbortController();
+  let closedWith: unknown;
+  const onClose = (error: Error & { code?: unknown }): void => {
+    closedWith ??= error.code;
+  };
+  const connecting = link.dialer.dialAgain({ heartbeat, signal: abort.signal, onClose, onBlocked: ignore });
+  try {
+    if (!(await within(connectTimeout, connecting))) abort.abort();
+    const work = (await connecting).openChannel().then(operation);
+    return await (timeout ? inTime(link, work, timeout) : work);
+  } catch (error) {
+    throw closedWith === INTERNAL_ERROR ? refusal : error;
+  } finally {
+    const closing = connecting.then((connection) => connection.close());
+    void within(connectTimeout, closing).then(() => abort.abort());
+  }
+}
