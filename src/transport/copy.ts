@@ -1,4 +1,4 @@
-import { encodeHeaders } from '../wire/headers.js';
+import { encodeHeaders, numberIn } from '../wire/headers.js';
 import type { Headers } from '../wire/message.js';
 import { ConfirmChannel } from './confirm-channel.js';
 import type { Link } from './link.js';
@@ -6,6 +6,10 @@ import type { Delivery, Outgoing } from './transport.js';
 
 /** `CC` and `BCC` would route a copy to other queues again, and a quorum queue keeps its own counts. */
 const NOT_COPIED = ['CC', 'BCC', 'x-delivery-count', 'x-acquired-count', '__proto__', '!'];
+
+/** How often a quorum queue has counted a requeue of this message towards its delivery limit. */
+export const deliveryCountOf = ({ redelivered, headers }: Delivery): number =>
+  (redelivered && numberIn(headers?.['x-delivery-count'])) || 0;
 
 /**
  * A delivery as a message that can be published again, with some headers set, or removed by giving `undefined`. It has

@@ -24,6 +24,7 @@ export interface ConnectOptions {
 export interface Connection {
   /** The heartbeat that was agreed with the broker, in seconds. */
   readonly heartbeat?: number;
+  readonly brokerVersion?: string;
   openChannel(options?: ChannelOptions): Promise<Channel>;
   /** The broker refuses a secret by closing the connection. The embedded bus has no logins. */
   updateSecret?(secret: string): Promise<void>;

@@ -68,6 +68,7 @@ export const connectAmqp: Connect = async (
 
   return {
     heartbeat: agreed.heartbeat,
+    brokerVersion: String(model.connection.serverProperties.version),
     async openChannel(options = {}): Promise<Channel> {
       const slot = await slots.take(options);
       // amqplib writes the opening itself, and must not overtake the end of a closed channel whose number it reuses.

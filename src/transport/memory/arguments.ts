@@ -23,7 +23,7 @@ export interface QueueSettings {
 }
 
 /** The limit of a quorum queue that names none, since RabbitMQ 4.0. A negative limit turns it off. */
-const DEFAULT_DELIVERY_LIMIT = 20;
+export const DEFAULT_DELIVERY_LIMIT = 20;
 
 const isCount = (value: unknown): value is number => Number.isInteger(value) && Number(value) >= 0;
 const isText = (value: unknown): value is string => typeof value === 'string';

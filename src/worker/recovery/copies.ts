@@ -47,9 +47,14 @@ export class Copies {
     this.#survived.add(`${key} ${turnOf(request)}`);
   }
 
+  /** Resolves once the broker has confirmed or refused the copies that have been published so far. */
+  confirmed(): Promise<unknown> {
+    return Promise.all(this.#replacing);
+  }
+
   /** A copy can arrive before the broker has its original's ack, and a crash then would leave both in the queue. */
   async settled({ acks }: Job): Promise<void> {
-    await Promise.all(this.#replacing);
+    await this.confirmed();
     acks.flush();
     await acks.channel.sync().catch(ignore);
   }
@@ -81,7 +86,10 @@ export class Copies {
 
   #warn({ queue, acks }: Job, problem: string): false {
     if (!acks.channel.open) return false;
-    this.link.warnOnce({ queue }, `A run on ${JSON.stringify(queue)} is not counted for maxDeliveries: ${problem}`);
+    this.link.warnOnce(
+      { queue },
+      `A redelivered request on ${JSON.stringify(queue)} cannot be replaced by a copy, so its run may not be counted for maxDeliveries: ${problem}`,
+    );
     return false;
   }
 }

@@ -60,7 +60,9 @@ export class Recovery {
   /** The grace is over, and what is still running is about to be aborted. */
   handBack(): Promise<unknown> {
     for (const { redeliveries } of this.#queues.values()) redeliveries.close();
-    return Promise.all([...this.#queues.values()].map(({ runs }) => runs.handBack()));
+    for (const { runs } of this.#queues.values()) runs.handBack();
+    // A request whose copy is on its way has to be acked, or the queue would have both.
+    return this.#copies.confirmed();
   }
 
   /** Resolves when the replies that a stall or a lost channel has held up are with the broker. */

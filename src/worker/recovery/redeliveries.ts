@@ -8,6 +8,7 @@ import type { Job } from '../job.js';
 import { DEFAULT_CONCURRENCY } from '../options.js';
 import { carriesCount, hasTurn } from './copies.js';
 import { type Decision, deathsIn, decide } from './decide.js';
+import { nearsDeliveryLimit, renew } from './delivery-limit.js';
 import { askWorkers, historyOf } from './history.js';
 import { isUnique, keyOf } from './identity.js';
 import type { Run } from './ledger-queue.js';
@@ -55,6 +56,11 @@ export class Redeliveries {
     if (!wasRedelivered(job.request)) {
       return this.#admitting && within(Math.min(KEEP_ORDER_FOR, job.ttl / 10), this.#admitting).then(() => 'run');
     }
+    if (!nearsDeliveryLimit(job, this.parts.link)) return this.#examineSoon(job);
+    return renew(job, this.parts).then((admission) => admission ?? this.#examineSoon(job));
+  }
+
+  #examineSoon(job: Job): Promise<Admission> {
     return new Promise((resolve) => {
       if (this.#arrivals.push({ job, key: keyOf(job.request), resolve }) > 1) return;
       const admitting: Promise<void> = Promise.resolve().then(async () => {

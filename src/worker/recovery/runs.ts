@@ -145,15 +145,14 @@ export class Runs {
   }
 
   /** Takes back the count of each run that is about to be aborted. */
-  handBack(): Promise<unknown> {
+  handBack(): void {
     this.stop();
-    const replacing = [...this.#runs.values()].map(({ job, start: { countedAs }, suspected }) => {
-      if (countedAs === undefined || suspected || job.finished || job.stopped) return undefined;
+    for (const { job, start, suspected } of this.#runs.values()) {
+      if (start.countedAs === undefined || suspected || job.finished || job.stopped) continue;
       // The consumer leaves a job that was stopped in this way unacked.
       job.stop('closed');
-      return this.parts.copies.replace(job, countedAs, true);
-    });
-    return Promise.all(replacing);
+      void this.parts.copies.replace(job, start.countedAs, true);
+    }
   }
 
   async drain(): Promise<void> {

@@ -1,0 +1,37 @@
+import { deliveryCountOf } from '../../transport/copy.js';
+import type { Link } from '../../transport/link.js';
+import { DEFAULT_DELIVERY_LIMIT } from '../../transport/memory/arguments.js';
+import type { Message } from '../../wire/message.js';
+import { encodeFailure, OUTCOME_UNKNOWN } from '../../wire/reply.js';
+import { argumentsOf } from '../broker/queue-arguments.js';
+import type { Job } from '../job.js';
+import { keyOf } from './identity.js';
+import type { Parts } from './runs.js';
+
+// Since RabbitMQ 4.0, a quorum queue drops a message that has been requeued more than 20 times, and every deploy requeues
+// what its workers held. Declaring the queue without that limit would not help a queue that exists, and would stop earlier
+// releases from starting. So a request that nears the limit is replaced by a copy, which the broker counts from zero.
+
+/** This leaves several tries, since a worker can be stopped before it has published the copy. */
+const RENEW_AT = DEFAULT_DELIVERY_LIMIT - 4;
+
+/** Before RabbitMQ 4.0 there is no default, so any limit is the user's own. */
+export const nearsDeliveryLimit = ({ request }: Job, link: Link): boolean =>
+  deliveryCountOf(request) >= RENEW_AT && !link.connection?.brokerVersion?.startsWith('3.');
+
+/** Resolves to `undefined` if the request has not been replaced, and is to be treated like any other. */
+export async function renew(
+  job: Job,
+  { link, consumer, copies, parking }: Parts,
+): Promise<'leave' | Message | undefined> {
+  if ('x-delivery-limit' in (await argumentsOf(link, consumer.plan.topology))) return undefined;
+  if (!job.acks.channel.open) return 'leave';
+  if (await copies.replace(job, 1 + copies.deathsOf(job, keyOf(job.request)), false)) return 'leave';
+  // A request beyond the default limit shows that a policy has raised it.
+  if (deliveryCountOf(job.request) !== DEFAULT_DELIVERY_LIMIT || !job.acks.channel.open) return undefined;
+  const problem = await parking.park(
+    job,
+    "it has reached its queue's delivery limit, and the queue refuses a fresh copy",
+  );
+  return problem ? undefined : encodeFailure(OUTCOME_UNKNOWN);
+}
