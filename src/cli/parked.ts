@@ -1,21 +1,18 @@
 import { isUtf8 } from 'node:buffer';
 import { messageOf, toLogger } from '../base/log.js';
 import { copyOf, publishConfirmed } from '../transport/copy.js';
-import { ANSWER_TIMEOUT } from '../transport/in-time.js';
 import { Link } from '../transport/link.js';
-import { inspecting } from '../transport/refusable.js';
 import type { ConnectionOptions } from '../transport/settings.js';
-import { type Channel, type Delivery, isBrokerError, NOT_FOUND, type Outgoing } from '../transport/transport.js';
+import type { Channel, Delivery, Outgoing } from '../transport/transport.js';
 import { numberIn, userHeaders } from '../wire/headers.js';
 import { REQUEST } from '../wire/message.js';
 import { COUNTED, PARKED, parkedQueueOf, secondParkedQueueOf } from '../wire/parking.js';
 import { isName, nameRule } from '../wire/target.js';
 import { type Command, type Flags, UsageError } from './command.js';
 import { BROKER_OPTIONS, brokerOf } from './connect.js';
+import { resetDeliveryCounts, takeAll } from './parked-queues.js';
 import { printable } from './terminal.js';
 
-/** Requests that do not arrive for this long were taken by another reader. */
-const DELIVERY_WAIT = 2000;
 const PREVIEW_LENGTH = 200;
 /** The headers about the caller, who has gone, and about the request's earlier life. Its parked id stays. */
 const STALE_HEADERS = [
@@ -70,9 +67,37 @@ function createLink(broker: ConnectionOptions): Link {
 
 /** A request is acked only once it has been dealt with. Closing the channel puts the rest back, in order. */
 async function goThrough(link: Link, channel: Channel, queue: string, flags: Flags): Promise<void> {
+  const taken = new Map<string, Delivery[]>();
+  for (const name of [parkedQueueOf(queue), secondParkedQueueOf(queue)])
+    taken.set(name, await takeAll(link, channel, name));
+  const acked = new Set<Delivery>();
+  const ack = (request: Delivery): Promise<void> => {
+    acked.add(request);
+    channel.ack(request.tag, false);
+    return channel.sync();
+  };
+  try {
+    await actOn([...taken.values()].flat(), link, queue, flags, ack);
+  } finally {
+    for (const [name, requests] of taken) {
+      await resetDeliveryCounts(
+        link,
+        channel,
+        name,
+        requests.filter((request) => !acked.has(request)),
+      );
+    }
+  }
+}
+
+async function actOn(
+  requests: Delivery[],
+  link: Link,
+  queue: string,
+  flags: Flags,
+  ack: (request: Delivery) => Promise<void>,
+): Promise<void> {
   const { replay, drop, id: ids, json } = flags;
-  const first = await takeAll(link, channel, parkedQueueOf(queue));
-  const requests = first.concat(await takeAll(link, channel, secondParkedQueueOf(queue)));
   const hasId = (request: Delivery, id: string): boolean => id === idOf(request) || id === request.correlationId;
   const missing = ids?.find((id) => !requests.some((request) => hasId(request, id)));
   if (missing !== undefined) throw new Error(`no parked request of ${quote(queue)} has the id ${quote(missing)}`);
@@ -83,10 +108,7 @@ async function goThrough(link: Link, channel: Channel, queue: string, flags: Fla
     try {
       if (replay && !replayed.has(idOf(request))) await publishConfirmed(link, queue, toReplay(request));
       replayed.add(idOf(request) ?? request);
-      if (replay || drop) {
-        channel.ack(request.tag, false);
-        await channel.sync();
-      }
+      if (replay || drop) await ack(request);
     } catch (error) {
       throw new Error(`stopped after ${done} of ${chosen.length}, and the rest are still parked: ${messageOf(error)}`);
     }
@@ -94,30 +116,6 @@ async function goThrough(link: Link, channel: Channel, queue: string, flags: Fla
   }
   const count = `${chosen.length} parked ${chosen.length === 1 ? 'request' : 'requests'}`;
   if (!json) console.log('%s', `${replay ? 'Replayed ' : drop ? 'Dropped ' : ''}${count} of ${quote(queue)}.`);
-}
-
-/** Takes the requests that are there now, and not those that a replay gets parked again. */
-async function takeAll(link: Link, channel: Channel, parkedQueue: string): Promise<Delivery[]> {
-  const count = await inspecting(link, parkedQueue, (own) => own.count(parkedQueue), ANSWER_TIMEOUT)
-    .then(({ messages }) => messages)
-    .catch((error) => {
-      // The queue is declared when the first request is parked. A queue whose node is down gives the same code.
-      if (isBrokerError(error, NOT_FOUND) && error.message.includes('no queue')) return 0;
-      throw new Error(`cannot read ${quote(parkedQueue)}: ${messageOf(error)}`, { cause: error });
-    });
-  const requests: Delivery[] = [];
-  if (count === 0) return requests;
-  let timer: NodeJS.Timeout | undefined;
-  await new Promise<void>((resolve, reject) => {
-    timer = setTimeout(resolve, DELIVERY_WAIT);
-    const receive = (request: Delivery): void => {
-      if (requests.length < count && requests.push(request) < count) timer?.refresh();
-      else resolve();
-    };
-    channel.consume(parkedQueue, {}, receive).catch(reject);
-  }).finally(() => clearTimeout(timer));
-  if (requests.length === count) return requests;
-  throw new Error(`only ${requests.length} of ${count} parked requests arrived, so nothing was changed; try again`);
 }
 
 function toReplay(request: Delivery): Outgoing {

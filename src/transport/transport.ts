@@ -142,5 +142,9 @@ export class UnansweredError extends Error {
 // Copies of this package share bridges and the embedded bus, and so their errors.
 brand({ BrokerError, UnansweredError });
 
+/** RabbitMQ also answers NOT_FOUND for a queue that exists, if its node is down or its process has stopped. */
+export const isQueueDown = (error: unknown): boolean =>
+  isBrokerError(error, NOT_FOUND) && !/\bno (queue|exchange) ['"]/.test(error.message);
+
 export const isBrokerError = (error: unknown, ...codes: number[]): error is BrokerError =>
   error instanceof BrokerError && codes.includes(error.code);

@@ -7,6 +7,7 @@ import type { Limits, Message } from '../wire/message.js';
 import { statusOf } from '../wire/reply.js';
 import { answer, type Handler } from './answer.js';
 import type { Parking } from './broker/parking.js';
+import { argumentsOf } from './broker/queue-arguments.js';
 import { Subscription } from './broker/subscription.js';
 import type { Topology } from './broker/topology.js';
 import { Unparked } from './broker/unparked.js';
@@ -109,6 +110,10 @@ export class QueueConsumer implements JobSource {
 
   get idle(): boolean {
     return this.running.size + this.#held.size + this.#admitted.length + this.#waiting.length === 0;
+  }
+
+  queueArguments(): Promise<Record<string, unknown>> {
+    return argumentsOf(this.owner.link, this.plan.topology);
   }
 
   /** Starts as many of the waiting jobs as there is room for. */

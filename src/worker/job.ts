@@ -37,6 +37,8 @@ export interface JobSource {
   readonly subscription: { send(job: Job, replyTo: string, reply: Message): void };
   /** Whether the queue is known to have a dead-letter exchange. */
   readonly deadLetters: boolean;
+  /** Resolves to the queue's arguments, as far as the broker reveals them. */
+  queueArguments(): Promise<Record<string, unknown>>;
   /** Takes a failed message that has nobody to answer, and resolves once it may be acked. */
   readonly unparked: { parkOrHold(job: Job, reason: string): Promise<void> };
   /** Takes a job that stays unacked out of the concurrency, and out of the prefetch if `makeRoom` is set. */

@@ -1,16 +1,16 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Link } from '../../transport/link.js';
-import { declaring } from '../../transport/refusable.js';
-import { ACCESS_REFUSED, isBrokerError, PRECONDITION_FAILED } from '../../transport/transport.js';
+import { isQuorum, type QueueArguments } from '../../transport/memory/arguments.js';
+import { ACCESS_REFUSED, isBrokerError } from '../../transport/transport.js';
 import { parkedQueueOf, secondParkedQueueOf } from '../../wire/parking.js';
+import { declareOrAdopt } from './queue-arguments.js';
 
-/**
- * The queue is classic because a quorum queue would count each listing as a delivery. It has no limit, and if a policy
- * gives it one, it refuses new requests instead of dropping old ones.
- */
-const ARGUMENTS = { 'x-queue-type': 'classic', 'x-overflow': 'reject-publish' };
-/** Earlier releases declare the queue with this limit, at which it drops its oldest requests. */
+/** A parked queue has no length limit. If a policy gives it one, it refuses new requests instead of dropping old ones. */
+const CLASSIC = { 'x-queue-type': 'classic', 'x-overflow': 'reject-publish' };
+/** A quorum queue counts each listing as a delivery. RabbitMQ 3 cannot turn the limit off, so it is set out of reach. */
+const QUORUM = { ...CLASSIC, 'x-queue-type': 'quorum', 'x-delivery-limit': 1_000_000 };
+/** Version 0.1 declares the queue with this limit, at which it drops its oldest requests. */
 const EARLIER_MAX_LENGTH = 10_000;
-const DIFFERENCE = /inequivalent arg '([\w-]+)'.* but current is (?:none|(?:the value )?'([^']*)')/s;
 
 export interface ParkedQueue {
   name: string;
@@ -18,13 +18,24 @@ export interface ParkedQueue {
   room: number;
 }
 
-/** Declares the queue in which to park a queue's requests. It is the second one if the first drops requests when full. */
-export async function openParkedQueue(link: Link, queue: string): Promise<ParkedQueue> {
+/**
+ * Declares the queue in which to park a queue's requests, which has that queue's type. The second name is used if an
+ * earlier release has declared the first in a way that is less safe.
+ */
+export async function openParkedQueue(link: Link, queue: string, queueArguments: QueueArguments): Promise<ParkedQueue> {
   const names = [parkedQueueOf(queue), secondParkedQueueOf(queue)];
+  const wanted = isQuorum(queueArguments) ? QUORUM : CLASSIC;
+  let onOneNode: ParkedQueue | undefined;
   for (const name of names) {
     try {
-      if (await keepsEverything(link, name)) return { name, room: Infinity };
+      const args = await declareOrAdopt(link, name, wanted);
+      if (!args || dropsWhenFull(args)) continue;
+      // The broker ignores the delivery limit when it compares the arguments of a classic queue.
+      const { 'x-delivery-limit': _, ...rest } = args;
+      if (wanted === CLASSIC || !isDeepStrictEqual(rest, CLASSIC)) return { name, room: Infinity };
+      onOneNode ??= { name, room: Infinity };
     } catch (error) {
+      if (onOneNode) break;
       if (!isBrokerError(error, ACCESS_REFUSED)) throw error;
       // Someone else may have declared it, and that may have been an earlier release.
       const count = await link
@@ -33,25 +44,11 @@ export async function openParkedQueue(link: Link, queue: string): Promise<Parked
       return { name, room: EARLIER_MAX_LENGTH - count };
     }
   }
+  if (onOneNode) return onOneNode;
   throw new Error(`both ${names.map((name) => JSON.stringify(name)).join(' and ')} may drop requests when full`);
 }
 
-/** AMQP cannot read a queue's arguments, but each refused declaration names one that differs, with its value. */
-async function keepsEverything(link: Link, name: string): Promise<boolean> {
-  const args: Record<string, unknown> = { ...ARGUMENTS };
-  const learned = new Set<string>();
-  for (;;) {
-    try {
-      await declaring(link, name, (channel) => channel.declareQueue(name, { arguments: args }));
-      const isLimited = 'x-max-length' in args || 'x-max-length-bytes' in args;
-      return !isLimited || String(args['x-overflow']).startsWith('reject-publish');
-    } catch (error) {
-      if (!isBrokerError(error, PRECONDITION_FAILED) || !error.message.includes('inequivalent arg')) throw error;
-      const [, key, value] = DIFFERENCE.exec(error.message) ?? [];
-      if (!key || learned.has(key)) return false;
-      learned.add(key);
-      if (value === undefined) delete args[key];
-      else args[key] = /^\d+$/.test(value) ? Number(value) : value;
-    }
-  }
+function dropsWhenFull(args: QueueArguments): boolean {
+  const isLimited = 'x-max-length' in args || 'x-max-length-bytes' in args;
+  return isLimited && !String(args['x-overflow']).startsWith('reject-publish');
 }

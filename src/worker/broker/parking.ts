@@ -48,7 +48,7 @@ export class Parking {
     const isFirstTry = !this.#entries.has(job);
     const entry = this.#entryFor(job, reason);
     try {
-      const parkedQueue = await this.#declare(job.queue);
+      const parkedQueue = await this.#declare(job);
       const name = JSON.stringify(parkedQueue.name);
       if (parkedQueue.room-- <= 0) throw new Error(`queue ${name} may drop a request to make room`);
       const headers = { [PARKED.id]: entry.id, [PARKED.at]: Date.now(), [PARKED.reason]: entry.reason };
@@ -86,10 +86,10 @@ export class Parking {
     this.announce({ queue, correlationId, reason, kept: this.isParked(job) });
   }
 
-  async #declare(queue: string): Promise<ParkedQueue> {
+  async #declare({ queue, source }: Job): Promise<ParkedQueue> {
     let declaring = this.#declarations.get(queue);
     if (!declaring) {
-      declaring = openParkedQueue(this.link, queue);
+      declaring = source.queueArguments().then((args) => openParkedQueue(this.link, queue, args));
       this.#declarations.set(queue, declaring);
       const forget = (): boolean => this.#declarations.delete(queue);
       void within(REDECLARE_AFTER, declaring).then((done) =>

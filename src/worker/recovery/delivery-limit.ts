@@ -3,7 +3,6 @@ import type { Link } from '../../transport/link.js';
 import { DEFAULT_DELIVERY_LIMIT } from '../../transport/memory/arguments.js';
 import type { Message } from '../../wire/message.js';
 import { encodeFailure, OUTCOME_UNKNOWN } from '../../wire/reply.js';
-import { argumentsOf } from '../broker/queue-arguments.js';
 import type { Job } from '../job.js';
 import { keyOf } from './identity.js';
 import type { Parts } from './runs.js';
@@ -20,11 +19,8 @@ export const nearsDeliveryLimit = ({ request }: Job, link: Link): boolean =>
   deliveryCountOf(request) >= RENEW_AT && !link.connection?.brokerVersion?.startsWith('3.');
 
 /** Resolves to `undefined` if the request has not been replaced, and is to be treated like any other. */
-export async function renew(
-  job: Job,
-  { link, consumer, copies, parking }: Parts,
-): Promise<'leave' | Message | undefined> {
-  if ('x-delivery-limit' in (await argumentsOf(link, consumer.plan.topology))) return undefined;
+export async function renew(job: Job, { copies, parking }: Parts): Promise<'leave' | Message | undefined> {
+  if ('x-delivery-limit' in (await job.source.queueArguments())) return undefined;
   if (!job.acks.channel.open) return 'leave';
   if (await copies.replace(job, 1 + copies.deathsOf(job, keyOf(job.request)), false)) return 'leave';
   // A request beyond the default limit shows that a policy has raised it.

@@ -284,6 +284,45 @@ onRabbit('a failed message without a reply address', () => {
   });
 });
 
+onRabbit('a failed message of a quorum queue', () => {
+  const quorum = { 'x-queue-type': 'quorum', 'x-overflow': 'reject-publish', 'x-delivery-limit': 1_000_000 };
+
+  test.each([
+    ['stashbridge.parked.', { queueType: 'quorum' }],
+    ['stashbridge.parked.', { declare: false }],
+    ['stashbridge.parked-2.', {}],
+  ])('is parked in a quorum queue, %s* (%j)', async (prefix, options) => {
+    const [queue, channel] = [unique(), await rawChannel()];
+    const more = options.queueType
+      ? {}
+      : { 'x-max-length': 9, 'x-single-active-consumer': true, 'x-delivery-limit': 9 };
+    await channel.assertQueue(queue, { arguments: { 'x-queue-type': 'quorum', ...more } });
+    // Version 1.0 has declared the first queue.
+    const classic = { 'x-queue-type': 'classic', 'x-overflow': 'reject-publish' };
+    if (prefix.includes('2')) await channel.assertQueue(`stashbridge.parked.${queue}`, { arguments: classic });
+    const worker = workerOn(amqpUrl).handle(queue, failOnBad, options);
+    const parked = next(worker, 'parked');
+    await worker.start();
+    await bridgeOn(amqpUrl).send(queue, 'bad');
+    await parked;
+    await eventually(async () => (await channel.assertQueue(prefix + queue, { arguments: quorum })).messageCount).toBe(
+      1,
+    );
+  });
+
+  test('outlasts more listings than a delivery limit allows, with thousands of others', async () => {
+    const [queue, channel] = [unique(), await rawChannel()];
+    const name = `stashbridge.parked.${queue}`;
+    await channel.assertQueue(name, { arguments: { ...quorum, 'x-delivery-limit': 1 } });
+    const bodies = Array.from({ length: 2100 }, (_, n) => String(n));
+    for (const body of bodies) channel.sendToQueue(name, Buffer.from(body), { persistent: true });
+    for (let listing = 0; listing < 3; listing++) {
+      await eventually(() => depth(channel, name)).toBe(bodies.length);
+      expect((await list(queue)).map(({ body }) => body)).toEqual(bodies);
+    }
+  });
+});
+
 onRabbit('stashbridge parked', () => {
   test('lists requests without taking them, and prints no control characters', async () => {
     const queue = unique();

@@ -1,0 +1,60 @@
+import { messageOf } from '../base/log.js';
+import { ConfirmChannel } from '../transport/confirm-channel.js';
+import { copyOf, deliveryCountOf } from '../transport/copy.js';
+import { ANSWER_TIMEOUT } from '../transport/in-time.js';
+import type { Link } from '../transport/link.js';
+import { inspecting } from '../transport/refusable.js';
+import { type Channel, type Delivery, isBrokerError, isQueueDown, NOT_FOUND } from '../transport/transport.js';
+
+/** Requests that do not arrive for this long were taken by another reader. */
+const DELIVERY_WAIT = 2000;
+/** A quorum queue gives a consumer without a prefetch only 2,000 messages, and AMQP's prefetch count has 16 bits. */
+const PREFETCH = 65_535;
+const COPIES_AT_ONCE = 200;
+
+/** Takes the requests that are in a parked queue now, without acking them, and not those that are parked later. */
+export async function takeAll(link: Link, channel: Channel, parkedQueue: string): Promise<Delivery[]> {
+  const count = await inspecting(link, parkedQueue, (own) => own.count(parkedQueue), ANSWER_TIMEOUT)
+    .then(({ messages }) => messages)
+    .catch((error) => {
+      // The queue is declared when the first request is parked.
+      if (isBrokerError(error, NOT_FOUND) && !isQueueDown(error)) return 0;
+      throw new Error(`cannot read ${JSON.stringify(parkedQueue)}: ${messageOf(error)}`, { cause: error });
+    });
+  const requests: Delivery[] = [];
+  if (count === 0) return requests;
+  let timer: NodeJS.Timeout | undefined;
+  await new Promise<void>((resolve, reject) => {
+    timer = setTimeout(resolve, DELIVERY_WAIT);
+    const receive = (request: Delivery): void => {
+      if (requests.length < count && requests.push(request) < count) timer?.refresh();
+      else resolve();
+    };
+    for (let taken = 0; taken < count; taken += PREFETCH) {
+      channel.consume(parkedQueue, { prefetch: PREFETCH }, receive).catch(reject);
+    }
+  }).finally(() => clearTimeout(timer));
+  if (requests.length === count) return requests;
+  throw new Error(`only ${requests.length} of ${count} parked requests arrived, so nothing was changed; try again`);
+}
+
+/**
+ * A quorum queue counts each listing as a delivery, and a policy's delivery limit overrides the queue's own. So requests
+ * that have been listed before are replaced by copies, in order. A request whose copy is refused stays as it is.
+ */
+export async function resetDeliveryCounts(
+  link: Link,
+  channel: Channel,
+  parkedQueue: string,
+  requests: Delivery[],
+): Promise<void> {
+  if (!requests.some((request) => deliveryCountOf(request) > 0)) return;
+  const confirms = new ConfirmChannel(link);
+  const replace = async (request: Delivery): Promise<void> => {
+    if (channel.open && !(await confirms.publish(parkedQueue, copyOf(request, {})))) channel.ack(request.tag, false);
+  };
+  for (let done = 0; done < requests.length; done += COPIES_AT_ONCE) {
+    await Promise.all(requests.slice(done, done + COPIES_AT_ONCE).map(replace));
+  }
+  await channel.sync();
+}
