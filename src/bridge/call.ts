@@ -44,10 +44,11 @@ export interface ReplyHandler extends ReplyReceiver {
 
 /**
  * - `nacked`: a queue refused the request.
+ * - `unroutable`: no queue took the request.
  * - `unconfirmed`: the channel closed before the broker said whether it had the request.
  * - `lost`: the request or its reply is known to be gone.
  */
-export type Setback = 'nacked' | 'unconfirmed' | 'lost';
+export type Setback = 'nacked' | 'unroutable' | 'unconfirmed' | 'lost';
 
 /** The policies that apply to a call, taken together. `Policy` explains each step. */
 export interface CallPolicies {

@@ -19,6 +19,7 @@ import { LimitsPolicy } from './policies/limits.js';
 import { LoadSheddingPolicy } from './policies/load-shedding/policy.js';
 import { RequireWorkerPolicy } from './policies/require-worker.js';
 import { ResendPolicy } from './policies/resend.js';
+import { UnroutablePolicy } from './policies/unroutable.js';
 import { Policies } from './policy.js';
 import { ContractReceiver } from './replies/contract.js';
 import { DialectReceiver } from './replies/dialect.js';
@@ -66,6 +67,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
       new LimitsPolicy(settings, outbox),
       contractPolicy,
       new RequireWorkerPolicy(inspector),
+      new UnroutablePolicy(inspector),
       resend,
       new FullQueuePolicy(inspector),
       inspector,

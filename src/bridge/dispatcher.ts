@@ -117,6 +117,11 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     else call.policies.recover(call, 'nacked');
   }
 
+  unroutable(call: Call): void {
+    call.returned();
+    call.policies.recover(call, 'unroutable');
+  }
+
   unconfirmed(call: Call): void {
     if (!call.policies.recover(call, 'unconfirmed')) call.handler.confirmLost?.(call);
   }

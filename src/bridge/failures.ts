@@ -28,9 +28,11 @@ export function noReply({ timeout }: { timeout: number }, problem: string | unde
 }
 
 export function noRoute(route: Route): Failure {
-  const problem = route.exchange ? 'no queue is bound to it' : 'there is no such queue';
+  const problem = route.exchange ? 'no queue is bound to it, or none whose node is up' : 'there is no such queue';
   return new Failure('NO_ROUTE', `${problem}; check the name, and that its worker has started`);
 }
+
+export const QUEUE_DOWN = 'its queue is down; check the broker node that holds it';
 
 export function refused(refusal: Error): Failure {
   return new Failure('UNAVAILABLE', refusal.message, { cause: refusal });

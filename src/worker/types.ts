@@ -66,7 +66,7 @@ export interface Answerer extends Events<WorkerEvents>, AsyncDisposable {
    * worker.use((body, ctx, next) => next().finally(() => console.log(ctx.target, ctx.id)));
    */
   use(middleware: Middleware): this;
-  /** Resolves once every handler is consuming. Waits for a broker that is down; rejects if it refuses. */
+  /** Resolves once every handler is consuming. Waits while the broker or a queue's node is down; rejects if the broker refuses. */
   start(): Promise<void>;
   /** Stops taking requests, which wait in their queues or go to other workers. Those already taken still finish. */
   pause(): Promise<void>;

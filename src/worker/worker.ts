@@ -4,7 +4,7 @@ import { toLogger } from '../base/log.js';
 import { checkOptions, delay } from '../base/options.js';
 import { within } from '../base/time.js';
 import type { ConnectionOptions } from '../transport/settings.js';
-import { BrokerError } from '../transport/transport.js';
+import { BrokerError, isQueueDown } from '../transport/transport.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Handler } from './answer.js';
 import type { QueueConsumer, QueuePlan } from './consumer.js';
@@ -62,7 +62,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     if (first) this.#core.inContext = captureContext();
     this.#linkStarted = true;
     const refused = (): QueueConsumer | undefined =>
-      this.#core.consumers.find((consumer) => consumer.subscription.error instanceof BrokerError);
+      this.#core.consumers.find(({ subscription: { error } }) => error instanceof BrokerError && !isQueueDown(error));
     const consuming = (): boolean =>
       Boolean(link.connection) && this.#core.consumers.every((consumer) => consumer.subscription.up);
     await this.#core.until(() => this.#closing || Boolean(link.refusal ?? refused()) || consuming());

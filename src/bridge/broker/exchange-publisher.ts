@@ -15,7 +15,6 @@ import {
 } from '../../transport/transport.js';
 import { Failure } from '../../wire/errors.js';
 import type { Call } from '../call.js';
-import { noRoute } from '../failures.js';
 import type { OutboxListener } from './listener.js';
 import type { Packing } from './packing.js';
 
@@ -144,7 +143,7 @@ export class ExchangePublisher {
     const confirm = (result: Confirmation): void => {
       this.#unconfirmed.remove(node);
       if (result === 'routed') this.owner.confirmed(call);
-      else if (result === 'unroutable') this.#failUndelivered(call, noRoute(call.route));
+      else if (result === 'unroutable') this.owner.listener.unroutable(call);
       else this.#nacked(call, channel);
       if (this.#replaceTimer && this.#unconfirmed.size === 0) void channel.close();
     };

@@ -8,6 +8,7 @@ export interface OutboxListener {
   find(id: string): Call | undefined;
   receive(reply: Delivery): void;
   nacked(call: Call): void;
+  unroutable(call: Call): void;
   /** The channel closed before the broker said whether it had the request. */
   unconfirmed(call: Call): void;
   /** Replies to the calls sent so far, or to those sent to one exchange, will not come. */

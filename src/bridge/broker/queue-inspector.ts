@@ -1,15 +1,22 @@
 import { ANSWER_TIMEOUT } from '../../transport/in-time.js';
 import type { Link } from '../../transport/link.js';
 import { inspecting } from '../../transport/refusable.js';
-import { ACCESS_REFUSED, type Counts, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
+import {
+  ACCESS_REFUSED,
+  type Counts,
+  isBrokerError,
+  isQueueDown,
+  NOT_FOUND,
+  UnansweredError,
+} from '../../transport/transport.js';
 import type { Call } from '../call.js';
 import type { Policy } from '../policy.js';
 
 /**
- * A queue's number of consumers, or why that is not known. `forbidden` means that the account may not ask: RabbitMQ
- * 4.2.6 and later check permissions on a passive declare.
+ * A queue's number of consumers, or why that is not known. `down` means that the queue's node is down. `forbidden`
+ * means that the account may not ask: RabbitMQ 4.2.6 and later check permissions on a passive declare.
  */
-export type Finding = number | 'missing' | 'forbidden' | 'unknown';
+export type Finding = number | 'missing' | 'down' | 'forbidden' | 'unknown';
 
 /**
  * After a refusal, or while a question hangs, the broker is not asked again for this long. Each refusal closes a channel
@@ -73,6 +80,7 @@ export class QueueInspector implements Policy {
         this.#pause(queue, 'unknown');
         this.link.logger.warn({ queue }, `Cannot inspect queue ${JSON.stringify(queue)}: ${error.message}`);
       }
+      if (isQueueDown(error)) return 'down';
       if (!isBrokerError(error, ACCESS_REFUSED)) return isBrokerError(error, NOT_FOUND) ? 'missing' : 'unknown';
       this.#pause(queue, 'forbidden');
       if (!this.#warned) this.#warn(queue);

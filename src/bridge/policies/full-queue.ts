@@ -1,6 +1,6 @@
 import type { QueueInspector } from '../broker/queue-inspector.js';
 import type { Call, Setback } from '../call.js';
-import { overloaded } from '../failures.js';
+import { overloaded, QUEUE_DOWN } from '../failures.js';
 import type { Policy } from '../policy.js';
 
 /**
@@ -17,6 +17,7 @@ export class FullQueuePolicy implements Policy {
     if (call.route.exchange) call.settle(full);
     else {
       this.inspector.ask(call, (finding) => {
+        if (finding === 'down') return call.lose(QUEUE_DOWN);
         if (finding === 'missing' || finding === 'unknown')
           return call.lose('its queue failed while taking the request');
         // If the account may not ask, a full queue is by far the likelier cause, but that is not certain.

@@ -1,7 +1,7 @@
 import { Failure } from '../../wire/errors.js';
 import type { QueueInspector } from '../broker/queue-inspector.js';
 import type { Call } from '../call.js';
-import { noRoute } from '../failures.js';
+import { noRoute, QUEUE_DOWN, unavailable } from '../failures.js';
 import type { Policy } from '../policy.js';
 import { PerTarget } from './per-target.js';
 
@@ -24,6 +24,7 @@ export class RequireWorkerPolicy implements Policy {
     if (call.startedAt - target.consumerSeenAt < RECHECK_AFTER) return false;
     this.inspector.ask(call, (finding) => {
       if (finding === 'missing') call.settle(noRoute(route));
+      else if (finding === 'down') call.settle(unavailable(QUEUE_DOWN));
       else if (finding === 0) call.settle(new Failure('NO_WORKERS', 'its queue has no consumer; start a worker'));
       else {
         target.consumerSeenAt = performance.now();
