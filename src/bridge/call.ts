@@ -108,6 +108,8 @@ export class Call {
   failedLocally = false;
   /** The request was published with this bridge's own reply address, so its reply is lost if that address is. */
   usesReplyQueue = false;
+  /** The broker has confirmed that a queue has the request. */
+  confirmed = false;
   #admitted = false;
   #holdsBody = false;
   #copies = 0;

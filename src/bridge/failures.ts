@@ -1,5 +1,6 @@
 import { Failure } from '../wire/errors.js';
 import type { Route } from '../wire/route.js';
+import type { Call } from './call.js';
 
 // Failures that more than one part of the bridge reports.
 
@@ -20,7 +21,12 @@ export function unavailable(message: string): Failure {
 }
 
 /** An `obstacle` is what on the calling side may have kept the reply away. With one, the target is not blamed. */
-export function noReply({ timeout }: { timeout: number }, problem: string | undefined, obstacle?: string): Failure {
+export function noReply(
+  { timeout, confirmed, delivered }: Call,
+  problem: string | undefined,
+  obstacle?: string,
+): Failure {
+  if (!confirmed && delivered !== 'yes') obstacle ??= 'the broker has not confirmed the request';
   const advice = problem ?? obstacle ?? 'check that a worker is consuming the queue and keeping up';
   return new Failure('TIMEOUT', `no reply within ${Math.round(timeout)} ms; ${advice}`, {
     local: obstacle !== undefined,

@@ -25,7 +25,7 @@ export class RecoveringChannel {
   #released = false;
   #timer: NodeJS.Timeout | undefined;
   /** Identifies the current try; whatever an older one reports is ignored. */
-  #attempt: object | undefined;
+  #attempt: { fail(error: Error): void } | undefined;
 
   constructor(
     private readonly link: Link,
@@ -42,6 +42,11 @@ export class RecoveringChannel {
     this.#released = true;
     this.#forget();
     return channel;
+  }
+
+  /** Gives the channel up without waiting for the broker to close it, and opens another. */
+  replace(reason: Error): void {
+    this.#attempt?.fail(reason);
   }
 
   #forget(): void {
@@ -62,7 +67,6 @@ export class RecoveringChannel {
   async #open(): Promise<void> {
     const { connection } = this.link;
     if (!connection) return;
-    const current = {};
     let channel: Channel | undefined;
     let upSince = Infinity;
     const fail = (error: unknown): void => {
@@ -74,6 +78,7 @@ export class RecoveringChannel {
       this.#timer = setTimeout(() => void this.#open(), this.options.retryDelay?.(error) ?? backoff(this.#failures++));
       this.options.onDown?.(error instanceof Error ? error : new Error('the channel was closed'));
     };
+    const current = { fail };
     this.#forget();
     this.#attempt = current;
     const setUp = async (): Promise<Channel> => {

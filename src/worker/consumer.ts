@@ -43,6 +43,7 @@ export interface ConsumerOwner {
   readonly link: Link;
   readonly limits: Limits;
   readonly parking: Parking;
+  readonly majority: { delivered(): void };
   readonly gates: Gate[];
   readonly chooseResponder: (job: Job) => Responder;
   readonly wrapRun: RunWrapper;
@@ -93,6 +94,7 @@ export class QueueConsumer implements JobSource {
     this.subscription = new Subscription(owner.link, plan.topology, plan.concurrency, {
       prepared: () => owner.prepared(),
       receive: (request, acks) => {
+        owner.majority.delivered();
         this.#waiting.push(new Job(this, request, acks, owner.chooseResponder));
         this.advance();
       },

@@ -7,6 +7,7 @@ import { type ConnectionOptions, limitsFrom } from '../transport/settings.js';
 import type { Delivery } from '../transport/transport.js';
 import type { Control } from '../wire/control.js';
 import type { Limits } from '../wire/message.js';
+import { MajorityCheck } from './broker/majority-check.js';
 import { Parking } from './broker/parking.js';
 import { type ConsumerOwner, QueueConsumer, type QueuePlan, type RunWrapper } from './consumer.js';
 import { Cancellations } from './control/cancellations.js';
@@ -40,6 +41,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly consumers: QueueConsumer[] = [];
   readonly parking: Parking;
   readonly recovery: Recovery;
+  readonly majority: MajorityCheck;
   readonly gates: Gate[];
   readonly chooseResponder: (job: Job) => Responder;
   wrapRun: RunWrapper = inJobContext;
@@ -69,6 +71,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     };
     this.#clockSkew = new ClockSkew(this.#control, advance);
     this.recovery = new Recovery(this.link, this.#control, this.parking);
+    this.majority = new MajorityCheck(this.link);
     this.link.on('connect', this.changed).on('connectFailed', this.changed).on('survived', advance);
 
     const turnLimit = new TurnLimit(() => {
@@ -94,6 +97,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     const consumer = new QueueConsumer(this, plan);
     this.recovery.add(consumer);
     this.consumers.push(consumer);
+    consumer.subscription.on('change', () => consumer.subscription.up && this.majority.add(consumer));
     void this.#control.listenFor(consumer.queue);
     return consumer;
   }
@@ -133,6 +137,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     // Replies that a stall has held up may need a new connection.
     await within(Math.max(timeout, 0), this.recovery.drain());
     this.#control.close();
+    this.majority.close();
     const recovered = this.recovery.close();
     const flushed = Promise.all(this.consumers.map((consumer) => consumer.subscription.close()));
     await Promise.all([this.link.close(flushed, ends - performance.now()), recovered]);

@@ -92,6 +92,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     const reason = this.#paused
       ? `the worker is ${this.#closing ? 'closed' : 'paused'}`
       : (link.problem ??
+        this.#core.majority.watchdog.problem ??
         (down && `queue ${JSON.stringify(down)} is not being consumed`) ??
         (full && `too many failed messages of ${JSON.stringify(full)} cannot be parked`));
     return { ready: !reason, ...(reason && { reason }), connected: link.connection !== undefined };

@@ -13,6 +13,7 @@ import {
   NOT_FOUND,
   PRECONDITION_FAILED,
 } from '../../transport/transport.js';
+import { Watchdog } from '../../transport/watchdog.js';
 import { Failure } from '../../wire/errors.js';
 import type { Call } from '../call.js';
 import type { OutboxListener } from './listener.js';
@@ -27,7 +28,7 @@ export interface PublisherOwner {
   /** The reply address, or `undefined` while requests must wait. */
   verifiedReplyTo(): string | undefined;
   confirmed(call: Call): void;
-  /** The publisher's channel has opened or closed. */
+  /** The publisher's channel has opened or closed, or its watchdog's `problem` has changed. */
   changed(): void;
 }
 
@@ -41,6 +42,8 @@ const REPLACE_AFTER = 500;
 export class ExchangePublisher {
   /** The calls whose requests cannot be published yet, in order. */
   waiting = new Set<Call>();
+  /** Watches for publisher confirms. */
+  readonly watchdog: Watchdog;
   /** The calls that await a confirm, in order of publishing. A call that is sent again can be here twice. */
   readonly #unconfirmed = new List<Call>();
   #channel: Channel | undefined;
@@ -57,7 +60,13 @@ export class ExchangePublisher {
   constructor(
     private readonly exchange: string,
     private readonly owner: PublisherOwner,
-  ) {}
+  ) {
+    this.watchdog = new Watchdog(owner.link, {
+      subject: 'requests with publisher confirms',
+      probe: () => (this.#unconfirmed.size > 0 ? new Promise(ignore) : undefined),
+      onChange: () => owner.changed(),
+    });
+  }
 
   get open(): boolean {
     return this.#channel?.open === true;
@@ -142,6 +151,7 @@ export class ExchangePublisher {
     const node = this.#unconfirmed.add(call);
     const confirm = (result: Confirmation): void => {
       this.#unconfirmed.remove(node);
+      this.watchdog.answered();
       if (result === 'routed') this.owner.confirmed(call);
       else if (result === 'unroutable') this.owner.listener.unroutable(call);
       else this.#nacked(call, channel);
@@ -158,6 +168,7 @@ export class ExchangePublisher {
       return void call.settle(failure);
     }
     call.published();
+    this.watchdog.expect();
     if (this.#exchangeAccepted) return;
     // This was the channel's first request. The rest wait until a round trip shows that the channel is still open.
     this.#paused = true;
@@ -190,6 +201,7 @@ export class ExchangePublisher {
   #closed(error: BrokerError | undefined): void {
     const unconfirmed = this.#unconfirmed.values();
     this.#unconfirmed.clear();
+    this.watchdog.answered();
     clearTimeout(this.#replaceTimer);
     this.#channel = this.#replaceTimer = undefined;
     if (isBrokerError(error, ACCESS_REFUSED, NOT_FOUND, PRECONDITION_FAILED)) this.#handleRefusal(error, unconfirmed);

@@ -53,12 +53,13 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
     return this.#replyQueue ? this.#replyQueue.address : DIRECT_REPLY_TO;
   }
 
-  /** Why a call made now would have to wait, if it would. */
+  /** Why a call made now would have to wait or go unconfirmed, if it would. */
   get problem(): string | undefined {
     const opening =
       this.#publisher('').open && this.prepared() ? undefined : 'the channel for requests is not open yet';
     const stalled = this.link.verified ? undefined : 'the event loop has just stalled, and may have missed heartbeats';
-    return this.link.problem ?? stalled ?? this.#replyQueue?.problem ?? opening;
+    const unanswered = [...this.#publishers.values()].find(({ watchdog }) => watchdog.problem)?.watchdog.problem;
+    return this.link.problem ?? stalled ?? this.#replyQueue?.problem ?? opening ?? unanswered;
   }
 
   /** A problem that is unlikely to pass by itself, such as a wrong password. Calls fail at once while it lasts. */
@@ -83,6 +84,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   confirmed(call: Call): void {
     // A late confirm must not take the body of a request that is waiting to be sent again.
     if (!call.idempotent && call.inFlight) this.bytes -= call.releaseBody();
+    call.confirmed = true;
     call.handler.confirmed?.(call);
   }
 

@@ -5,6 +5,7 @@ import type { Link } from '../../transport/link.js';
 import type { Packer } from '../../transport/packs/packer.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { BrokerError, type Channel, type Delivery, isBrokerError, NOT_FOUND } from '../../transport/transport.js';
+import { Watchdog } from '../../transport/watchdog.js';
 import { EMPTY } from '../../wire/body.js';
 import type { Message } from '../../wire/message.js';
 import type { Job } from '../job.js';
@@ -30,6 +31,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
   /** Why the last try to consume failed. */
   error: Error | undefined;
   readonly #recovering: RecoveringChannel;
+  readonly #watchdog: Watchdog;
   #acks: Acks | undefined;
   /** The function that stops each consumer. The first has the prefetch, and any others take one delivery each. */
   #consumers: (() => Promise<void>)[] = [];
@@ -62,6 +64,12 @@ export class Subscription extends Emitter<{ change: undefined }> {
         this.emit('change', undefined);
       },
       onDown: (error) => this.#lost(error),
+    });
+    // A reply to a queue on a frozen node blocks its channel for over a minute, and a new channel works at once.
+    this.#watchdog = new Watchdog(link, {
+      subject: `on the channel of ${JSON.stringify(topology.queue)}`,
+      probe: () => this.#recovering.channel?.sync(),
+      onChange: () => this.#watchdog.problem && this.#recovering.replace(new Error('its channel is being replaced')),
     });
   }
 
@@ -106,6 +114,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
     // If that channel has been lost, recovery sends the last reply.
     const channel = job.acks.channel.open || job.finished ? job.acks.channel : this.channel;
     if (!channel?.open) return;
+    this.#watchdog.expect();
     publishReply(this.#packer?.channel === channel ? this.#packer : channel, { job, replyTo, reply }, this.link.logger);
   }
 
@@ -158,6 +167,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
     const prefetch = consumers.length === 0 ? this.prefetch : 1;
     let isFirst = consumers.length === 0;
     const stop = await acks.channel.consume(this.topology.queue, { prefetch }, (delivery) => {
+      this.#watchdog.answered();
       if (isFirst) this.#firstTag = delivery.tag;
       isFirst = false;
       const requests = unpackRequests(delivery, this.prefetch);
@@ -173,6 +183,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
 
   #lost(cause: Error | undefined): void {
     const { queue, refusals } = this.topology;
+    this.#watchdog.answered();
     const error =
       isBrokerError(cause, NOT_FOUND) && refusals.length > 0
         ? new BrokerError(NOT_FOUND, `${cause.message}, after a declaration was refused: ${refusals.join('; ')}`)
