@@ -126,11 +126,10 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     if (!call.policies.recover(call, 'unconfirmed')) call.handler.confirmLost?.(call);
   }
 
-  repliesLost(reason: string, exchange?: string): void {
+  repliesLost(reason: string, isAffected: (call: Call) => boolean): void {
     for (const call of this.#stash.values()) {
-      const affected =
-        call.inFlight && call.usesReplyQueue && (exchange ?? call.route.exchange) === call.route.exchange;
-      if (affected) call.lose(`its reply can no longer arrive: ${reason}`);
+      if (call.inFlight && call.usesReplyQueue && isAffected(call))
+        call.lose(`its reply can no longer arrive: ${reason}`);
     }
   }
 

@@ -207,7 +207,10 @@ export class ExchangePublisher {
     if (isBrokerError(error, ACCESS_REFUSED, NOT_FOUND, PRECONDITION_FAILED)) this.#handleRefusal(error, unconfirmed);
     else for (const call of unconfirmed) this.owner.listener.unconfirmed(call);
     if (this.owner.directReplies) {
-      this.owner.listener.repliesLost("the channel was lost, and with it replies: 'direct'", this.exchange);
+      this.owner.listener.repliesLost(
+        "the channel was lost, and with it replies: 'direct'",
+        ({ route }) => route.exchange === this.exchange,
+      );
     }
     this.owner.changed();
   }

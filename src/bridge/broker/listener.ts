@@ -5,12 +5,13 @@ import type { Call } from '../call.js';
 export interface OutboxListener {
   /** How many calls have not ended. */
   readonly pending: number;
+  calls(): Iterable<Call>;
   find(id: string): Call | undefined;
   receive(reply: Delivery): void;
   nacked(call: Call): void;
   unroutable(call: Call): void;
   /** The channel closed before the broker said whether it had the request. */
   unconfirmed(call: Call): void;
-  /** Replies to the calls sent so far, or to those sent to one exchange, will not come. */
-  repliesLost(reason: string, exchange?: string): void;
+  /** The replies to some of the calls that were sent so far will not come. */
+  repliesLost(reason: string, isAffected: (call: Call) => boolean): void;
 }

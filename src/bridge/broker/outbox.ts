@@ -31,7 +31,8 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
     resend: (request) => this.#resend(request),
   });
   readonly #publishers = new Map<string, ExchangePublisher>();
-  readonly #replyQueue: ReplyQueue | undefined;
+  #replyQueue: ReplyQueue | undefined;
+  readonly #retiredReplyQueues = new Set<ReplyQueue>();
 
   constructor(
     readonly link: Link,
@@ -41,6 +42,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   ) {
     super(link.logger);
     if (!directReplies) this.#replyQueue = new ReplyQueue(link, this);
+    link.on('disconnect', ({ error }) => /maintenance mode/.test(error.message) && this.#moveReplyQueue());
     this.#publisher('');
     for (const event of ['connect', 'disconnect', 'connectFailed', 'blocked', 'unblocked', 'survived'] as const) {
       link.on(event, () => this.changed());
@@ -99,7 +101,17 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
 
   async close(): Promise<void> {
     this.#publisher('').flushPacks();
-    await this.#replyQueue?.close();
+    await Promise.all([this.#replyQueue, ...this.#retiredReplyQueues].map((queue) => queue?.close()));
+  }
+
+  /** A node that is drained for maintenance keeps its classic queues only until it stops, so new calls need a new queue. */
+  async #moveReplyQueue(): Promise<void> {
+    const old = this.#replyQueue;
+    if (!old) return;
+    this.#replyQueue = new ReplyQueue(this.link, this);
+    this.#retiredReplyQueues.add(old);
+    await old.retire();
+    this.#retiredReplyQueues.delete(old);
   }
 
   #resend({ correlationId, body }: Message): void {

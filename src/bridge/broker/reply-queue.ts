@@ -1,9 +1,12 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ignore } from '../../base/time.js';
 import { Acks } from '../../transport/acks.js';
 import { ANSWER_TIMEOUT, inTime } from '../../transport/in-time.js';
 import type { Link } from '../../transport/link.js';
 import { newPackReaderName } from '../../transport/packs/format.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError, NOT_FOUND, UnansweredError } from '../../transport/transport.js';
+import type { Call } from '../call.js';
 import type { OutboxListener } from './listener.js';
 import type { Packing } from './packing.js';
 
@@ -13,6 +16,7 @@ const EXPIRES = 5 * 60_000;
 const ARGUMENTS = { 'x-queue-type': 'classic', 'x-expires': EXPIRES };
 const ACK_WINDOW = 128;
 const ACK_DELAY = 100;
+const RETIRED_CHECK_EVERY = 1000;
 
 /** The bridge's named reply queue. It outlives a dropped connection, and is replaced when it is itself lost. */
 export class ReplyQueue {
@@ -22,6 +26,7 @@ export class ReplyQueue {
   /** Why the last try to consume failed. */
   #error: Error | undefined;
   #nextPriority = 0;
+  #isRetired = false;
   readonly #recovering: RecoveringChannel;
 
   constructor(
@@ -55,13 +60,26 @@ export class ReplyQueue {
     return this.refusal?.message ?? `the reply queue is not ready${this.#error ? `: ${this.#error.message}` : ''}`;
   }
 
+  /** Takes only the replies that are still owed, and is deleted when no call waits for one. */
+  async retire(): Promise<void> {
+    this.#isRetired = true;
+    const isOwed = (): boolean =>
+      [...this.owner.listener.calls()].some(({ request }) => request.replyTo === this.#name);
+    do await sleep(RETIRED_CHECK_EVERY, undefined, { ref: false });
+    while (this.#declared && (isOwed() || !this.address));
+    await this.close().catch(ignore);
+  }
+
   async close(): Promise<void> {
-    await this.#recovering.release()?.deleteQueue(this.#name);
+    const channel = this.#recovering.release();
+    this.#declared = false;
+    await channel?.deleteQueue(this.#name);
+    void channel?.close();
   }
 
   async #attach(channel: Channel): Promise<void> {
     // It is declared only once. Declaring it again would hide that it had been deleted, along with its replies.
-    if (!this.#declared) {
+    if (!this.#declared && !this.#isRetired) {
       // A declaration that failed can still take effect, and leave a queue that never works.
       this.#name = newPackReaderName();
       await channel.declareQueue(this.#name, { arguments: ARGUMENTS });
@@ -89,7 +107,9 @@ export class ReplyQueue {
     // A queue whose node is down can be neither used nor declared, so its name is lost with it.
     if (this.#declared && (error instanceof UnansweredError || isBrokerError(error, NOT_FOUND))) {
       this.#declared = false;
-      this.owner.listener.repliesLost('the reply queue was deleted or went down with its node');
+      if (this.#isRetired) this.#recovering.release();
+      const isAffected = ({ request }: Call): boolean => request.replyTo === this.#name;
+      this.owner.listener.repliesLost('the reply queue was deleted or went down with its node', isAffected);
     }
   }
 }
