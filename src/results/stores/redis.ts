@@ -1,4 +1,5 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
+import type { RedisValue } from 'ioredis';
 import { v4 as uuid } from 'uuid';
 import { type Logger, loggerRule, toLogger } from '../../base/log.js';
 import { checkOptions, record, rule, text } from '../../base/options.js';
@@ -41,13 +42,13 @@ function isWellFormed(url: string): boolean {
   }
 }
 
-// In every script KEYS[1] is the record, ARGV[1] the prefix and ARGV[2] the id.
+// In every script KEYS[1] is the record, ARGV[1] the prefix and ARGV[2] the id. A script may touch only what is in KEYS,
+// so one that learns the name of an idempotency key from the record returns that name.
 const CREATE = `
-  if ARGV[6] ~= '' then
-    local key = ARGV[1] .. 'key:' .. ARGV[6]
-    local holder = redis.call('GET', key)
-    if holder and holder ~= ARGV[7] and redis.call('EXISTS', ARGV[1] .. 'result:' .. holder) == 1 then return holder end
-    redis.call('SET', key, ARGV[2], 'PX', ARGV[5])
+  if KEYS[2] then
+    local holder = redis.call('GET', KEYS[2])
+    if holder and holder ~= ARGV[6] then return holder end
+    redis.call('SET', KEYS[2], ARGV[2], 'PX', ARGV[5])
   end
   redis.call('HSET', KEYS[1], 'version', ARGV[3], 'accepted', ARGV[4])
   redis.call('PEXPIRE', KEYS[1], ARGV[5])`;
@@ -60,25 +61,32 @@ const IF_PENDING = `${LOAD}
   if redis.call('HEXISTS', KEYS[1], 'outcome') == 1 then return 0 end`;
 // A script that fails keeps its earlier writes, so a user who may not publish must not make it fail.
 const ANNOUNCE = `
-  redis.pcall('PUBLISH', ARGV[1] .. 'changes', ARGV[2])
-  return 1`;
+  redis.pcall('PUBLISH', ARGV[1] .. 'changes', ARGV[2])`;
 const REPORT = `${IF_PENDING}
   redis.call('HSET', KEYS[1], 'progress', ARGV[3])`;
+// An outcome after the deadline lengthens the record's life, so its key's life must be lengthened in the same step.
 const COMPLETE = `${IF_PENDING}
+  if key and not KEYS[2] and accepted.deadline < tonumber(ARGV[5]) then return key end
   local retention = string.format('%d', math.ceil(accepted.retention))
   redis.call('HSET', KEYS[1], 'outcome', ARGV[3], 'body', ARGV[4])
   redis.call('PEXPIRE', KEYS[1], retention)
-  if key then redis.call('PEXPIRE', key, retention) end ${ANNOUNCE}`;
+  if KEYS[2] then redis.call('PEXPIRE', KEYS[2], retention) end ${ANNOUNCE}
+  return {retention, not KEYS[2] and key}`;
 /** A waiting call reads its reply as soon as that is announced, or as soon as it has reconnected. */
 const ORPHAN_LIFETIME = 60_000;
 const KEEP_ORPHAN = `
-  local orphan = KEYS[1] .. ':orphan'
-  if redis.call('EXISTS', KEYS[1], orphan) > 0 then return 0 end
-  redis.call('HSET', orphan, 'outcome', ARGV[3], 'body', ARGV[4])
-  redis.call('PEXPIRE', orphan, ${ORPHAN_LIFETIME}) ${ANNOUNCE}`;
+  if redis.call('EXISTS', KEYS[1], KEYS[2]) > 0 then return 0 end
+  redis.call('HSET', KEYS[2], 'outcome', ARGV[3], 'body', ARGV[4])
+  redis.call('PEXPIRE', KEYS[2], ${ORPHAN_LIFETIME}) ${ANNOUNCE}
+  return {}`;
 const REMOVE = `${LOAD}
-  redis.call('DEL', KEYS[1])
-  if key and redis.call('GET', key) == ARGV[2] then redis.call('DEL', key) end ${ANNOUNCE}`;
+  redis.call('DEL', KEYS[1]) ${ANNOUNCE}
+  return {'0', key}`;
+const EXPIRE_KEY = `
+  if redis.call('GET', KEYS[2]) == ARGV[2] then redis.call('PEXPIRE', KEYS[2], ARGV[3]) end`;
+
+/** No change; or the key that the script needs first; or a change, with any key whose life is left to shorten. */
+type ChangeAnswer = 0 | string | [lifetime?: string, key?: string | null];
 
 /**
  * Keeps results in Redis, for any number of gateways. It connects at once and reconnects by itself.
@@ -140,16 +148,13 @@ class RedisStore implements Records {
   }
 
   async create(id: string, accepted: Accepted, replaces = ''): Promise<string | undefined> {
-    const holder = await this.#run(
-      CREATE,
-      id,
-      RECORD_VERSION,
-      JSON.stringify(accepted),
-      lifetimeOf(accepted),
-      accepted.key ?? '',
-      replaces,
-    );
-    return (holder as string | null) ?? undefined;
+    const key = accepted.key && `${this.#prefix}key:${accepted.key}`;
+    const args = [RECORD_VERSION, JSON.stringify(accepted), lifetimeOf(accepted), replaces];
+    const holder = (await this.#run(CREATE, id, key, args)) as string | null;
+    if (!holder) return undefined;
+    // A key can outlast its record. A record that is gone never returns, and only one caller can take the key from it.
+    const exists = await this.#redis.run((client) => client.exists(`${this.#prefix}result:${holder}`));
+    return exists ? holder : this.create(id, accepted, holder);
   }
 
   async holderOf(key: string): Promise<string | undefined> {
@@ -169,15 +174,15 @@ class RedisStore implements Records {
   }
 
   async report(id: string, progress: string): Promise<void> {
-    await this.#run(REPORT, id, progress);
+    await this.#run(REPORT, id, undefined, [progress]);
   }
 
   async complete(id: string, outcome: Outcome): Promise<boolean> {
-    return this.#change(COMPLETE, id, ...toFields(outcome));
+    return this.#change(COMPLETE, id, undefined, [...toFields(outcome), Date.now()]);
   }
 
   async keepOrphan(id: string, reply: Message): Promise<void> {
-    await this.#change(KEEP_ORPHAN, id, ...toFields({ kind: 'reply', reply }));
+    await this.#change(KEEP_ORPHAN, id, `${this.#prefix}result:${id}:orphan`, toFields({ kind: 'reply', reply }));
   }
 
   async readOrphan(id: string): Promise<Outcome | undefined> {
@@ -188,7 +193,7 @@ class RedisStore implements Records {
   }
 
   async remove(id: string): Promise<void> {
-    await this.#change(REMOVE, id);
+    await this.#change(REMOVE, id, undefined, []);
   }
 
   onChange(listener: (id?: string) => void): () => void {
@@ -200,15 +205,19 @@ class RedisStore implements Records {
   }
 
   /** Runs a script that announces its change, and resolves to whether it made one. */
-  async #change(script: string, id: string, ...args: (string | Buffer)[]): Promise<boolean> {
-    const changed = (await this.#run(script, id, ...args)) === 1;
-    if (changed && !this.#redis.changes.live) this.#redis.changes.announce(id);
-    return changed;
+  async #change(script: string, id: string, secondKey: string | undefined, args: RedisValue[]): Promise<boolean> {
+    const answer = (await this.#run(script, id, secondKey, args)) as ChangeAnswer;
+    if (answer === 0) return false;
+    if (typeof answer === 'string') return this.#change(script, id, answer, args);
+    if (!this.#redis.changes.live) this.#redis.changes.announce(id);
+    const [lifetime, key] = answer;
+    // Nothing waits for this, because a key that outlasts its record counts as free and still expires.
+    if (lifetime && key) this.#run(EXPIRE_KEY, id, key, [lifetime]).catch(ignore);
+    return true;
   }
 
-  #run(script: string, id: string, ...args: (string | number | Buffer)[]): Promise<unknown> {
-    return this.#redis.run((client) =>
-      client.eval(script, 1, `${this.#prefix}result:${id}`, this.#prefix, id, ...args),
-    );
+  #run(script: string, id: string, secondKey: string | undefined, args: RedisValue[]): Promise<unknown> {
+    const keys = [`${this.#prefix}result:${id}`, ...(secondKey ? [secondKey] : [])];
+    return this.#redis.run((client) => client.eval(script, keys.length, ...keys, this.#prefix, id, ...args));
   }
 }
