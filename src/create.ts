@@ -4,19 +4,20 @@ import { Bridge as PlainBridge } from './bridge/bridge.js';
 import { type CallerOptions, callerRules } from './bridge/options.js';
 import type { Caller } from './bridge/types.js';
 import { measureBridge } from './telemetry/bridge-metrics.js';
+import type { AnyRegistry } from './telemetry/registry.js';
 import { traceCalls, traceRequests } from './telemetry/tracing.js';
 import { measureWorker } from './telemetry/worker-metrics.js';
 import { type ConnectionOptions, connectionRules } from './transport/settings.js';
 import type { Answerer } from './worker/types.js';
 import { Worker as PlainWorker } from './worker/worker.js';
 
-interface Measured {
-  /** The prom-client registry that holds the metrics: a private one, unless one was given. */
-  readonly registry: Registry;
+interface Measured<R = Registry> {
+  /** The Prometheus registry that holds the metrics: a private one, unless one was given. */
+  readonly registry: R;
 }
 
-export interface BridgeOptions extends CallerOptions, Partial<Measured> {}
-export interface WorkerOptions extends ConnectionOptions, Partial<Measured> {}
+export interface BridgeOptions<R extends AnyRegistry = Registry> extends CallerOptions, Partial<Measured<R>> {}
+export interface WorkerOptions<R extends AnyRegistry = Registry> extends ConnectionOptions, Partial<Measured<R>> {}
 export interface Bridge extends Caller, Measured {}
 export interface Worker extends Answerer, Measured {}
 
@@ -33,6 +34,10 @@ const registryRule = rule(
  * const user = await bridge.call('users.get', { id: 7 });
  * await bridge.close();
  */
+export function createBridge<R extends AnyRegistry>(options?: BridgeOptions<R | Registry>): Bridge;
+// `Parameters<>` reads the last overload, so it has prom-client's type. Without the same type parameter in both
+// overloads, a function that is typed as `typeof createBridge` would get no types for its arguments.
+export function createBridge<_R extends AnyRegistry>(options?: BridgeOptions): Bridge;
 export function createBridge(options: BridgeOptions = {}): Bridge {
   checkOptions('createBridge', options, { ...callerRules, registry: registryRule });
   const registry = options.registry ?? new Registry();
@@ -50,6 +55,8 @@ export function createBridge(options: BridgeOptions = {}): Bridge {
  * worker.handle('users.get', ({ id }) => ({ id, name: 'Ada' }));
  * await worker.start();
  */
+export function createWorker<R extends AnyRegistry>(options?: WorkerOptions<R | Registry>): Worker;
+export function createWorker<_R extends AnyRegistry>(options?: WorkerOptions): Worker;
 export function createWorker(options: WorkerOptions = {}): Worker {
   checkOptions('createWorker', options, { ...connectionRules, registry: registryRule });
   const registry = options.registry ?? new Registry();

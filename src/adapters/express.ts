@@ -11,6 +11,7 @@ import { serveHealth, serveMetrics } from '../http/probes.js';
 import { isClientFacing } from '../http/response/problem.js';
 import type { MaybeResponse } from '../http/response/response.js';
 import { serveEndpoint } from '../http/rpc.js';
+import type { AnyRegistry } from '../telemetry/registry.js';
 import { traceHttp } from '../telemetry/tracing.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';
 import { BridgeError } from '../wire/errors.js';
@@ -95,7 +96,7 @@ export function results(bridge: Caller & { registry: Registry }, options: Result
  * @example
  * app.get('/metrics', metrics(bridge));
  */
-export function metrics(source: { registry: Registry }): Probe {
+export function metrics(source: { registry: AnyRegistry }): Probe {
   const serve = serveMetrics(source);
   return function stashbridgeMetrics(_req, res, next): void {
     serve()

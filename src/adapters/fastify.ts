@@ -13,6 +13,7 @@ import { isClientFacing } from '../http/response/problem.js';
 import type { MaybeResponse } from '../http/response/response.js';
 import { responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
+import type { AnyRegistry } from '../telemetry/registry.js';
 import { traceHttp } from '../telemetry/tracing.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';
 import { BridgeError } from '../wire/errors.js';
@@ -124,7 +125,7 @@ export function results(bridge: Caller & { registry: Registry }, options: Result
  * @example
  * fastify.get('/metrics', metrics(bridge));
  */
-export function metrics(source: { registry: Registry }): Handler {
+export function metrics(source: { registry: AnyRegistry }): Handler {
   const serve = serveMetrics(source);
   return async function stashbridgeMetrics(_request, reply) {
     return send(await serve(), reply);

@@ -12,6 +12,7 @@ import { isClientFacing } from '../http/response/problem.js';
 import type { MaybeResponse } from '../http/response/response.js';
 import { responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
+import type { AnyRegistry } from '../telemetry/registry.js';
 import { traceHttp } from '../telemetry/tracing.js';
 import type { Contract, Input, Output, Schema } from '../wire/contract.js';
 import type { Unchecked } from '../wire/message.js';
@@ -136,7 +137,7 @@ export function results(bridge: Caller & { registry: Registry }, options: Result
  * @example
  * export const GET = metrics(bridge);
  */
-export function metrics(source: { registry: Registry }): Probe {
+export function metrics(source: { registry: AnyRegistry }): Probe {
   const serve = serveMetrics(source);
   return async function stashbridgeMetrics(request) {
     return toPlainResponse(await serve(), request?.method);

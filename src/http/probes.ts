@@ -1,7 +1,7 @@
-import type { Registry } from 'prom-client';
+import type { AnyRegistry } from '../telemetry/registry.js';
 import { HttpResponse } from './response/response.js';
 
-export function serveMetrics(source: { registry: Registry }): () => Promise<HttpResponse> {
+export function serveMetrics(source: { registry: AnyRegistry }): () => Promise<HttpResponse> {
   if (!source?.registry) throw new TypeError('metrics: the argument must be a bridge or a worker');
   const { registry } = source;
   return async () => {

@@ -9,3 +9,10 @@ test('contracts infer their types, and a wrong argument does not compile', async
     stderr: '',
   });
 });
+
+test.each(['typescript', 'typescript5'])('%s accepts the Registry of either Prometheus client', async (compiler) => {
+  const flags = '--noEmit --strict --skipLibCheck --module nodenext --target es2022'.split(' ');
+  if (compiler === 'typescript') flags.push('--ignoreConfig');
+  const args = [`node_modules/${compiler}/bin/tsc`, ...flags, 'test/package/registry-types.ts'];
+  expect(await run(process.execPath, args)).toEqual({ code: 0, stdout: '', stderr: '' });
+});

@@ -2,6 +2,7 @@ import { type DynamicModule, Inject, type Provider } from '@nestjs/common';
 import { ApplicationConfig } from '@nestjs/core';
 import { toLogger } from '../../base/log.js';
 import { text } from '../../base/options.js';
+import type { AnyRegistry } from '../../telemetry/registry.js';
 import { BY_NAME, type ByName, Connections } from './connections.js';
 import { HandlersModule } from './handlers-module.js';
 import { asyncOptionsProviders, OPTIONS, type StashbridgeAsyncOptions, type StashbridgeOptions } from './options.js';
@@ -41,11 +42,15 @@ export const InjectWorker = (connection?: string): PropertyDecorator & Parameter
  */
 // biome-ignore lint/complexity/noStaticOnlyClass: Nest identifies a module by its class.
 export class StashbridgeModule {
+  static forRoot<R extends AnyRegistry>(options?: StashbridgeOptions<R>): DynamicModule;
+  static forRoot<_R extends AnyRegistry>(options?: StashbridgeOptions): DynamicModule;
   static forRoot(options: StashbridgeOptions = {}): DynamicModule {
     // Nest may serialise a module's values to name it, and these hold a password and perhaps a registry.
     return rootModule([{ provide: OPTIONS, useFactory: () => options }], options?.connection);
   }
 
+  static forRootAsync<R extends AnyRegistry>(options: StashbridgeAsyncOptions<R>): DynamicModule;
+  static forRootAsync<_R extends AnyRegistry>(options: StashbridgeAsyncOptions): DynamicModule;
   static forRootAsync(options: StashbridgeAsyncOptions): DynamicModule {
     return rootModule(asyncOptionsProviders(options), options.connection, options.imports);
   }

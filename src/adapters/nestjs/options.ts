@@ -1,9 +1,11 @@
 import type { FactoryProvider, ModuleMetadata, Provider, Type } from '@nestjs/common';
+import type { Registry } from 'prom-client';
 import { anything, callable, checkOptions, listOf, rule, text } from '../../base/options.js';
 import type { BridgeOptions } from '../../create.js';
+import type { AnyRegistry } from '../../telemetry/registry.js';
 
 /** The options of `createBridge`, and a few more. The worker shares those that describe the connection. */
-export interface StashbridgeOptions extends BridgeOptions {
+export interface StashbridgeOptions<R extends AnyRegistry = Registry> extends BridgeOptions<R> {
   /** Names this connection, in an app that has several. `forRootAsync` takes it beside `useFactory`. */
   connection?: string;
   /** Whether enhancers that also serve HTTP run around handlers. While it is unset, skipped guards cause a warning. */
@@ -15,20 +17,20 @@ export interface StashbridgeOptions extends BridgeOptions {
 }
 
 /** What `useClass` and `useExisting` name. */
-export interface StashbridgeOptionsFactory {
-  createStashbridgeOptions(): StashbridgeOptions | Promise<StashbridgeOptions>;
+export interface StashbridgeOptionsFactory<R extends AnyRegistry = Registry> {
+  createStashbridgeOptions(): StashbridgeOptions<R> | Promise<StashbridgeOptions<R>>;
 }
 
 /** Takes exactly one of `useFactory`, `useClass` and `useExisting`. */
-export interface StashbridgeAsyncOptions {
+export interface StashbridgeAsyncOptions<R extends AnyRegistry = Registry> {
   /** Names this connection, in an app that has several. */
   connection?: string;
   imports?: ModuleMetadata['imports'];
-  useFactory?: FactoryProvider<StashbridgeOptions>['useFactory'];
+  useFactory?: FactoryProvider<StashbridgeOptions<R>>['useFactory'];
   /** The providers that `useFactory` gets as its arguments. */
   inject?: FactoryProvider['inject'];
-  useClass?: Type<StashbridgeOptionsFactory>;
-  useExisting?: Type<StashbridgeOptionsFactory> | string | symbol;
+  useClass?: Type<StashbridgeOptionsFactory<R>>;
+  useExisting?: Type<StashbridgeOptionsFactory<R>> | string | symbol;
 }
 
 export const OPTIONS = Symbol('stashbridge options');
