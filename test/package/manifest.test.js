@@ -18,3 +18,8 @@ test('only opossum 9 refuses Node 26, and opossum 10 may take its place', () => 
   expect(refusing('26.0.0')).toEqual(['node_modules/opossum']);
   expect(satisfies('10.0.0', manifest.dependencies.opossum)).toBe(true);
 });
+
+test.each(['@nestjs/common', '@nestjs/core'])('%s is a peer only in the majors whose internals are known', (name) => {
+  const accepts = (major) => satisfies(`${major}.0.0`, manifest.peerDependencies[name]);
+  expect([9, 10, 11, 12, 13].filter(accepts)).toEqual([10, 11, 12]);
+});
