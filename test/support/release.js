@@ -6,7 +6,7 @@ import { join, resolve } from 'node:path';
 import { buildSync } from 'esbuild';
 
 /** The commits of the earlier releases, the oldest first. */
-export const RELEASES = ['6fcc531', '596985c'];
+export const RELEASES = ['6fcc531', '596985c', '336efea'];
 
 /** False in a shallow clone, and in a copy of the source that has no history. */
 export const hasRelease = (commit) => spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`]).status === 0;
