@@ -20,7 +20,7 @@ export const wasRedelivered = (request: Message & { redelivered: boolean }): boo
   request.redelivered || request.headers?.[COUNTED.runs] !== undefined;
 
 export const parkedQueueOf = (queue: string): string => besideQueue('stashbridge.parked.', queue);
-/** Takes the place of a parked queue that drops requests when it is full, as that of earlier releases does. */
+/** Takes the place of a parked queue that an earlier release declared, if that drops requests when full or is not replicated. */
 export const secondParkedQueueOf = (queue: string): string => besideQueue('stashbridge.parked-2.', queue);
 export const ledgerQueueOf = (queue: string): string => besideQueue('stashbridge.runs.', queue);
 

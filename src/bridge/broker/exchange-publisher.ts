@@ -50,6 +50,7 @@ export class ExchangePublisher {
   /** Publishes on the channel. */
   #packer: Packer | undefined;
   #opening = false;
+  #hasPublishedSinceConfirm = false;
   /** A channel's first request is sent alone. If the broker refuses the exchange, no other request is in doubt. */
   #exchangeAccepted = false;
   #paused = false;
@@ -63,7 +64,7 @@ export class ExchangePublisher {
   ) {
     this.watchdog = new Watchdog(owner.link, {
       subject: 'requests with publisher confirms',
-      probe: () => (this.#unconfirmed.size > 0 ? new Promise(ignore) : undefined),
+      probe: () => (this.#hasPublishedSinceConfirm && this.#unconfirmed.size > 0 ? new Promise(ignore) : undefined),
       onChange: () => owner.changed(),
     });
   }
@@ -151,6 +152,7 @@ export class ExchangePublisher {
     const node = this.#unconfirmed.add(call);
     const confirm = (result: Confirmation): void => {
       this.#unconfirmed.remove(node);
+      this.#hasPublishedSinceConfirm = false;
       this.watchdog.answered();
       if (result === 'routed') this.owner.confirmed(call);
       else if (result === 'unroutable') this.owner.listener.unroutable(call);
@@ -168,6 +170,7 @@ export class ExchangePublisher {
       return void call.settle(failure);
     }
     call.published();
+    this.#hasPublishedSinceConfirm = true;
     this.watchdog.expect();
     if (this.#exchangeAccepted) return;
     // This was the channel's first request. The rest wait until a round trip shows that the channel is still open.

@@ -9,7 +9,14 @@ import type { JobSource } from '../job.js';
 
 /** All workers share this queue, which keeps no message. Every release must declare it alike. */
 const QUEUE = 'stashbridge.majority-check';
-const ARGUMENTS = { ...OWN_QUEUE_ARGUMENTS, 'x-queue-type': 'quorum', 'x-max-length': 0, 'x-overflow': 'drop-head' };
+const ARGUMENTS = {
+  ...OWN_QUEUE_ARGUMENTS,
+  'x-queue-type': 'quorum',
+  // A replica on every node makes this queue's majority that of the cluster.
+  'x-quorum-initial-group-size': 9,
+  'x-max-length': 0,
+  'x-overflow': 'drop-head',
+};
 /** Each refusal is a line in the broker's log. */
 const RETRY_AFTER = 60_000;
 
@@ -35,7 +42,7 @@ export class MajorityCheck {
     const { link } = this;
     if (this.#recovering || link.dialer.url.protocol === 'memory:') return;
     if (!isQuorum(await source.queueArguments()) || this.#recovering || !link.connection) return;
-    this.#timer = setInterval(() => this.watchdog.expect(), CHECK_EVERY / 2).unref();
+    this.#timer = setInterval(this.#tick, CHECK_EVERY / 2).unref();
     this.#recovering = new RecoveringChannel(link, {
       confirms: true,
       setup: (channel) => channel.declareQueue(QUEUE, { arguments: ARGUMENTS }),
@@ -56,6 +63,12 @@ export class MajorityCheck {
     this.#recovering?.release();
     this.watchdog.answered();
   }
+
+  readonly #tick = (): void => {
+    this.watchdog.expect();
+    // The confirm that the watchdog waits for may never come, and any later one also shows that the fault is over.
+    if (this.watchdog.problem) void this.#probe()?.then(() => this.watchdog.answered());
+  };
 
   #probe(): Promise<unknown> | undefined {
     const channel = this.#recovering?.channel;

@@ -19,12 +19,16 @@ export const nearsDeliveryLimit = ({ request }: Job, link: Link): boolean =>
   deliveryCountOf(request) >= RENEW_AT && !link.connection?.brokerVersion?.startsWith('3.');
 
 /** Resolves to `undefined` if the request has not been replaced, and is to be treated like any other. */
-export async function renew(job: Job, { copies, parking }: Parts): Promise<'leave' | Message | undefined> {
+export async function renew(
+  job: Job,
+  { copies, parking }: Parts,
+  isGone: () => boolean,
+): Promise<'leave' | Message | undefined> {
   if ('x-delivery-limit' in (await job.source.queueArguments())) return undefined;
-  if (!job.acks.channel.open) return 'leave';
+  if (isGone()) return 'leave';
   if (await copies.replace(job, 1 + copies.deathsOf(job, keyOf(job.request)), false)) return 'leave';
   // A request beyond the default limit shows that a policy has raised it.
-  if (deliveryCountOf(job.request) !== DEFAULT_DELIVERY_LIMIT || !job.acks.channel.open) return undefined;
+  if (deliveryCountOf(job.request) !== DEFAULT_DELIVERY_LIMIT || isGone()) return undefined;
   const problem = await parking.park(
     job,
     "it has reached its queue's delivery limit, and the queue refuses a fresh copy",

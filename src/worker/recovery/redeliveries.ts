@@ -57,7 +57,7 @@ export class Redeliveries {
       return this.#admitting && within(Math.min(KEEP_ORDER_FOR, job.ttl / 10), this.#admitting).then(() => 'run');
     }
     if (!nearsDeliveryLimit(job, this.parts.link)) return this.#examineSoon(job);
-    return renew(job, this.parts).then((admission) => admission ?? this.#examineSoon(job));
+    return renew(job, this.parts, () => this.#isGone(job)).then((admission) => admission ?? this.#examineSoon(job));
   }
 
   #examineSoon(job: Job): Promise<Admission> {
