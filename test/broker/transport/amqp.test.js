@@ -134,7 +134,7 @@ onRabbit('on RabbitMQ', () => {
     await Promise.all([bridge.call(queue), bridge.call(queue)]);
     const write = vi.spyOn(Socket.prototype, 'write');
     await Promise.all(Array.from({ length: 50 }, () => bridge.call(queue, 'marker')));
-    const requests = write.mock.calls.filter(([bytes]) => bytes.includes(queue));
+    const requests = write.mock.calls.filter(([bytes]) => bytes.includes(queue) && bytes.includes('marker'));
     vi.restoreAllMocks();
     expect(requests).toHaveLength(1);
   });
