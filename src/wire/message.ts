@@ -40,6 +40,7 @@ export const REQUEST = {
   http: 'x-sb-http',
   accept: 'x-sb-accept',
   pack: 'x-sb-pack',
+  maxWait: 'x-sb-max-wait',
   window: 'x-sb-window',
   windowBytes: 'x-sb-window-bytes',
 } as const;
@@ -56,7 +57,6 @@ export const REPLY = {
   pack: 'x-sb-reply-pack',
   takesPacks: 'x-sb-reply-takes-packs',
   late: 'x-sb-reply-late',
-  backlog: 'x-sb-reply-backlog',
   list: 'x-sb-reply-list',
 } as const;
 

@@ -210,7 +210,7 @@ export class QueueConsumer implements JobSource {
   #finish(job: Job, reply: Message | undefined, duration: number): void {
     const outcome = outcomeOf(job, reply);
     job.finish();
-    for (const gate of this.plan.gates) gate.finishing?.(job, reply, duration);
+    for (const gate of this.plan.gates) gate.finishing?.(job, reply);
     const sending = job.responder.finish(job, reply);
     if (!sending) this.#ack(job, outcome, duration);
     void sending?.then(() => {

@@ -12,8 +12,8 @@ export interface Gate {
   isReady?(job: Job): boolean;
   /** Keeps the handler from running, either by stopping the job or by returning the reply to send instead. */
   screen?(job: Job, running: RunningJobs): Message | undefined;
-  /** Sees each job as it ends, and may add to its reply. `duration` is its handler's time, or 0 if that never ran. */
-  finishing?(job: Job, reply: Message | undefined, duration: number): void;
+  /** Sees each job as it ends, and may add to its reply. */
+  finishing?(job: Job, reply: Message | undefined): void;
 }
 
 /** For a handler with `runRedelivered: false`. */

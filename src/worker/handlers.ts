@@ -6,7 +6,7 @@ import { checkTarget } from '../wire/route.js';
 import type { Handler } from './answer.js';
 import { topologyOf } from './broker/topology.js';
 import type { QueuePlan } from './consumer.js';
-import { Backlog } from './control/backlog.js';
+import { maxWaitGate } from './control/max-wait.js';
 import { refuseRedelivered } from './gate.js';
 import { type BatchHandler, type BatchOptions, batched, batchRules } from './middleware/batch.js';
 import { PatternRouter } from './middleware/patterns.js';
@@ -58,7 +58,7 @@ export class Handlers {
       registrations: patterns?.registrations ?? [{ route, finished: 0, streams: isGeneratorFunction(handler) }],
       concurrency: options.concurrency ?? DEFAULT_CONCURRENCY,
       maxDeliveries: runsAgain ? (options.maxDeliveries ?? DEFAULT_MAX_DELIVERIES) : Infinity,
-      gates: runsAgain ? [new Backlog()] : [refuseRedelivered, new Backlog()],
+      gates: runsAgain ? [maxWaitGate] : [refuseRedelivered, maxWaitGate],
     };
   }
 

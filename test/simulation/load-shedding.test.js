@@ -10,30 +10,40 @@ const succeededIn = (calls, from, to) =>
 const overload = { seconds: 20, timeout: 2000, offered: always(200), concurrency: 2, work: always(100) };
 
 describe('under overload', () => {
+  // A worker may not skip the requests that were sent before shedding began, which costs about one timeout of its time.
   test.each([
-    ['one bridge', 400, {}],
-    ['four bridges', 400, { bridges: 4 }],
-    ['sixteen bridges', 2000, { bridges: 16, offered: always(1000), concurrency: 10 }],
+    ['one bridge', 90, 400, {}],
+    ['four bridges', 90, 400, { bridges: 4 }],
+    ['sixteen bridges', 90, 2000, { bridges: 16, offered: always(1000), concurrency: 10 }],
     [
       'a priority that is starved',
+      90,
       400,
       { handler: { maxPriority: 3 }, priority: (random) => (random() < 0.5 ? 0 : 3) },
     ],
-    ['one slot', 400, { concurrency: 1, work: always(50) }],
-    ['handlers that vary', 400, { work: (_time, random) => exponential(100, random), bridges: 4 }],
-    ['a short timeout', 400, { timeout: 500, bridges: 4 }],
-    ['a tenth too much load', 1200, { offered: always(22), seconds: 60 }],
-    ['workers that are added', 1000, { script: ({ at, addWorker }) => at(10, () => addWorker(6)), bridges: 4 }],
-    ['a handler that becomes slower', 600, { work: (time) => (time < 10 ? 50 : 100) }],
+    ['one slot', 90, 400, { concurrency: 1, work: always(50) }],
+    ['handlers that vary', 85, 400, { work: (_time, random) => exponential(100, random), bridges: 4 }],
+    ['a short timeout', 95, 400, { timeout: 500, bridges: 4 }],
+    ['a tenth too much load', 95, 1200, { offered: always(22), seconds: 60 }],
+    ['workers that are added', 95, 1000, { script: ({ at, addWorker }) => at(10, () => addWorker(6)), bridges: 4 }],
+    ['a handler that becomes slower', 90, 600, { work: (time) => (time < 10 ? 50 : 100) }],
     [
       'twenty bridges that each call twice a second',
-      400,
-      { bridges: 20, offered: always(40), concurrency: 4, work: always(200) },
+      95,
+      1200,
+      { bridges: 20, offered: always(40), concurrency: 4, work: always(200), seconds: 60 },
     ],
-    ['a handler that needs half of the timeout', 200, { offered: always(100), concurrency: 10, work: always(1000) }],
-  ])('with %s, 95 of every 100 calls that our worker can do succeed', async (_name, capacity, scenario) => {
-    const { ok, CIRCUIT_OPEN } = tally(await offerLoad({ ...overload, ...scenario }));
-    expect(ok).toBeGreaterThanOrEqual(0.95 * capacity);
+    [
+      'a handler that needs half of the timeout',
+      85,
+      200,
+      { offered: always(100), concurrency: 10, work: always(1000) },
+    ],
+    ['an exchange in front of the queue', 90, 400, { exchange: 'jobs' }],
+  ])('with %s, %i of every 100 calls that our worker can do succeed', async (_name, share, capacity, scenario) => {
+    const { ok, OVERLOADED, CIRCUIT_OPEN } = tally(await offerLoad({ ...overload, ...scenario }));
+    expect(ok).toBeGreaterThanOrEqual((share / 100) * capacity);
+    expect(OVERLOADED).toBeGreaterThan(0);
     expect(CIRCUIT_OPEN).toBeUndefined();
   });
 

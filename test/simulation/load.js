@@ -13,19 +13,23 @@ export const exponential = (mean, random) => -mean * Math.log(1 - random());
  * `script` can add events of its own.
  */
 export async function offerLoad({ seconds, timeout, offered, work, concurrency, bridges = 1, foreign, ...rest }) {
-  const { script, seed = 1, handler, priority } = rest;
+  const { script, seed = 1, handler, priority, exchange } = rest;
   const world = new World(code, { seed });
   const random = randomFor(`load ${seed}`).next;
   const addWorker = (slots = concurrency) =>
     foreign
       ? world.addForeignWorker({ concurrency: slots })
-      : world.addWorker({ queues: { work: { concurrency: slots, ...handler } } });
+      : world.addWorker({
+          queues: {
+            work: { concurrency: slots, ...handler, ...(exchange && { bindings: [{ exchange, routingKey: 'work' }] }) },
+          },
+        });
   const worker = addWorker();
   const callers = Array.from({ length: bridges }, () => world.addBridge({ timeout }));
   const at = (time, action) => world.at(START + time * 1000, action);
   for (let time = 0; time < seconds; time += exponential(1 / offered(time), random)) {
     const [bridge, ms] = [callers[Math.floor(random() * bridges)], work(time, random)];
-    at(time, () => bridge.call({ ms, priority: priority?.(random) }));
+    at(time, () => bridge.call({ ms, exchange, priority: priority?.(random) }));
   }
   script?.({ at, addWorker, worker, bridge: callers[0] });
   await world.run();

@@ -107,7 +107,7 @@ export class QueueInspector implements Policy {
     this.#warned = true;
     this.link.logger.warn(
       { queue },
-      `The broker does not let this account inspect queue ${JSON.stringify(queue)}, so requireWorker has no effect on it ` +
+      `The broker does not let this account inspect queue ${JSON.stringify(queue)}, so requireWorker has no effect on it, load shedding refuses nothing, ` +
         "and a call that finds it full counts as delivered: 'maybe'; grant the configure permission on request queues",
     );
   }

@@ -64,7 +64,12 @@ export class BridgeProgram extends Program {
     host.at(this.world.now, 'read', () => {
       request.startedAt = host.now;
       host.log(`starts ${kind} ${request.id}`);
-      start(request.queue, { id: request.id }, { timeout, priority, persistent, idempotent }).then(
+      const { exchange, queue } = request;
+      start(
+        exchange ? { exchange, routingKey: queue } : queue,
+        { id: request.id },
+        { timeout, priority, persistent, idempotent },
+      ).then(
         (replies) => end('ok', { replies }),
         (error) => {
           if (!error.code) this.world.errors.push(error);

@@ -1,48 +1,51 @@
 import type { Link } from '../../../transport/link.js';
-import { type BridgeError, Failure } from '../../../wire/errors.js';
-import { type Message, REPLY } from '../../../wire/message.js';
+import type { BridgeError } from '../../../wire/errors.js';
+import { type Message, REPLY, REQUEST } from '../../../wire/message.js';
 import type { Route } from '../../../wire/route.js';
+import { isName } from '../../../wire/target.js';
 import type { QueueInspector } from '../../broker/queue-inspector.js';
 import type { Call } from '../../call.js';
+import { overloaded } from '../../failures.js';
 import type { Policy } from '../../policy.js';
 import { PerTarget } from '../per-target.js';
-import { Capacity } from './capacity.js';
+import { Lane, TIMEOUT_SHARE } from './lane.js';
 
-/** While a target has a limit or is losing calls, its queue is looked at this often, in milliseconds. */
+/** While a target is losing calls or being shed, its queue is looked at this often, in milliseconds. */
 const LOOK_EVERY = 100;
-/** `Retry-After` is in whole seconds. */
-const RETRY_AFTER = 1000;
+/** If the broker leaves the next look unanswered, the last one is trusted for this long. */
+const LOOK_LASTS = 1000;
 
 interface Target {
   readonly route: Route;
-  /** A call does not queue behind those of a lower priority, so each priority is measured by itself. */
-  readonly byPriority: Capacity[];
-  /** The timeout of the latest call, for which the limit is reported. */
-  timeout: number;
-  /** The longest timeout that has run out at each priority since the queue was last looked at. */
-  losses: Map<Capacity, number>;
-  isWatched: boolean;
-  /** At any priority, since a low one can be starved by workers that are in good health. */
+  readonly lanes: Map<number, Lane>;
+  /** Behind an exchange, it is known only once a worker has named it. */
+  queue: string | undefined;
+  /** When the latest look found requests waiting for a worker. It is -Infinity if that look found none. */
+  backlogSeenAt: number;
+  /** Set while the queue is being watched. */
+  timer: NodeJS.Timeout | undefined;
   lastReplyAt: number;
-  /** Whether the latest reply came from a worker that said that it has a backlog. */
-  reportsBacklog: boolean;
 }
 
-/** Once calls are being lost in a target's queue, refuses at once those that its workers have no time for. */
+const laneKey = ({ request, timeout }: Call): number => (request.priority ?? 0) * 64 + Math.clz32(timeout);
+
+/**
+ * Sheds a lane from when one of its calls times out behind a backlog until the queue is empty. Shedding does two things.
+ * While requests are waiting, calls beyond the lane's limit are refused. And the calls that are sent may wait for only a
+ * share of their timeout, so that workers do not spend themselves on requests that are about to expire.
+ */
 export class LoadSheddingPolicy implements Policy {
   readonly #targets = new PerTarget<Target>(
     (route) => ({
       route,
-      byPriority: [],
-      timeout: 0,
-      losses: new Map(),
-      isWatched: false,
+      lanes: new Map(),
+      queue: route.exchange ? undefined : route.routingKey,
+      backlogSeenAt: -Infinity,
+      timer: undefined,
       lastReplyAt: -Infinity,
-      reportsBacklog: false,
     }),
-    ({ byPriority }) => byPriority.every((capacity) => capacity.waiting === 0),
+    ({ lanes, timer }) => !timer && [...lanes.values()].every(({ waiting }) => waiting === 0),
   );
-  readonly #timers = new Set<NodeJS.Timeout>();
   #closed = false;
 
   constructor(
@@ -51,98 +54,82 @@ export class LoadSheddingPolicy implements Policy {
   ) {}
 
   admit(call: Call): void {
-    if (this.#capacityFor(call)?.admits(call.timeout) !== false) return;
-    const message = `its workers have more calls waiting than they can answer within ${Math.round(call.timeout)} ms; add workers`;
-    throw new Failure('OVERLOADED', message, { retryAfter: RETRY_AFTER });
+    const target = this.#targets.get(call.route);
+    if (!target || call.startedAt - target.backlogSeenAt > LOOK_LASTS) return;
+    const lane = laneOf(target, call);
+    if (call.timeout > lane.shedsUpTo || lane.waiting < lane.limit) return;
+    throw overloaded(
+      `its workers have more calls waiting than they can answer within ${Math.round(call.timeout)} ms; add workers`,
+    );
   }
 
   begin(call: Call): void {
-    const target = this.#targets.getOrCreate(call.route);
-    const priority = call.request.priority ?? 0;
-    target.timeout = call.timeout;
-    target.byPriority[priority] ??= new Capacity();
-    target.byPriority[priority].began(call.startedAt);
+    const lane = laneOf(this.#targets.getOrCreate(call.route), call);
+    lane.began(call.startedAt);
+    if (call.timeout <= lane.shedsUpTo) call.request.headers[REQUEST.maxWait] = Math.ceil(call.timeout * TIMEOUT_SHARE);
   }
 
   firstReply(call: Call, reply: Message): void {
-    const now = performance.now();
     const target = this.#targets.getOrCreate(call.route);
-    const reported = reply.headers?.[REPLY.backlog];
-    const handlerTime = typeof reported === 'number' && reported >= 0 ? reported : undefined;
-    target.lastReplyAt = now;
-    target.reportsBacklog = handlerTime !== undefined;
-    this.#stopWaiting(call).replied(now - call.startedAt, call.timeout, now, handlerTime);
+    target.lastReplyAt = performance.now();
+    laneOf(target, call).stoppedWaiting(1, call.timeout, target.lastReplyAt);
+    const queue = call.route.exchange && reply.headers?.[REPLY.from];
+    if (isName(queue)) target.queue = queue;
   }
 
   end(call: Call, error: BridgeError | undefined): void {
     if (call.delivered === 'yes') return;
-    const capacity = this.#stopWaiting(call);
-    if (error?.code !== 'TIMEOUT' || call.failedLocally) return;
-    const target = this.#targets.get(call.route) as Target;
-    // Workers that have gone quiet are being deployed or are broken, and the rate of their replies says nothing.
-    const isAnswering = performance.now() - target.lastReplyAt < call.timeout / 2;
-    if (!(isAnswering || capacity.isLimited) || this.link.disturbedSince(call.startedAt)) return;
-    target.losses.set(capacity, Math.max(target.losses.get(capacity) ?? 0, call.timeout));
-    if (!target.isWatched) void this.#look(target);
+    const target = this.#targets.getOrCreate(call.route);
+    const lane = laneOf(target, call);
+    const now = performance.now();
+    lane.stoppedWaiting(0, call.timeout, now);
+    if (error?.code !== 'TIMEOUT' || call.failedLocally || this.link.disturbedSince(call.startedAt)) return;
+    lane.lostTimeout = Math.max(lane.lostTimeout, call.timeout);
+    target.timer ??= this.#lookAfter(0, target);
   }
 
-  /** Whether a call that has timed out was lost to an overload, and not to broken workers. */
+  /**
+   * Whether a call that has timed out was lost to an overload, and not to broken workers. When shedding begins, workers
+   * still run a timeout's worth of requests that are about to expire, and the calls behind those time out a timeout later.
+   */
   explains(call: Call): boolean {
-    const [target, capacity] = [this.#targets.get(call.route), this.#capacityFor(call)];
-    if (!target || !capacity) return false;
-    const isOverloaded = capacity.isLimited || target.reportsBacklog;
-    return call.startedAt < capacity.limitedAt || (isOverloaded && call.startedAt < target.lastReplyAt);
+    const target = this.#targets.getOrCreate(call.route);
+    const silence = target.backlogSeenAt > -Infinity ? 2 * call.timeout : 0;
+    return laneOf(target, call).shedsUpTo > 0 && target.lastReplyAt > call.startedAt - silence;
   }
 
-  /** How many calls may wait for each target. It is `Infinity` for one whose workers keep up. */
+  /** How many calls may wait in each target's most limited lane. It is `Infinity` if the workers keep up. */
   limits(): [label: string, limit: number][] {
-    return this.#targets
-      .values()
-      .map(({ route, byPriority, timeout }) => [
-        route.label,
-        byPriority.reduce((lowest, capacity) => Math.min(lowest, capacity.limit(timeout)), Infinity),
-      ]);
+    const lowest = (lanes: Iterable<Lane>): number => Math.min(...Array.from(lanes, ({ limit }) => limit));
+    return this.#targets.values().map(({ route, lanes }) => [route.label, lowest(lanes.values())]);
   }
 
   shutdown(): void {
     this.#closed = true;
-    for (const timer of this.#timers) clearTimeout(timer);
+    for (const { timer } of this.#targets.values()) clearTimeout(timer);
   }
 
-  /** Finds out whether requests are waiting, and sets, raises or lifts the limits. */
+  #lookAfter(delay: number, target: Target): NodeJS.Timeout | undefined {
+    return this.#closed ? undefined : setTimeout(() => void this.#look(target), delay).unref();
+  }
+
+  /** Finds out whether requests are waiting, and begins or ends the shedding of each lane. */
   async #look(target: Target): Promise<void> {
-    const { route, byPriority, losses } = target;
-    target.isWatched = true;
-    target.losses = new Map();
-    // A bridge does not know the queues behind an exchange, so there it has only its workers' word.
-    const queue = route.exchange ? undefined : await this.inspector.measure(route.routingKey);
+    const counts = target.queue === undefined ? undefined : await this.inspector.measure(target.queue);
     const now = performance.now();
-    const { reportsBacklog } = target;
-    for (const capacity of Object.values(byPriority)) {
-      const lost = losses.get(capacity);
-      const hasBacklog = queue?.messages || (reportsBacklog && (lost || capacity.waiting > 0));
-      if (queue?.consumers === 0) capacity.lift();
-      else if (hasBacklog && lost) capacity.lost(lost, now);
-      else if (!hasBacklog && !lost) capacity.emptied();
-      capacity.looked();
+    const hasBacklog = counts !== undefined && counts.messages > 0 && counts.consumers > 0;
+    target.backlogSeenAt = hasBacklog ? now : -Infinity;
+    for (const lane of target.lanes.values()) {
+      if (hasBacklog) lane.foundBacklog(now, target.lastReplyAt);
+      else if (counts) lane.foundEmpty(now);
+      else lane.foundNothing(now);
     }
-    if (this.#closed) return;
-    const timer = setTimeout(() => {
-      this.#timers.delete(timer);
-      target.isWatched = false;
-      if (target.losses.size > 0 || byPriority.some(({ isLimited }) => isLimited)) void this.#look(target);
-    }, LOOK_EVERY).unref();
-    this.#timers.add(timer);
+    const isShedding = [...target.lanes.values()].some(({ shedsUpTo }) => shedsUpTo > 0);
+    target.timer = isShedding ? this.#lookAfter(LOOK_EVERY, target) : undefined;
   }
+}
 
-  #capacityFor({ route, request }: Call): Capacity | undefined {
-    return this.#targets.get(route)?.byPriority[request.priority ?? 0];
-  }
-
-  /** A target is not forgotten while a call waits for it. */
-  #stopWaiting(call: Call): Capacity {
-    const capacity = this.#capacityFor(call) as Capacity;
-    capacity.waiting--;
-    return capacity;
-  }
+function laneOf({ lanes }: Target, call: Call): Lane {
+  const key = laneKey(call);
+  return lanes.get(key) ?? (lanes.set(key, new Lane()).get(key) as Lane);
 }
