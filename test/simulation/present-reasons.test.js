@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { tally } from './load.js';
 import { loadCode } from './world/bundle.js';
 import { World } from './world/world.js';
@@ -50,4 +50,44 @@ test('with loadShedding: false, every request that has time left at its turn is 
   const starts = calls.flatMap(({ runs }) => runs).map(({ startedAt }) => startedAt);
   expect(starts.length).toBeGreaterThan(55);
   expect(starts.filter((start, index) => start - starts[index - 1] > 110)).toEqual([]);
+});
+
+describe('the timeouts of impatient calls', () => {
+  const impatient = { ms: 600, timeout: 300 };
+  const patient = { ms: 600, timeout: 10_000 };
+
+  test.each([
+    ['the same handler time', 100, impatient, patient],
+    ['some cache hits', 100, (time) => ({ ...impatient, ms: time % 200 ? 600 : 1 }), patient],
+    ['rare patient calls', 2000, (time) => ({ ...impatient, ms: time % 200 ? 600 : 1 }), patient],
+    ['quick patient calls', 100, impatient, { ...patient, ms: 5 }],
+  ])('do not shut out calls that have more time, with %s', async (_name, gap, first, second) => {
+    const { world, steady } = await started({});
+    const [hurried, unhurried] = [steady(1000, 21_000, 25, first), steady(1010, 21_000, gap, second)];
+    await world.run();
+
+    expect(tally(hurried).CIRCUIT_OPEN).toBeGreaterThan(0);
+    expect(tally(unhurried)).toEqual({ ok: unhurried.length });
+  });
+
+  test.each([
+    ['answers nobody', { ms: 60_000 }],
+    ['answers with 5xx', { failsOnce: true }],
+  ])('leave the breaker open for all if the target %s', async (_name, fault) => {
+    const { world, steady } = await started({ concurrency: 1000 });
+    steady(1000, 11_000, 25, { ...impatient, ...fault });
+    const unhurried = steady(1010, 11_000, 100, { ...patient, ...fault });
+    await world.run();
+
+    expect(tally(unhurried).CIRCUIT_OPEN).toBeGreaterThanOrEqual(70);
+  });
+
+  test('do not keep a patient call from showing that the target is back', async () => {
+    const { world, steady } = await started({});
+    steady(1000, 20_000, 25, impatient);
+    const unhurried = steady(3010, 20_000, 100, patient);
+    await world.run();
+
+    expect(Object.keys(tally(unhurried.filter(({ startedAt }) => startedAt > 8000)))).toEqual(['ok']);
+  });
 });

@@ -1,5 +1,6 @@
 import CircuitBreaker from 'opossum';
 import { ignore } from '../../../base/time.js';
+import type { Call } from '../../call.js';
 import type { BreakerOptions } from '../../options.js';
 
 export type BreakerState = 'closed' | 'open' | 'half-open';
@@ -24,6 +25,7 @@ export class Circuit {
   #opossum: CircuitBreaker;
   /** A trial that has shown nothing by this time, such as a long call that is still queued, makes way for another. */
   #trialEndsAt = 0;
+  #trialTimeout = 0;
   #openedAt = 0;
 
   constructor(
@@ -38,13 +40,22 @@ export class Circuit {
     return Math.max(1, Math.ceil(this.#openedAt + this.options.resetTimeout - performance.now()));
   }
 
-  get admits(): boolean {
-    return this.state === 'closed' || (this.state === 'half-open' && performance.now() >= this.#trialEndsAt);
+  /** Whether it has opened so lately that a call from before may still be answered. */
+  get hasJustOpened(): boolean {
+    return performance.now() - this.#openedAt < MIN_TRIAL;
   }
 
-  begin(serial: number): void {
-    if (this.state === 'half-open')
+  /** A call that has twice the time of the trial becomes a second trial, since the first may fail for lack of time. */
+  admits({ timeout }: Call): boolean {
+    if (this.state !== 'half-open') return this.state === 'closed';
+    return performance.now() >= this.#trialEndsAt || timeout >= 2 * this.#trialTimeout;
+  }
+
+  begin({ serial, timeout }: Call): void {
+    if (this.state === 'half-open') {
       this.#trialEndsAt = performance.now() + Math.max(this.options.resetTimeout, MIN_TRIAL);
+      this.#trialTimeout = timeout;
+    }
     this.#firstCall ??= serial;
   }
 

@@ -6,6 +6,7 @@ import type { BreakerOptions } from '../../options.js';
 import type { Policy } from '../../policy.js';
 import { PerTarget } from '../per-target.js';
 import { type BreakerState, Circuit, type Verdict } from './circuit.js';
+import { Patience } from './patience.js';
 import { Subjects } from './subjects.js';
 
 /** A deadline that is noticed this many milliseconds late means that this process was too busy to read replies. */
@@ -17,12 +18,14 @@ interface Target {
   pending: number;
   /** Made when the first call with a subject comes. */
   subjects?: Subjects;
-  /** The lowest latency that it has shown. */
-  fastest: number;
-  lastReplyAt: number;
+  readonly patience: Patience;
   /** When the newest of the calls that it has replied to began. */
   repliedUpTo: number;
 }
+
+/** Whether the breaker lets the call through, and takes its outcome as a test of the target. */
+const isTested = ({ circuit, subjects }: Target, call: Call): boolean =>
+  circuit.admits(call) || subjects?.isUnaffected(call.subject) === true;
 
 /** Gives each target a circuit breaker, and decides which outcomes count against it. */
 export class BreakerPolicy implements Policy {
@@ -35,14 +38,14 @@ export class BreakerPolicy implements Policy {
     onChange: (change: { target: string; state: BreakerState }) => void,
   ) {
     this.#targets = new PerTarget<Target>(
-      ({ label }) => ({
-        label,
-        pending: 0,
-        fastest: Infinity,
-        lastReplyAt: -Infinity,
-        repliedUpTo: -Infinity,
-        circuit: new Circuit(options, (state) => onChange({ target: label, state })),
-      }),
+      ({ label }) => {
+        const patience = new Patience(options.errorThresholdPercentage / 100);
+        const circuit = new Circuit(options, (state) => {
+          if (state === 'closed') patience.reset();
+          onChange({ target: label, state });
+        });
+        return { label, circuit, patience, pending: 0, repliedUpTo: -Infinity };
+      },
       ({ pending, circuit }) => {
         const idle = pending === 0 && circuit.state !== 'open';
         if (idle) circuit.shutdown();
@@ -56,9 +59,10 @@ export class BreakerPolicy implements Policy {
     link.on('disconnect', ({ silent }) => silent && resetAll()).on('blocked', resetAll);
   }
 
-  admit({ route, subject }: Call): void {
-    const target = this.#targets.get(route);
-    if (!target || target.circuit.admits || target.subjects?.isUnaffected(subject)) return;
+  admit(call: Call): void {
+    const target = this.#targets.get(call.route);
+    if (!target || isTested(target, call)) return;
+    if (target.patience.spares(call, target.pending > 0 && target.circuit.hasJustOpened)) return;
     const { retryAfter } = target.circuit;
     const message = `its breaker is open after repeated failures; check its workers (next try in ${retryAfter} ms)`;
     throw new Failure('CIRCUIT_OPEN', message, { retryAfter });
@@ -68,14 +72,14 @@ export class BreakerPolicy implements Policy {
     const target = this.#targets.getOrCreate(call.route);
     target.pending++;
     if (call.subject) target.subjects ??= new Subjects();
-    target.circuit.begin(call.serial);
+    // The success of a call that was let through for having more time says nothing about the calls that have less.
+    if (isTested(target, call)) target.circuit.begin(call);
   }
 
   firstReply(call: Call): void {
     const target = this.#targets.getOrCreate(call.route);
-    target.lastReplyAt = performance.now();
+    target.patience.replied(call);
     target.repliedUpTo = Math.max(target.repliedUpTo, call.startedAt);
-    target.fastest = Math.min(target.fastest, target.lastReplyAt - call.startedAt);
     if (target.circuit.state === 'closed') return;
     // If this reply ends the call, its outcome decides the trial. If the call goes on, this sign of life does.
     const decide = (): unknown => call.ended || this.#report(target, call, 'success');
@@ -87,7 +91,11 @@ export class BreakerPolicy implements Policy {
   end(call: Call, error: BridgeError | undefined): void {
     const target = this.#targets.getOrCreate(call.route);
     target.pending--;
-    this.#report(target, call, this.#verdictOn(target, call, error));
+    const verdict = this.#verdictOn(target, call, error);
+    if (verdict === 'failure' && error?.code === 'TIMEOUT')
+      target.patience.timedOut(call, target.circuit.state === 'open');
+    else if (verdict !== 'neither') target.patience.answered(verdict === 'failure');
+    this.#report(target, call, verdict);
   }
 
   states(): [label: string, state: BreakerState][] {
@@ -118,10 +126,11 @@ export class BreakerPolicy implements Policy {
     // A stream that has had items was read too slowly, or was longer than its caller allowed.
     if (call.hasAnswer) return false;
     // The caller left less time than this target has ever needed.
-    if (call.timeout < target.fastest && target.fastest < Infinity) return false;
+    const { fastest, lastReplyAt } = target.patience;
+    if (call.timeout < fastest && fastest < Infinity) return false;
     if (!this.loadShedding) return true;
     // The workers were answering older calls all along, so they are overloaded and not broken.
-    const wasBehind = target.lastReplyAt > call.startedAt && target.repliedUpTo < call.startedAt;
+    const wasBehind = lastReplyAt > call.startedAt && target.repliedUpTo < call.startedAt;
     return !wasBehind && !this.loadShedding.explains(call);
   }
 }
