@@ -16,7 +16,7 @@ export class Lane {
   /** Calls with at most this timeout are being shed. It is 0 while the lane is not being shed. */
   shedsUpTo = 0;
   /** Whether the workers were replying when a call was lost. If they were not, the rate of replies says nothing. */
-  #hasRate = false;
+  hasRate = false;
   #overloadSeenAt = 0;
   #wasEmpty = false;
   /** The replies, and the time in which calls were waiting for them. The older part of each counts for less. */
@@ -26,7 +26,7 @@ export class Lane {
 
   /** Workers that have a backlog reply as fast as they can, so this many calls can be answered in good time. */
   get limit(): number {
-    if (!this.#hasRate) return Infinity;
+    if (!this.hasRate) return Infinity;
     return Math.floor((this.#replies / this.#time) * this.shedsUpTo * TIMEOUT_SHARE) + 1;
   }
 
@@ -44,13 +44,16 @@ export class Lane {
   }
 
   foundBacklog(now: number, lastReplyAt: number): void {
-    this.#hasRate ||= now - lastReplyAt < this.lostTimeout / 2;
-    this.#keepShedding(now);
+    this.shedsUpTo = Math.max(this.shedsUpTo, this.lostTimeout);
+    this.hasRate ||= now - lastReplyAt < this.lostTimeout / 2;
+    this.#overloadSeenAt = now;
+    this.#wasEmpty = false;
+    this.lostTimeout = 0;
   }
 
   /** The queue cannot be seen, so nothing is refused. The limit on waiting lasts for as long as calls are lost. */
-  foundNothing(now: number): void {
-    if (this.lostTimeout > 0) this.#keepShedding(now);
+  foundNothing(now: number, lastReplyAt: number): void {
+    if (this.lostTimeout > 0) this.foundBacklog(now, lastReplyAt);
     else if (now - this.#overloadSeenAt > this.shedsUpTo) this.#stopShedding();
   }
 
@@ -62,15 +65,8 @@ export class Lane {
     this.lostTimeout = 0;
   }
 
-  #keepShedding(now: number): void {
-    this.shedsUpTo = Math.max(this.shedsUpTo, this.lostTimeout);
-    this.#overloadSeenAt = now;
-    this.#wasEmpty = false;
-    this.lostTimeout = 0;
-  }
-
   #stopShedding(): void {
     this.shedsUpTo = 0;
-    this.#hasRate = false;
+    this.hasRate = false;
   }
 }

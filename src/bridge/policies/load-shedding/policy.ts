@@ -94,8 +94,9 @@ export class LoadSheddingPolicy implements Policy {
    */
   explains(call: Call): boolean {
     const target = this.#targets.getOrCreate(call.route);
-    const silence = target.backlogSeenAt > -Infinity ? 2 * call.timeout : 0;
-    return laneOf(target, call).shedsUpTo > 0 && target.lastReplyAt > call.startedAt - silence;
+    const { shedsUpTo, hasRate } = laneOf(target, call);
+    const silence = hasRate || target.backlogSeenAt > -Infinity ? 2 * call.timeout : 0;
+    return shedsUpTo > 0 && target.lastReplyAt > call.startedAt - silence;
   }
 
   /** How many calls may wait in each target's most limited lane. It is `Infinity` if the workers keep up. */
@@ -122,7 +123,7 @@ export class LoadSheddingPolicy implements Policy {
     for (const lane of target.lanes.values()) {
       if (hasBacklog) lane.foundBacklog(now, target.lastReplyAt);
       else if (counts) lane.foundEmpty(now);
-      else lane.foundNothing(now);
+      else lane.foundNothing(now, target.lastReplyAt);
     }
     const isShedding = [...target.lanes.values()].some(({ shedsUpTo }) => shedsUpTo > 0);
     target.timer = isShedding ? this.#lookAfter(LOOK_EVERY, target) : undefined;
