@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { inNeutralContext } from '../../base/async-context.js';
-import { inNextTurn } from '../../base/turns.js';
+import { inMicrotask, inNextTurn } from '../../base/turns.js';
 import type { Job } from '../job.js';
 
 // A process that is ending says why, so that its end counts against the right requests. This file listens to the
@@ -25,6 +25,10 @@ const STOP_SIGNALS: NodeJS.Signals[] = ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT'
 
 const runs = new Set<CountedRun>();
 const currentJobs = new AsyncLocalStorage<Job | Job[]>();
+/** The jobs in whose async context an uncaught error has occurred. */
+const failedJobs = new WeakSet<Job>();
+/** The jobs that an uncaught error names, for as long as that error's listeners are running. */
+let failing: Job[] | undefined;
 let listening = false;
 
 /** Runs a request, or a batch, in an async context by which its uncaught errors can be traced back to it. */
@@ -46,7 +50,13 @@ export function unwatch(run: CountedRun): void {
   if (runs.delete(run) && runs.size === 0) inNextTurn(() => inNextTurn(stopListening));
 }
 
-export function recordStop(stopping: CountedRun[], final: boolean): void {
+/** A worker is closing. That is an orderly stop, unless the app does it because of an uncaught error. */
+export function recordClose(closing: CountedRun[]): void {
+  if (failing || namedJobs().some((job) => failedJobs.has(job))) recordError(false);
+  else recordStop(closing, false);
+}
+
+function recordStop(stopping: CountedRun[], final: boolean): void {
   for (const run of stopping) if (!run.suspected) run.excuse(final);
   for (const run of stopping) run.flush();
 }
@@ -55,7 +65,7 @@ export function recordStop(stopping: CountedRun[], final: boolean): void {
 const namedJobs = (): Job[] => [currentJobs.getStore() ?? []].flat().filter((job) => !job.finished);
 
 function recordError(final: boolean): void {
-  const named = namedJobs();
+  const named = failing ?? namedJobs();
   for (const run of runs) {
     if (named.length > 0 && !named.includes(run.job)) continue;
     run.suspected = true;
@@ -64,9 +74,15 @@ function recordError(final: boolean): void {
   recordStop([...runs], final);
 }
 
-const onError = (): void => recordError(false);
+/** The app may survive the error, so nothing is recorded until the process exits or the worker closes. */
+function onError(): void {
+  failing = namedJobs();
+  for (const job of failing) failedJobs.add(job);
+  inMicrotask(() => (failing = undefined));
+}
+
 const onExit = (code: number): void =>
-  code !== 0 || namedJobs().length > 0 ? recordError(true) : recordStop([...runs], true);
+  code !== 0 || failing || namedJobs().length > 0 ? recordError(true) : recordStop([...runs], true);
 
 /**
  * This listener runs first and has been removed by then, so other listeners see the process as it would be without it.

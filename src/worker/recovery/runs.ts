@@ -6,7 +6,7 @@ import type { Parking } from '../broker/parking.js';
 import type { QueueConsumer } from '../consumer.js';
 import type { Job } from '../job.js';
 import type { Copies } from './copies.js';
-import { type CountedRun, oldestRunning, recordStop, unwatch, watch } from './endings.js';
+import { type CountedRun, oldestRunning, recordClose, unwatch, watch } from './endings.js';
 import { isUnique, keyOf } from './identity.js';
 import type { Ledger } from './ledger.js';
 import { KEEP_FOR, type Run } from './ledger-queue.js';
@@ -141,7 +141,7 @@ export class Runs {
   }
 
   stop(): void {
-    recordStop([...this.#runs.values()], false);
+    recordClose([...this.#runs.values()]);
   }
 
   /** Takes back the count of each run that is about to be aborted. */
