@@ -23,6 +23,7 @@ export function drawPlan(seed) {
       heartbeat: pick(5, 5, 5, 2),
       restartAfter: pick(50, 500, 3000),
       graceOnSignal: chance(0.15) ? pick(0, 2000) : undefined,
+      survives: chance(0.15),
       queues: { work: drawHandler(random), ...(chance(0.2) && { other: drawHandler(random) }) },
     },
     bridges: times(pick(1, 1, 2), () => ({ narrow: narrow && chance(0.5) })),
@@ -30,9 +31,15 @@ export function drawPlan(seed) {
   const span = pick(0, 2000, 10_000, 30_000);
   plan.traffic = times(integer(1, 4), () => drawBurst(random, plan, START + integer(0, span))).flat();
   if (chance(0.2)) plan.traffic.push(...drawLoad(random, plan, START + integer(0, span)));
+  if (chance(0.25)) plan.traffic.push(...drawOverload(random, plan, START + integer(0, span)));
+  if (plan.worker.survives) leakErrors(random, plan);
   if (chance(0.2)) spoilOne(random, plan, { blocks: pick(3000, 8000, 17_000, 40_000) });
-  if (chance(0.2)) spoilOne(random, plan, { poison: pick(...Object.keys(POISONS)) });
+  const poisons = plan.worker.survives ? ['exit', 'out of memory'] : Object.keys(POISONS);
+  if (chance(0.2)) spoilOne(random, plan, { poison: pick(...poisons) });
   plan.faults = drawFaults(random, plan);
+  if (chance(0.3)) plan.traffic.push(...drawSteady(random, plan, START + span + 20_000));
+  plan.traffic.sort((a, b) => a.at - b.at);
+  plan.afterwards = drawAfterwards(random, plan);
   return plan;
 }
 
@@ -44,7 +51,7 @@ function drawHandler({ chance, pick }) {
     ...(chance(0.3) && { pack: true }),
     ...(chance(0.15) && { size: Math.min(pick(2, 10), concurrency), wait: pick(5, 200) }),
     ...(chance(0.2) && { retry: { attempts: 3, delay: pick(10, 500) } }),
-    ...(chance(0.15) && { maxPriority: 5 }),
+    ...pick({ maxPriority: 5 }, { queueType: 'quorum' }, { queueType: 'quorum' }, {}, {}, {}, {}),
   };
 }
 
@@ -68,6 +75,7 @@ function drawBurst({ chance, integer, pick }, { worker, workers, bridges }, star
     queue,
     timeout: pick(5000, 30_000, 70_000, 70_000, 200_000),
     ...(kind === 'foreign' && { copies: pick(1, 2, 5), gap: pick(0, 300, 2000) }),
+    ...(chance(0.25) && { watches: true }),
     ...(kind === 'call' && chance(0.2) && { idempotent: true }),
     ...((kind === 'call' || kind === 'foreign') && chance(0.2) && { persistent: true }),
   };
@@ -99,13 +107,68 @@ function drawLoad({ chance, integer, next, pick }, { worker, workers, bridges },
   });
 }
 
+/**
+ * More calls than the workers can do, or than they can do in time. Impatient and patient calls share one target, with
+ * handler times of their own.
+ */
+function drawOverload({ chance, integer, pick }, { worker, workers, bridges }, start) {
+  const queue = pick(...Object.keys(worker.queues));
+  const slots = Math.min(worker.queues[queue].concurrency * workers, 10);
+  const timeout = pick(300, 1000, 2000);
+  const impatient = { timeout, ms: timeout * pick(0.1, 0.3, 0.8, 2), watches: chance(0.3) };
+  const patient = { timeout: timeout * pick(4, 30), ms: timeout * pick(0.01, 0.3, 2) };
+  const [count, patientShare, hits] = [pick(40, 100), pick(0, 0.1, 0.3), pick(0, 0, 0.1)];
+  const gap = Math.max(impatient.ms / slots / pick(1.2, 3, 10), (timeout * 2.5) / count);
+  return times(count, (index) => ({
+    at: Math.round(start + index * gap),
+    kind: 'call',
+    bridge: chance(0.8) ? 0 : integer(0, bridges.length - 1),
+    queue,
+    ...(chance(patientShare) ? patient : impatient),
+    ...(chance(hits) && { ms: 1 }),
+  }));
+}
+
+/** Quick lookups and slow reports on one target, which take under half of its slots and go on through everything else. */
+function drawSteady({ pick }, { worker, workers }, end) {
+  const queue = pick(...Object.keys(worker.queues));
+  const gap = Math.round((end - START) / 50);
+  const report = { timeout: 60_000, ms: Math.min(10_000, gap * worker.queues[queue].concurrency * workers) };
+  const shared = { kind: 'call', bridge: 0, queue, steady: true };
+  return times(50, (index) => ({
+    at: START + index * gap,
+    ...shared,
+    ...(index % 5 ? { timeout: 2000, ms: 5 } : report),
+  }));
+}
+
+/**
+ * The calls that follow once everything else is over, with `at` counted from then. The first can be a breaker's trial.
+ * The burst fits its timeout, but its last calls wait for most of it.
+ */
+function drawAfterwards({ pick }, { worker, workers, bridges }) {
+  const queue = pick(...Object.keys(worker.queues));
+  const { concurrency, wait = 0 } = worker.queues[queue];
+  const rounds = Math.ceil(8 / concurrency / workers);
+  const timeout = pick(2000, 5000);
+  const shared = { kind: 'call', bridge: pick(0, 0, bridges.length - 1), queue, steady: true, timeout };
+  const ms = Math.max(1, Math.round((timeout * 0.7) / rounds - wait));
+  return [{ at: 0, ...shared, ms: 1 }, ...times(8, (index) => ({ at: 1000 + index, ...shared, ms }))];
+}
+
+/** Some handlers leave a rejection or an error behind, which the app logs and survives. */
+function leakErrors({ chance, pick }, { traffic }) {
+  const [share, leaks] = [pick(0.1, 1), pick('throw', 'reject')];
+  for (const request of traffic) if (chance(share)) request.leaks = leaks;
+}
+
 /** Makes one request block or kill its process. It is sent once, so that all its runs are of one message. */
 function spoilOne({ pick }, { traffic }, harm) {
   Object.assign(pick(...traffic), harm, { copies: 1, idempotent: undefined, failsOnce: undefined });
 }
 
 /** A seed has only a few kinds of fault, since all kinds at once would hide what each does when it is repeated. */
-function drawFaults({ chance, integer, pick }, { traffic, workers, bridges }) {
+function drawFaults({ chance, integer, pick }, { traffic, workers, bridges, latency, worker: { restartAfter } }) {
   const common = ['signal', 'signal', 'close', 'close', 'deploy', 'stall', 'cut', 'silence', 'restart'];
   const kinds = times(pick(1, 1, 2, 3), () => pick(...common, 'crash', 'kill'));
   const spoiled = traffic.some(({ blocks, poison }) => blocks || poison);
@@ -131,5 +194,19 @@ function drawFaults({ chance, integer, pick }, { traffic, workers, bridges }) {
   if (chance(0.08)) faults.push({ at: pick(0, START, aim.at + 10), kind: 'unanswered' });
   // The bridge's node crashes, and its reply queue hangs from then on.
   if (chance(0.08)) faults.push({ at: aim.at + integer(0, 1000), kind: 'strand', bridge: aim.bridge });
+  // A request or its publisher confirm is on its way when the link is cut.
+  if (chance(0.15)) faults.push({ at: aim.at + latency * pick(0.3, 1.5), kind: 'cut', bridge: aim.bridge });
+  // More deploys than a quorum queue's delivery limit allows, each as soon as the workers are back.
+  if (aim.ms >= 2000 && chance(0.15)) {
+    const how = chance(0.5) ? { kind: 'signal' } : { kind: 'close', ms: 0 };
+    const gap = restartAfter + 1000;
+    faults.push(
+      ...times(25 * workers, (n) => ({
+        at: aim.at + 500 + Math.round((n * gap) / workers),
+        ...how,
+        worker: n % workers,
+      })),
+    );
+  }
   return faults.sort((a, b) => a.at - b.at);
 }

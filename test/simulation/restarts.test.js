@@ -1,5 +1,5 @@
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { durationOf } from './checks.js';
+import { durationOf } from './harm.js';
 import { loadCode } from './world/bundle.js';
 import { finishedRuns, idsIn, LEDGERS, World } from './world/world.js';
 

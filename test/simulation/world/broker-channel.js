@@ -114,7 +114,7 @@ export class BrokerChannel {
         const delivery = toDelivery(queued, ++this.#lastTag);
         if (!noAck) {
           consumer.room--;
-          this.unacked.set(delivery.tag, { queued, consumer });
+          this.unacked.set(delivery.tag, { queued, consumer, record: this.#record(name, queued) });
           this.#timeOut(consumer, delivery.tag);
         }
         this.socket.answer(() => receive(delivery));
@@ -143,7 +143,8 @@ export class BrokerChannel {
     const queues = new Set();
     for (const each of multiple ? this.unacked.keys() : [tag]) {
       if (each > tag) break;
-      const { consumer } = this.unacked.get(each);
+      const { consumer, record } = this.unacked.get(each);
+      this.#endRecord(record, 'acked');
       this.unacked.delete(each);
       consumer.room++;
       queues.add(consumer.queue);
@@ -167,10 +168,28 @@ export class BrokerChannel {
     this.#open = false;
     this.session.channels.delete(this);
     const held = [...this.unacked.values()];
-    for (const { queued, consumer } of held) consumer.queue.putBack(queued);
+    for (const { queued, consumer, record } of held) {
+      this.#endRecord(record, 'requeued');
+      consumer.queue.putBack(queued);
+    }
     for (const consumer of this.#consumers) this.cancel(consumer);
     for (const queue of new Set(held.map(({ consumer }) => consumer.queue))) queue.dispatch();
     if (this.#directQueue) this.bus.deleteQueue(this.#directQueue);
+  }
+
+  /** Adds a delivery from a request queue to the records of its requests. */
+  #record(queue, { message }) {
+    const { world } = this.broker;
+    if (!world.queues.has(queue)) return undefined;
+    const record = { message, requests: world.requestsIn(message), host: this.socket.host, at: world.now };
+    for (const request of record.requests) request.deliveries.push(record);
+    return record;
+  }
+
+  #endRecord(record, how) {
+    if (!record) return;
+    const { world } = this.broker;
+    world.events.emit(how, Object.assign(record, { how, endedAt: world.now }));
   }
 
   #timeOut(consumer, tag) {

@@ -40,6 +40,7 @@ export class Broker {
   restart(downtime = 1000) {
     if (!this.up) return;
     this.log(`restarts, which takes ${downtime} ms`);
+    this.world.noteFault('restart', undefined, downtime);
     this.up = false;
     const sockets = [...this.#sessions].map(({ socket }) => socket);
     // Every socket closes first, so that what one gives back is not delivered to the next.
@@ -63,6 +64,7 @@ export class Broker {
   /** From now on, queues with these prefixes behave as if their node had crashed. Without any, all answer again. */
   stopAnswering(...prefixes) {
     this.log(`stops answering for ${prefixes.join(' and ') || 'no queue'}`);
+    this.world.noteFault('unanswered');
     this.#unanswering = prefixes;
   }
 

@@ -12,8 +12,12 @@ export class BridgeProgram extends Program {
     this.timeout = options.timeout ?? 5000;
     this.#code = world.code.bridge(this.process.globals);
     this.bridge = new this.#code.Bridge({ ...basics, ...(narrow && { replies: 'direct' }), ...options });
-    this.bridge.on('breaker', ({ target, state }) => this.process.log(`has its breaker for ${target} ${state}`));
-    this.bridge.on('call', ({ correlationId }) => {
+    this.bridge.on('breaker', ({ target, state }) => {
+      this.process.log(`has its breaker for ${target} ${state}`);
+      world.events.emit('breaker', { host: this.process, queue: target, state });
+    });
+    this.bridge.on('call', ({ correlationId, target, error, duration }) => {
+      world.events.emit('callEnded', { host: this.process, queue: target, error, duration });
       if (correlationId && ended.has(correlationId)) world.errors.push(new Error(`call ${correlationId} ended twice`));
       ended.add(correlationId);
     });
@@ -56,10 +60,11 @@ export class BridgeProgram extends Program {
 
   #make(kind, { timeout = this.timeout, priority, persistent, idempotent, ...wanted } = {}, start) {
     const host = this.process;
-    const request = this.world.addRequest({ ...wanted, kind, timeout, persistent });
+    const request = this.world.addRequest({ ...wanted, kind, timeout, persistent, idempotent, caller: host });
     const end = (outcome, details) => {
       Object.assign(request, { outcome, endedAt: host.now, wokeAt: host.busyUntil }, details);
       host.log(`ends ${request.id}: ${outcome}`);
+      this.world.events.emit('ended', request);
     };
     host.at(this.world.now, 'read', () => {
       request.startedAt = host.now;

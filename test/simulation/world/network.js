@@ -72,8 +72,11 @@ class Channel {
     return this.#request('declareQueue', queue, options);
   }
 
-  count(queue) {
-    return this.#request('inspect', queue);
+  async count(queue) {
+    const counts = await this.#request('inspect', queue);
+    const { host } = this.socket;
+    host.world.events.emit('looked', { host, queue, counts });
+    return counts;
   }
 
   deleteQueue(queue) {
@@ -96,7 +99,12 @@ class Channel {
 
   publish(exchange, routingKey, message, confirm) {
     const copy = { ...message, headers: { ...message.headers } };
-    const onConfirm = confirm && this.options.confirms && ((result) => this.open && confirm(result));
+    const deliverConfirm = (result) => {
+      if (!this.open) return;
+      if (result === 'routed') this.socket.host.world.events.emit('confirmed', copy);
+      confirm(result);
+    };
+    const onConfirm = confirm && this.options.confirms && deliverConfirm;
     this.#write(() => this.remote.publish(exchange, routingKey, copy, onConfirm));
     return this.open;
   }

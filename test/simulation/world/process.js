@@ -20,6 +20,8 @@ export class Process {
   /** Nothing passes between it and the broker before this time. */
   silentUntil = 0;
   busyUntil = 0;
+  /** What ended it, unless it stopped in an orderly way: `kill`, `crash`, or the record of a poison request. */
+  killer;
   onEnd = () => {};
   #held;
   #exiting = false;
@@ -73,6 +75,7 @@ export class Process {
 
   block(ms) {
     const until = this.now + ms;
+    this.world.noteFault('stall', this, ms);
     this.busyUntil = until;
     this.#held ??= [];
     this.clock.at(until, () => {
@@ -97,7 +100,10 @@ export class Process {
 
   crash(error, origin = 'uncaughtException') {
     if (!(error instanceof PlannedError)) this.world.errors.push(error);
+    if (origin === 'unhandledRejection' && this.events.emit(origin, error)) return;
     this.events.emit('uncaughtExceptionMonitor', error, origin);
+    if (this.events.emit('uncaughtException', error, origin)) return;
+    this.killer ??= 'crash';
     this.exit(1);
   }
 
@@ -118,6 +124,7 @@ export class Process {
 
   #end(cause) {
     if (this.endedAt < Infinity) return;
+    if (cause === 'SIGKILL') this.killer = 'kill';
     this.alive = false;
     this.endedAt = this.clock.now;
     this.world.log(this.name, `ended: ${cause}`);

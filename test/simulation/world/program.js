@@ -20,12 +20,14 @@ export class Program {
   /** Every connection of the process is reset. */
   cut() {
     this.note('has its link cut');
+    this.world.noteFault('cut', this.process);
     for (const socket of this.process.sockets) socket.cut();
   }
 
   /** Nothing passes for a while, on old connections or new ones, and neither end is told. */
   silence(ms) {
     this.note(`has a silent link for ${ms} ms`);
+    this.world.noteFault('silence', this.process, ms);
     this.process.silentUntil = Math.max(this.process.silentUntil, this.world.now + ms);
   }
 
@@ -38,6 +40,7 @@ export class Program {
     const host = new Process(this.world, `${this.name}#${++this.#starts}`);
     const log = (_fields, message) => host.log(`logs: ${message}`);
     this.process = host;
+    this.world.lastStartAt = this.world.now;
     host.log('starts');
     return { url: this.url, logger: { warn: log, error: log } };
   }

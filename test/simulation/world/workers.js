@@ -9,16 +9,26 @@ export const POISONS = {
   'out of memory': (host) => host.die('out of memory'),
 };
 
+function sleepUnlessAborted(host, ms, signal) {
+  return new Promise((resolve, reject) => {
+    signal.throwIfAborted();
+    signal.addEventListener('abort', () => reject(signal.reason));
+    host.sleep(ms).then(resolve);
+  });
+}
+
 /** Does what a request asks of its handler, and records the run. */
-async function perform(host, { id }, time) {
+async function perform(host, { id }, time, ctx) {
   const { world } = host;
   const request = world.requests.get(id);
-  const run = { process: host.name, startedAt: host.now, endedAt: undefined };
+  const run = { process: host.name, host, startedAt: host.now, endedAt: undefined, remaining: ctx?.remaining() };
   const fails = request.failsOnce && request.runs.length === 0;
   const ms = time(request);
-  host.act(() => request.runs.push(run));
+  host.act(() => request.runs.push(run) && world.events.emit('ran', request, run));
   host.log(`runs ${id}`);
-  if (ms > 0) await host.sleep(ms);
+  if (request.leaks) host.globals.setTimeout(() => POISONS[request.leaks](host));
+  if (request.watches && ctx) await sleepUnlessAborted(host, ms, ctx.signal);
+  else if (ms > 0) await host.sleep(ms);
   if (fails) throw new Error('a passing failure');
   if (request.blocks) {
     host.log(`is blocked by ${id} for ${request.blocks} ms`);
@@ -29,6 +39,7 @@ async function perform(host, { id }, time) {
       host.globals.setTimeout(() => {
         host.log(`is poisoned by ${id}`);
         host.act(() => request.deaths++);
+        host.killer = request;
         POISONS[request.poison](host);
       }),
     );
@@ -52,17 +63,31 @@ export class WorkerProgram extends Program {
 
   /**
    * `queues` has the options of each queue's handler; one with a `size` is a batch handler. `time` gives a run's
-   * milliseconds. With `graceOnSignal`, the app listens for SIGTERM and closes. The rest goes to the worker.
+   * milliseconds. With `graceOnSignal`, the app listens for SIGTERM and closes. With `survives`, it listens for
+   * uncaught errors and goes on. The rest goes to the worker.
    */
-  constructor(world, name, { narrow, queues = { work: {} }, time, restartAfter = 500, graceOnSignal, ...connection }) {
+  constructor(
+    world,
+    name,
+    { narrow, queues = { work: {} }, time, restartAfter = 500, graceOnSignal, survives, ...connection },
+  ) {
     super(world, name, narrow);
-    this.#options = { narrow, queues, time: time ?? (({ ms }) => ms), restartAfter, graceOnSignal, connection };
+    this.#options = {
+      narrow,
+      queues,
+      time: time ?? (({ ms }) => ms),
+      restartAfter,
+      graceOnSignal,
+      survives,
+      connection,
+    };
     for (const [queue, options] of Object.entries(queues)) world.addQueue(queue, { ...options, narrow });
     this.#start();
   }
 
   signal(name = 'SIGTERM') {
     this.note(`gets ${name}`);
+    this.world.noteFault(name === 'SIGKILL' ? 'kill' : 'signal', this.process, this.#options.graceOnSignal);
     this.process.signal(name);
   }
 
@@ -74,6 +99,7 @@ export class WorkerProgram extends Program {
   crash() {
     const host = this.process;
     this.note('crashes');
+    this.world.noteFault('crash', host);
     host.at(this.world.now, 'timer', () => host.crash(new PlannedError('unrelated')));
   }
 
@@ -82,16 +108,18 @@ export class WorkerProgram extends Program {
     const host = this.process;
     const worker = this.#worker;
     this.note(`closes with a grace of ${grace ?? 'default'} ms`);
+    this.world.noteFault('close', host, grace);
     host.at(this.world.now, 'timer', () => worker.close({ grace }).then(() => host.exit(0)));
   }
 
   #start() {
-    const { narrow, queues, time, restartAfter, graceOnSignal, connection } = this.#options;
+    const { narrow, queues, time, restartAfter, graceOnSignal, survives, connection } = this.#options;
     const { world } = this;
     const basics = this.spawn();
     const host = this.process;
     const worker = new (world.code.worker(host.globals).Worker)({ ...basics, ...connection });
-    const runOne = (body) => (world.requests.get(body.id).kind === 'stream' ? streamOf : perform)(host, body, time);
+    const runOne = (body, ctx) =>
+      (world.requests.get(body.id).kind === 'stream' ? streamOf : perform)(host, body, time, ctx);
     const runBatch = (bodies) => Promise.all(bodies.map((body) => perform(host, body, time).catch((error) => error)));
     for (const [queue, given] of Object.entries(queues)) {
       const options = { ...given, declare: !narrow };
@@ -99,6 +127,9 @@ export class WorkerProgram extends Program {
       else worker.handle(queue, runOne, options);
     }
     if (graceOnSignal !== undefined) host.events.on('SIGTERM', () => this.close(graceOnSignal));
+    for (const event of survives ? ['uncaughtException', 'unhandledRejection'] : []) {
+      host.events.on(event, () => host.log('survives an uncaught error'));
+    }
     host.onEnd = () => world.at(world.now + restartAfter, () => this.#start());
     worker.start().catch((error) => error.code === 'CLOSED' || host.crash(error));
     this.#worker = worker;

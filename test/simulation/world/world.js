@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events';
 import { setImmediate as realTurn } from 'node:timers/promises';
 import { Broker } from './broker.js';
 import { BridgeProgram, ForeignCaller } from './callers.js';
@@ -22,6 +23,12 @@ export class World {
   queues = new Set();
   /** Uncaught errors and rejections that nobody planned. */
   errors = [];
+  /** What really happens, as it happens: `published`, `confirmed`, `delivered`, `acked`, `requeued`, `looked` and more. */
+  events = new EventEmitter();
+  /** Each is `{ kind, host, from, to }`. One without a host is the broker's. */
+  faults = [];
+  /** When a process was last started. */
+  lastStartAt = 0;
   #entries = [];
   #counts = {};
   #lastActionAt = 0;
@@ -57,20 +64,35 @@ export class World {
   }
 
   /** Declares a queue as an operator would, with a queue for parked requests if its workers may not make one. */
-  addQueue(queue, { maxPriority, narrow } = {}) {
+  addQueue(queue, { maxPriority, queueType, narrow } = {}) {
     if (this.queues.has(queue)) return;
     this.queues.add(queue);
-    this.broker.declareQueue(queue, maxPriority ? { 'x-max-priority': maxPriority } : {});
+    this.broker.declareQueue(queue, {
+      ...(maxPriority && { 'x-max-priority': maxPriority }),
+      ...(queueType && { 'x-queue-type': queueType }),
+    });
     if (narrow) this.broker.declareQueue(PARKED + queue);
   }
 
   /**
    * The handler takes `ms`, then blocks the event loop for `blocks` ms, and then ends its process if there is a `poison`.
-   * With `failsOnce`, its first run throws.
+   * With `failsOnce`, its first run throws. With `watches`, it stops when its signal aborts. With `leaks`, it starts by
+   * causing an uncaught `throw` or `reject`, which a worker that `survives` only logs.
    */
   addRequest(wanted) {
     const id = `r${this.requests.size + 1}`;
-    const request = { id, queue: 'work', ms: 0, copies: 1, runs: [], replies: [], deaths: 0, parked: [], ...wanted };
+    const request = {
+      id,
+      queue: 'work',
+      ms: 0,
+      copies: 1,
+      runs: [],
+      replies: [],
+      deaths: 0,
+      parked: [],
+      deliveries: [],
+      ...wanted,
+    };
     this.requests.set(id, request);
     return request;
   }
@@ -98,6 +120,15 @@ export class World {
     });
   }
 
+  noteFault(kind, host, ms = 0) {
+    const from = host?.now ?? this.now;
+    this.faults.push({ kind, host, from, to: from + ms });
+  }
+
+  requestsIn(message) {
+    return idsIn(message).map((id) => this.requests.get(id));
+  }
+
   log(who, text) {
     this.#entries.push([this.now, who, text]);
   }
@@ -106,11 +137,13 @@ export class World {
   published(queue, message, result, sender) {
     if (this.verbose)
       this.log(sender, `> ${queue} (${result}) ${JSON.stringify(message.body.toString()).slice(1, 400)}`);
+    this.events.emit('published', { queue, message, result, sender });
     if (!queue.startsWith(PARKED)) return;
     const reason = message.headers['x-sb-parked-reason'];
     for (const id of idsIn(message)) {
       this.log(sender, `parks ${id}: ${reason}`);
       this.requests.get(id).parked.push({ reason, kept: result === 'routed' });
+      this.events.emit('parked', this.requests.get(id));
     }
   }
 
