@@ -17,10 +17,15 @@ export function watchBridges({ world, options, verify }) {
     return views.get(key);
   }
 
-  function checkShedding(host, { looks, timeouts }, id) {
+  function checkShedding(host, { looks, timeouts }, { id, timeout }) {
     const look = looks.at(-1);
     const hasBacklog = look?.messages > 0 && host.now - look.at <= LOOK_LASTS;
-    verify('shedding refuses only while requests wait', options.loadShedding && hasBacklog && timeouts.length > 0, id);
+    verify('shedding refuses only while requests wait', options.loadShedding && hasBacklog, id);
+    verify(
+      'shedding refuses only calls like those that were lost',
+      timeouts.some((lost) => lost.timeout >= timeout),
+      id,
+    );
   }
 
   function checkBreaker(view, { id, timeout }) {
@@ -52,7 +57,7 @@ export function watchBridges({ world, options, verify }) {
     .on('ended', (request) => {
       const { id, kind, caller, queue, outcome } = request;
       const view = viewOf(caller, queue);
-      if (outcome === 'OVERLOADED') checkShedding(caller, view, id);
+      if (outcome === 'OVERLOADED') checkShedding(caller, view, request);
       else if (outcome === 'CIRCUIT_OPEN') checkBreaker(view, request);
       else if (outcome === 'ok' && kind === 'send')
         verify('a send resolves only on its confirm', request.isConfirmed, id);

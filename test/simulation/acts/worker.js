@@ -9,6 +9,8 @@ export function watchWorkers(run, viewOf) {
   const { world, plan, options, verify } = run;
   const slack = clockSlack(plan);
   const byCorrelationId = new Map();
+  /** How many handlers are under way, by process and queue. */
+  const active = new Map();
 
   function notePublish({ queue, message, sender }) {
     const isRequest = world.queues.has(queue) || queue.startsWith('stashbridge.parked');
@@ -60,6 +62,17 @@ export function watchWorkers(run, viewOf) {
     verify('a handler starts in time, and knows its deadline', isRight, `${id}: ${remaining} ms left, off by ${error}`);
   }
 
+  function checkConcurrency({ id, queue }, { process }, change) {
+    const count = (active.get(process + queue) ?? 0) + change;
+    active.set(process + queue, count);
+    verify('no more handlers run than the concurrency', count <= plan.worker.queues[queue].concurrency, id);
+  }
+
+  function checkSignal({ id }, { host, startedAt, remaining, watches }) {
+    if (!watches || faultsOn(world, host, startedAt, world.now, ['stall']).length > 0) return;
+    verify("a handler's signal aborts at its deadline", world.now <= startedAt + remaining + slack, id);
+  }
+
   function checkRepeat(request) {
     const { id, runs, deliveries, copies, publishes, idempotent, failsOnce } = request;
     // A process that is stopping hands a request back by a copy, if that is how its runs are counted.
@@ -86,5 +99,10 @@ export function watchWorkers(run, viewOf) {
     .on('ran', (request, started) => {
       checkDeadline(request, started);
       checkRepeat(request);
+      checkConcurrency(request, started, 1);
+    })
+    .on('woke', (request, started) => {
+      checkSignal(request, started);
+      checkConcurrency(request, started, -1);
     });
 }

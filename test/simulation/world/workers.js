@@ -27,8 +27,13 @@ async function perform(host, { id }, time, ctx) {
   host.act(() => request.runs.push(run) && world.events.emit('ran', request, run));
   host.log(`runs ${id}`);
   if (request.leaks) host.globals.setTimeout(() => POISONS[request.leaks](host));
-  if (request.watches && ctx) await sleepUnlessAborted(host, ms, ctx.signal);
-  else if (ms > 0) await host.sleep(ms);
+  run.watches = request.watches && ctx !== undefined;
+  try {
+    if (run.watches) await sleepUnlessAborted(host, ms, ctx.signal);
+    else if (ms > 0) await host.sleep(ms);
+  } finally {
+    host.act(() => world.events.emit('woke', request, run));
+  }
   if (fails) throw new Error('a passing failure');
   if (request.blocks) {
     host.log(`is blocked by ${id} for ${request.blocks} ms`);
