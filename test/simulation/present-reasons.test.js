@@ -60,6 +60,12 @@ describe('the timeouts of impatient calls', () => {
     ['the same handler time', 100, impatient, patient],
     ['some cache hits', 100, (time) => ({ ...impatient, ms: time % 200 ? 600 : 1 }), patient],
     ['rare patient calls', 2000, (time) => ({ ...impatient, ms: time % 200 ? 600 : 1 }), patient],
+    [
+      'rare and quick patient calls',
+      1000,
+      (time) => ({ ...impatient, ms: time < 2000 ? 1 : 60_000, watches: true }),
+      { ...patient, ms: 400 },
+    ],
     ['quick patient calls', 100, impatient, { ...patient, ms: 5 }],
   ])('do not shut out calls that have more time, with %s', async (_name, gap, first, second) => {
     const { world, steady } = await started({});

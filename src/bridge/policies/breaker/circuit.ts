@@ -6,6 +6,8 @@ import type { BreakerOptions } from '../../options.js';
 export type BreakerState = 'closed' | 'open' | 'half-open';
 export type Verdict = 'success' | 'failure' | 'neither';
 
+/** The milliseconds over which opossum counts failures. */
+export const WINDOW = 10_000;
 const MIN_TRIAL = 1000;
 const FAILED = new Error('the call failed');
 
@@ -15,8 +17,8 @@ function fail(): never {
 
 /**
  * One target's opossum breaker. It is told about a call only when the call has ended. That way a call can count as
- * neither a success nor a failure, a timeout longer than opossum's window cannot skew the rate, and only the trial
- * call decides a half-open breaker.
+ * neither a success nor a failure, a timeout longer than opossum's window cannot skew the rate, and calls from before the
+ * trial cannot decide a half-open breaker.
  */
 export class Circuit {
   state: BreakerState = 'closed';

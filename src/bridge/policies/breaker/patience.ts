@@ -1,4 +1,5 @@
 import type { Call } from '../../call.js';
+import { WINDOW } from './circuit.js';
 
 /** Each answer lowers the weight of the earlier ones by this factor, so that about the last ten count. */
 const KEPT = 0.9;
@@ -9,9 +10,11 @@ const KEPT = 0.9;
  */
 export class Patience {
   lastReplyAt = -Infinity;
-  /** The lowest and the highest latency that the target has shown. */
+  /** The lowest latency that the target has shown. */
   fastest = Infinity;
-  #slowest = 0;
+  #lastTimeoutAt = -Infinity;
+  /** When the target last replied although other calls had just timed out. */
+  #repliedAmidTimeoutsAt = -Infinity;
   /** The timeout of the calls that the target is failing, and when the latest of them began. */
   #failed = { timeout: Infinity, startedAt: 0 };
   #answers = 0;
@@ -23,7 +26,7 @@ export class Patience {
   replied({ startedAt }: Call): void {
     this.lastReplyAt = performance.now();
     this.fastest = Math.min(this.fastest, this.lastReplyAt - startedAt);
-    this.#slowest = Math.max(this.#slowest, this.lastReplyAt - startedAt);
+    if (this.lastReplyAt - this.#lastTimeoutAt < WINDOW) this.#repliedAmidTimeoutsAt = this.lastReplyAt;
   }
 
   answered(isError: boolean): void {
@@ -33,18 +36,21 @@ export class Patience {
 
   /** While the breaker is open, the longest timeout counts. Otherwise the latest does, since that is what opens it. */
   timedOut({ timeout, startedAt }: Call, isOpen: boolean): void {
+    this.#lastTimeoutAt = performance.now();
     if (!isOpen || timeout >= this.#failed.timeout || this.#failed.timeout === Infinity)
       this.#failed = { timeout, startedAt };
   }
 
-  /** Forgets the timeouts, when the breaker has closed. */
+  /** Forgets the failures, when the breaker has closed. */
   reset(): void {
     this.#failed = { timeout: Infinity, startedAt: 0 };
+    this.#answers = this.#errors = 0;
   }
 
   /** @param mayYetAnswer calls are under way that have had too little time to show whether the target answers */
   spares({ timeout }: Call, mayYetAnswer: boolean): boolean {
     if (timeout <= this.#failed.timeout || this.#errors > this.#answers * this.maxErrorShare) return false;
-    return mayYetAnswer || this.lastReplyAt > this.#failed.startedAt || this.#slowest > this.#failed.timeout;
+    if (mayYetAnswer || this.lastReplyAt > this.#failed.startedAt) return true;
+    return performance.now() - this.#repliedAmidTimeoutsAt < WINDOW;
   }
 }

@@ -72,7 +72,7 @@ export class BreakerPolicy implements Policy {
     const target = this.#targets.getOrCreate(call.route);
     target.pending++;
     if (call.subject) target.subjects ??= new Subjects();
-    // The success of a call that was let through for having more time says nothing about the calls that have less.
+    // A call that an open breaker lets through for having more time is not a trial, so its success does not close it.
     if (isTested(target, call)) target.circuit.begin(call);
   }
 

@@ -1,5 +1,5 @@
-/** A subject's last outcome is remembered for this long, which is the length of the breaker's window. */
-const WINDOW = 10_000;
+import { WINDOW } from './circuit.js';
+
 const MAX_SUBJECTS = 256;
 
 /** Tells a target that fails for one client from one that fails for everyone. Calls without a subject share `''`. */
