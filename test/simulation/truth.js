@@ -1,7 +1,7 @@
 // What really happened in a run, as the checks need to know it.
 
 /** The faults after which a process may have no working connection. */
-export const LINK_FAULTS = ['cut', 'silence', 'stall', 'restart'];
+const LINK_FAULTS = ['cut', 'silence', 'stall', 'restart'];
 /** A lost link has been noticed and replaced this many milliseconds after its fault is over. */
 export const RECOVERY_TIME = 3000;
 

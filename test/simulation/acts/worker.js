@@ -36,7 +36,9 @@ export function watchWorkers(run, viewOf) {
     const since = startedAt - 2 * timeout;
     const sawBacklog = looks.some(({ at, messages }) => messages > 0 && at >= since && at <= startedAt);
     const couldNotLook = hadLinkFault(world, caller, since, startedAt);
-    return options.loadShedding && timeouts[0]?.at <= startedAt && (sawBacklog || couldNotLook);
+    const hasLostItsLike = timeouts.some((lost) => lost.at <= startedAt && lost.timeout >= timeout);
+    const hasWaited = world.now - startedAt > 0.4 * timeout - slack;
+    return options.loadShedding && hasLostItsLike && hasWaited && (sawBacklog || couldNotLook);
   }
 
   function checkAck(delivery, request) {

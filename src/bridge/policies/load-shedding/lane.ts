@@ -51,8 +51,8 @@ export class Lane {
     this.lostTimeout = 0;
   }
 
-  /** The queue cannot be seen, so nothing is refused. The limit on waiting lasts for as long as calls are lost. */
-  foundNothing(now: number, lastReplyAt: number): void {
+  /** The queue cannot be seen, so nothing is refused. The limit on waiting lasts until a timeout after the last loss. */
+  couldNotLook(now: number, lastReplyAt: number): void {
     if (this.lostTimeout > 0) this.foundBacklog(now, lastReplyAt);
     else if (now - this.#overloadSeenAt > this.shedsUpTo) this.#stopShedding();
   }

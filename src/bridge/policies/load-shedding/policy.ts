@@ -84,6 +84,8 @@ export class LoadSheddingPolicy implements Policy {
     const now = performance.now();
     lane.stoppedWaiting(0, call.timeout, now);
     if (error?.code !== 'TIMEOUT' || call.failedLocally || this.link.disturbedSince(call.startedAt)) return;
+    // A request that may have been skipped shows no overload by itself, or shedding could keep itself going.
+    if (REQUEST.maxWait in call.request.headers && target.backlogSeenAt === -Infinity) return;
     lane.lostTimeout = Math.max(lane.lostTimeout, call.timeout);
     target.timer ??= this.#lookAfter(0, target);
   }
@@ -123,9 +125,11 @@ export class LoadSheddingPolicy implements Policy {
     for (const lane of target.lanes.values()) {
       if (hasBacklog) lane.foundBacklog(now, target.lastReplyAt);
       else if (counts) lane.foundEmpty(now);
-      else lane.foundNothing(now, target.lastReplyAt);
+      else lane.couldNotLook(now, target.lastReplyAt);
     }
     const isShedding = [...target.lanes.values()].some(({ shedsUpTo }) => shedsUpTo > 0);
+    // The exchange may be bound to another queue by the next time.
+    if (!isShedding && target.route.exchange) target.queue = undefined;
     target.timer = isShedding ? this.#lookAfter(LOOK_EVERY, target) : undefined;
   }
 }
