@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { bridgeOn, never, pair, rawChannel, unique, workerOn } from '../support/fixtures.js';
+import { bridgeOn, gate, never, pair, rawChannel, unique, workerOn } from '../support/fixtures.js';
 import { numbers } from '../support/packing.js';
 import { hasLocalRabbit, startCluster } from '../support/rabbitmq.js';
 
 describe.skipIf(!hasLocalRabbit)('redelivered requests, on a broker of its own', { timeout: 120_000 }, () => {
   let node;
   beforeAll(async () => {
-    [node] = await startCluster(1);
+    [node] = await startCluster(1, { advanced: '[{rabbit, [{consumer_max_per_channel, 10}]}].' });
   });
   afterAll(() => node.stop());
 
@@ -41,6 +41,22 @@ describe.skipIf(!hasLocalRabbit)('redelivered requests, on a broker of its own',
     expect(runs.sort((a, b) => a.n - b.n)).toEqual(backlog.map((n) => ({ n, redelivered: true })));
     expect(await (await rawChannel(node.url)).checkQueue(queue)).toMatchObject({ messageCount: 0 });
     expect(mostAtOnce).toBe(100);
+  });
+
+  test('a hundred that have to wait take fewer than ten consumers, and hold up no other call', async () => {
+    const [queue, channel, release] = [unique(), await rawChannel(node.url), gate()];
+    const worker = workerOn(node.url).handle(queue, (body) => (body === 'new' ? body : release), { concurrency: 2 });
+    await worker.start();
+    // Each has met two deaths, so they run one at a time.
+    const properties = { contentType: 'application/json', headers: { 'x-sb-runs': 3 } };
+    for (const n of numbers(100)) channel.sendToQueue(queue, Buffer.from(`${n}`), properties);
+    expect(await bridgeOn(node.url).call(queue, 'new', { timeout: 60_000 })).toBe('new');
+    const consumers = (await node.ctl('list_consumers', 'queue_name')).split('\n').filter((name) => name === queue);
+    expect(consumers.length).toBeLessThan(10);
+    const prefetches = await node.ctl('list_channels', 'consumer_count', 'prefetch_count');
+    expect(prefetches).toContain(`\n${consumers.length}\t2\n`);
+    expect(worker.stats().reconnects).toBe(0);
+    release.open();
   });
 
   test("a vhost's TTL and dead-letter policy puts none of our records in its dead-letter queue", async () => {

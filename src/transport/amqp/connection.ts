@@ -205,11 +205,11 @@ class AmqpChannel implements Channel {
         void this.close();
       }
     };
-    if (prefetch) {
-      this.#prefetch = prefetch;
-      await this.sync();
-    }
+    const first = this.#prefetch;
+    if (prefetch) await this.#setPrefetch(prefetch);
     const { consumerTag } = await this.channel.consume(queue, onMessage, { noAck, priority }).catch(this.#explain);
+    // LavinMQ applies a prefetch to the channel's earlier consumers too, so the first consumer's is put back.
+    if (first && first !== this.#prefetch) await this.#setPrefetch(first);
     return async () => void (await this.channel.cancel(consumerTag).catch(this.#explain));
   }
 
@@ -238,6 +238,11 @@ class AmqpChannel implements Channel {
     } catch {
       // The channel is closed, so the broker has already taken the message back.
     }
+  }
+
+  #setPrefetch(prefetch: number): Promise<void> {
+    this.#prefetch = prefetch;
+    return this.sync();
   }
 
   async sync(): Promise<void> {

@@ -26,6 +26,14 @@ export interface SubscriptionListener {
 /** A worker that dies within this many milliseconds of a reply may have that request redelivered. */
 const ACK_DELAY = 2;
 
+/** Some hosted brokers allow ten consumers on a channel, and one more is needed while the first is being replaced. */
+const MAX_CONSUMERS = 9;
+
+interface Consumer {
+  prefetch: number;
+  stop(): Promise<void>;
+}
+
 /** Consumes one queue and sends the replies. It subscribes again whenever its channel is lost. */
 export class Subscription extends Emitter<{ change: undefined }> {
   /** Why the last try to consume failed. */
@@ -33,8 +41,8 @@ export class Subscription extends Emitter<{ change: undefined }> {
   readonly #recovering: RecoveringChannel;
   readonly #watchdog: Watchdog;
   #acks: Acks | undefined;
-  /** The function that stops each consumer. The first has the prefetch, and any others take one delivery each. */
-  #consumers: (() => Promise<void>)[] = [];
+  /** The first consumer has the handler's prefetch, and any others take the extra deliveries. */
+  #consumers: Consumer[] = [];
   #extra = 0;
   /** The tag of the first delivery to the consumer that has the prefetch. */
   #firstTag = Infinity;
@@ -82,7 +90,10 @@ export class Subscription extends Emitter<{ change: undefined }> {
     return this.#acks?.channel.open ? this.#acks.channel : undefined;
   }
 
-  /** Takes this many deliveries beyond the prefetch. That of a consumer cannot be changed, so each gets a consumer. */
+  /**
+   * Takes at least this many deliveries beyond the prefetch. RabbitMQ fixes a consumer's prefetch when the consumer
+   * starts, so taking more deliveries needs another consumer.
+   */
   allowExtra(deliveries: number): void {
     if (deliveries === this.#extra) return;
     this.#extra = deliveries;
@@ -151,20 +162,26 @@ export class Subscription extends Emitter<{ change: undefined }> {
 
   async #adjust(): Promise<void> {
     const [acks, consumers] = [this.#acks, this.#consumers];
-    const missing = (): number => (this.#wanted ? 1 + this.#extra : 0) - consumers.length;
-    while (this.up && acks?.channel.open && missing() !== 0) {
-      await (missing() > 0 ? this.#consume(acks, consumers) : consumers.pop()?.());
+    while (this.up && acks?.channel.open) {
+      const extra = consumers.slice(1).reduce((sum, { prefetch }) => sum + prefetch, 0);
+      const last = consumers.at(-1);
+      const isLastSpare = !this.#wanted || (consumers.length > 1 && extra - (last?.prefetch ?? 0) >= this.#extra);
+      if (last && isLastSpare) await consumers.pop()?.stop();
+      else if (!this.#wanted) break;
+      else if (!last) await this.#consume(acks, consumers);
+      else if (extra >= this.#extra || consumers.length === MAX_CONSUMERS) break;
+      // Each consumer at least doubles the extra deliveries, so a few consumers are enough.
+      else await this.#consume(acks, consumers, Math.max(this.#extra - extra, extra));
     }
     if (!this.#mustReplace || !acks?.channel.open || consumers.length === 0) return;
     this.#mustReplace = false;
     // The new consumer starts first, because an auto-delete queue goes with its last one.
     const fresh: typeof consumers = [];
     await this.#consume(acks, fresh);
-    await consumers.splice(0, 1, ...fresh)[0]?.();
+    await consumers.splice(0, 1, ...fresh)[0]?.stop();
   }
 
-  async #consume(acks: Acks, consumers: (() => Promise<void>)[]): Promise<void> {
-    const prefetch = consumers.length === 0 ? this.prefetch : 1;
+  async #consume(acks: Acks, consumers: Consumer[], prefetch = this.prefetch): Promise<void> {
     let isFirst = consumers.length === 0;
     const stop = await acks.channel.consume(this.topology.queue, { prefetch }, (delivery) => {
       this.#watchdog.answered();
@@ -178,7 +195,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
       if (this.prefetch > 1 && this.listener.waiting() >= requests.length)
         returnUnlessStarted(delivery, acks, () => this.listener.withdraw(requests));
     });
-    consumers.push(stop);
+    consumers.push({ prefetch, stop });
   }
 
   #lost(cause: Error | undefined): void {
