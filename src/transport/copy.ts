@@ -43,10 +43,19 @@ function toSendable(value: unknown): unknown {
   }
 }
 
+/** At most this many messages of one link are published at once by `publishConfirmed`, since each takes a channel. */
+const MAX_CHANNELS = 32;
+/** The latest publishes of each link, oldest first. A new one waits for the oldest. */
+const inProgress = new WeakMap<Link, Promise<unknown>[]>();
+
 /** Publishes to a queue on a channel of its own. Resolves once the queue has the message, and otherwise says why not. */
 export async function publishConfirmed(link: Link, queue: string, message: Outgoing): Promise<void> {
-  const channel = new ConfirmChannel(link, true);
-  const problem = await channel.publish(queue, message);
-  channel.close();
+  const earlier = inProgress.get(link) ?? [];
+  const publishing = Promise.resolve(earlier.length < MAX_CHANNELS || earlier.shift()).then(() => {
+    const channel = new ConfirmChannel(link, true);
+    return channel.publish(queue, message).finally(() => channel.close());
+  });
+  inProgress.set(link, [...earlier, publishing]);
+  const problem = await publishing;
   if (problem) throw new Error(problem);
 }

@@ -6,7 +6,6 @@ import type { Job } from '../job.js';
 import type { Parking } from './parking.js';
 
 const MAX_RETRY_DELAY = 5000;
-/** Each takes a channel. */
 const PARKED_AT_ONCE = 64;
 /** Beyond this much memory, held messages keep their share of the prefetch, so the rest stay with the broker. */
 const MAX_BYTES = 256 * 1024 * 1024;

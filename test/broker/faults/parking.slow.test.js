@@ -163,9 +163,8 @@ async function fillParkedQueue(channel, queue) {
   await eventually(() => depth(channel, name)).toBe(1);
 }
 
-/** Passes on nothing more of a channel once it sends a method of this AMQP class that names the queue. */
-function swallowChannel(methodClass, queue) {
-  const swallowed = new Set();
+/** Passes on each frame unless `see` returns false for it. */
+function watchFrames(see) {
   let rest;
   return new Transform({
     transform(chunk, _encoding, done) {
@@ -175,12 +174,20 @@ function swallowChannel(methodClass, queue) {
       while (rest.length >= 8 && rest.length >= 8 + rest.readUInt32BE(3)) {
         const frame = rest.subarray(0, 8 + rest.readUInt32BE(3));
         rest = rest.subarray(frame.length);
-        const channel = frame.readUInt16BE(1);
-        if (frame[0] === 1 && frame.readUInt16BE(7) === methodClass && frame.includes(queue)) swallowed.add(channel);
-        if (!swallowed.has(channel)) this.push(frame);
+        if (see(frame) !== false) this.push(frame);
       }
       done();
     },
+  });
+}
+
+/** Passes on nothing more of a channel once it sends a method of this AMQP class that names the queue. */
+function swallowChannel(methodClass, queue) {
+  const swallowed = new Set();
+  return watchFrames((frame) => {
+    const channel = frame.readUInt16BE(1);
+    if (frame[0] === 1 && frame.readUInt16BE(7) === methodClass && frame.includes(queue)) swallowed.add(channel);
+    return !swallowed.has(channel);
   });
 }
 
@@ -214,6 +221,24 @@ onRabbit('a failed message without a reply address', () => {
     await worker.close();
     expect([await depth(channel, queue), await depth(channel, `stashbridge.parked.${queue}`)]).toEqual([0, 300]);
     expect(handler).toHaveBeenCalledTimes(301);
+  });
+
+  test('is parked with hundreds of others on a bounded number of channels', async () => {
+    let highest = 0;
+    // The number of a channel that has closed is used again.
+    const noteChannels = (frame) => {
+      if (frame[0] === 1) highest = Math.max(highest, frame.readUInt16BE(1));
+    };
+    const proxy = await proxyTo(amqpUrl, { rewrite: () => watchFrames(noteChannels) });
+    const [queue, channel, release] = [unique(), await rawChannel(), gate()];
+    const worker = workerOn(proxy.url).handle(queue, () => release.then(failOnBad), { concurrency: 300 });
+    await worker.start();
+    await sendMany(bridgeOn(amqpUrl), queue, 300);
+    await eventually(() => worker.stats().active).toBe(300);
+    release.open();
+    await eventually(() => worker.stats().active).toBe(0);
+    await eventually(() => depth(channel, `stashbridge.parked.${queue}`)).toBe(300);
+    expect(highest).toBeLessThan(100);
   });
 
   test('runs again before the broker would close its channel for want of an ack', async () => {
