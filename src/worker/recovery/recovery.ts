@@ -4,11 +4,11 @@ import type { Parking } from '../broker/parking.js';
 import type { Admission, QueueConsumer } from '../consumer.js';
 import type { ControlListener } from '../control/listener.js';
 import type { Job } from '../job.js';
+import { ConfirmedReplies } from '../replies/confirmed.js';
 import { Copies } from './copies.js';
 import { Ledger } from './ledger.js';
 import { Liveness } from './liveness.js';
 import { Redeliveries } from './redeliveries.js';
-import { ConfirmedReplies } from './replies.js';
 import { Runs } from './runs.js';
 
 /**

@@ -5,6 +5,7 @@ import { REPLY } from '../../wire/message.js';
 import type { Parking } from '../broker/parking.js';
 import type { QueueConsumer } from '../consumer.js';
 import type { Job } from '../job.js';
+import type { ConfirmedReplies } from '../replies/confirmed.js';
 import type { Copies } from './copies.js';
 import { type CountedRun, oldestRunning, recordClose, unwatch, watch } from './endings.js';
 import { isUnique, keyOf } from './identity.js';
@@ -12,7 +13,6 @@ import type { Ledger } from './ledger.js';
 import { KEEP_FOR, type Run } from './ledger-queue.js';
 import type { Liveness } from './liveness.js';
 import { leave } from './neighbours.js';
-import type { ConfirmedReplies } from './replies.js';
 
 /** What the recovery of one queue is made of. */
 export interface Parts {

@@ -2,7 +2,7 @@ import type { Logger } from '../../base/log.js';
 import { EMPTY } from '../../wire/body.js';
 import { type Message, REPLY } from '../../wire/message.js';
 import type { Job } from '../job.js';
-import type { ConfirmedReplies } from '../recovery/replies.js';
+import type { ConfirmedReplies } from './confirmed.js';
 import { OneReplyResponder } from './one-reply.js';
 
 const REPORT_INTERVAL = 250;
