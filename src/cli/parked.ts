@@ -16,7 +16,7 @@ import { printable } from './terminal.js';
 const PREVIEW_LENGTH = 200;
 /** The headers about the caller, who has gone, and about the request's earlier life. Its parked id stays. */
 const STALE_HEADERS = [
-  ...[REQUEST.deadline, REQUEST.maxWait, REQUEST.window, REQUEST.windowBytes, COUNTED.runs, COUNTED.turn],
+  ...[REQUEST.deadline, REQUEST.maxWait, REQUEST.window, REQUEST.windowBytes, ...Object.values(COUNTED)],
   ...[PARKED.at, PARKED.reason, 'x-death'],
 ];
 

@@ -12,7 +12,7 @@ export const PARKED = {
 /** The headers of a request that a worker has put back in its queue, in order to count its runs. */
 export const COUNTED = {
   runs: 'x-sb-runs',
-  turn: 'x-sb-turn',
+  countedAt: 'x-sb-turn',
 } as const;
 
 /** Whether a worker has had this request before. The broker does not mark a copy that a worker has put back. */

@@ -141,7 +141,7 @@ describe.skipIf(!hasLocalRabbit || !findProgram('openssl'))("logging in over the
     const liveness = new Liveness(link, new ConfirmChannel(link));
     onTestFinished(() => liveness.close());
     const { id } = liveness;
-    await liveness.show(() => {});
+    await liveness.declare(() => {});
     const { expiresAt } = await credentials.mock.results[1].value;
     await until(() => Date.now() > expiresAt + 1000);
     expect(await liveness.exists(id)).toBe(true);

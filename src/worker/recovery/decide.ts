@@ -1,3 +1,6 @@
+// A process that is killed cannot say which request caused its death. A request that was running in such a process is a
+// suspect. A suspect runs "alone" if no other suspect runs in its process, though other requests may.
+
 /** What is known of a redelivered request's earlier runs. */
 export interface History {
   /** A run has answered it, and only the ack was lost. */
@@ -8,13 +11,13 @@ export interface History {
   crashes: number;
   /** How many processes have died without saying why while they ran it. */
   unexplainedDeaths: number;
-  /** In one of those deaths, it was the only request in its process that could be suspected. */
+  /** In one of those deaths, it was running alone. */
   diedAlone: boolean;
 }
 
 export interface Situation {
   maxDeliveries: number;
-  /** Whether this process is running a request that has met unexplained deaths, and whether that one runs alone. */
+  /** Whether this process is running a suspect, and whether that suspect has to be alone. */
   neighbour: 'none' | 'shared' | 'alone';
   /** A process that has only lost its link looks dead until it is back. This is true once it has had time for that. */
   hasWaited: boolean;
@@ -34,8 +37,8 @@ export function decide(history: History, { maxDeliveries, neighbour, hasWaited }
   const runsLeft = maxDeliveries - deathsIn(history);
   if (unexplainedDeaths === 0) return runsLeft > 0 ? 'run' : 'park';
 
-  // Any request in the process may have caused an unexplained death, so such deaths alone never get a request parked.
-  // It has its last run apart from the others that have met one, which shows whether it is the cause.
+  // Any request in the process may have caused an unexplained death, so a suspect is never parked for shared deaths.
+  // It has its last run alone, which shows whether it is the cause.
   if (runsLeft <= 0 && (crashes > 0 || diedAlone)) return hasWaited ? 'park' : 'wait';
   if (runsLeft <= 1) return neighbour === 'none' ? 'run alone' : 'wait';
   return neighbour === 'alone' ? 'wait' : 'run';

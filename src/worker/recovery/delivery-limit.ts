@@ -3,9 +3,11 @@ import type { Link } from '../../transport/link.js';
 import { DEFAULT_DELIVERY_LIMIT } from '../../transport/memory/arguments.js';
 import type { Message } from '../../wire/message.js';
 import { encodeFailure, OUTCOME_UNKNOWN } from '../../wire/reply.js';
+import type { Parking } from '../broker/parking.js';
 import type { Job } from '../job.js';
-import { keyOf } from './identity.js';
-import type { Parts } from './runs.js';
+import type { Redelivery } from './counter.js';
+import { deathsIn } from './decide.js';
+import type { HeaderCounter } from './header-counter.js';
 
 // Since RabbitMQ 4.0, a quorum queue drops a message that has been requeued more than 20 times, and every deploy requeues
 // what its workers held. Declaring the queue without that limit would not help a queue that exists, and would stop earlier
@@ -20,13 +22,15 @@ export const nearsDeliveryLimit = ({ request }: Job, link: Link): boolean =>
 
 /** Resolves to `undefined` if the request has not been replaced, and is to be treated like any other. */
 export async function renew(
-  job: Job,
-  { copies, parking }: Parts,
+  request: Redelivery,
+  headers: HeaderCounter,
+  parking: Parking,
   isGone: () => boolean,
 ): Promise<'leave' | Message | undefined> {
+  const { job } = request;
   if ('x-delivery-limit' in (await job.source.queueArguments())) return undefined;
   if (isGone()) return 'leave';
-  if (await copies.replace(job, 1 + copies.deathsOf(job, keyOf(job.request)), false)) return 'leave';
+  if (await headers.replace(job, deathsIn(headers.historyOf(request)), false)) return 'leave';
   // A request beyond the default limit shows that a policy has raised it.
   if (deliveryCountOf(job.request) !== DEFAULT_DELIVERY_LIMIT || isGone()) return undefined;
   const problem = await parking.park(

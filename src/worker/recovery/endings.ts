@@ -9,13 +9,14 @@ import type { Job } from '../job.js';
 /** A run that counts against its request if the process dies without saying why. */
 export interface CountedRun {
   readonly job: Job;
-  /** An uncaught error has come from this run, or may have. A later orderly stop does not excuse it. */
-  suspected?: boolean;
+  /** An uncaught error has come from this run, or may have. A later orderly stop does not clear it. */
+  mayHaveCrashed?: boolean;
   /** Another counted run has started in this process. */
-  share(): void;
-  blame(): void;
-  /** `final` says that the process will run no more code. */
-  excuse(final: boolean): void;
+  recordNeighbour(): void;
+  /** The process is ending because of this run. */
+  recordCrash(): void;
+  /** The process is stopping for a reason that has nothing to do with this run. */
+  recordOrderlyStop(isExiting: boolean): void;
   /** Writes what has been recorded to the socket, synchronously. */
   flush(): void;
 }
@@ -56,22 +57,22 @@ export function recordClose(closing: CountedRun[]): void {
   else recordStop(closing, false);
 }
 
-function recordStop(stopping: CountedRun[], final: boolean): void {
-  for (const run of stopping) if (!run.suspected) run.excuse(final);
+function recordStop(stopping: CountedRun[], isExiting: boolean): void {
+  for (const run of stopping) if (!run.mayHaveCrashed) run.recordOrderlyStop(isExiting);
   for (const run of stopping) run.flush();
 }
 
 /** An error on a pooled socket has the context of the request that opened it, so only a running request is named. */
 const namedJobs = (): Job[] => [currentJobs.getStore() ?? []].flat().filter((job) => !job.finished);
 
-function recordError(final: boolean): void {
+function recordError(isExiting: boolean): void {
   const named = failing ?? namedJobs();
   for (const run of runs) {
     if (named.length > 0 && !named.includes(run.job)) continue;
-    run.suspected = true;
-    if (named.length === 1) run.blame();
+    run.mayHaveCrashed = true;
+    if (named.length === 1) run.recordCrash();
   }
-  recordStop([...runs], final);
+  recordStop([...runs], isExiting);
 }
 
 /** The app may survive the error, so nothing is recorded until the process exits or the worker closes. */

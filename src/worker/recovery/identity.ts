@@ -4,7 +4,7 @@ import { REQUEST } from '../../wire/message.js';
 import { COUNTED } from '../../wire/parking.js';
 
 /** These headers change from one delivery or copy of a request to the next. */
-const CHANGING = new Set(['x-delivery-count', 'x-acquired-count', COUNTED.runs, COUNTED.turn]);
+const CHANGING = new Set(['x-delivery-count', 'x-acquired-count', ...Object.values(COUNTED)]);
 
 /**
  * A key that all deliveries and copies of one request share, in a pack or not. The correlation id would not do: other

@@ -12,14 +12,14 @@ export interface Run {
   id: string;
   /** The request's key. */
   key: string;
-  /** The mark of the worker that ran it. */
+  /** The liveness id of the worker that ran it. */
   by: string;
   /**
-   * A `stalled` run goes on although its worker has lost the delivery. A `blamed` one has ended its process. An
+   * A `stalled` run goes on although its worker has lost the delivery. A `crashed` one has ended its process. An
    * `answered` one is complete but for its ack. An `ended` one is removed.
    */
-  state: 'running' | 'stalled' | 'blamed' | 'answered' | 'ended';
-  /** No other request in its process could be suspected. */
+  state: 'running' | 'stalled' | 'crashed' | 'answered' | 'ended';
+  /** No other suspect ran in its process. */
   alone?: boolean;
   /** When it is forgotten, in Unix milliseconds. Nobody ends the runs of a request that expires in its queue. */
   until: number;
@@ -50,7 +50,7 @@ export async function read(channel: Channel, queue: string, take: string[]): Pro
   const records: (Record<string, unknown> | undefined)[] = [];
   const last = await new Promise<Delivery>((resolve, reject) => {
     const receive = (delivery: Delivery): void => {
-      // The first delivery shows that it is our turn. Whatever was written until now comes before the marker.
+      // The first delivery shows that this is the active consumer. Whatever was written until now comes before the marker.
       if (records.length === 0) channel.publish('', name, { body: EMPTY, correlationId: marker });
       if (delivery.correlationId === marker) resolve(delivery);
       else records.push(decodeControl(delivery).ledger);

@@ -90,7 +90,7 @@ export class Ledger {
     this.#opened ??= this.#follow(channel);
     const opened = this.#opened;
     try {
-      await this.#inTime(Promise.all([this.liveness.show(this.#answer), opened]));
+      await this.#inTime(Promise.all([this.liveness.declare(this.#answer), opened]));
       return true;
     } catch (error) {
       if (opened !== this.#opened) return false;
@@ -178,7 +178,7 @@ export class Ledger {
     return found;
   }
 
-  /** Its channel is closed after the timeout too, so that a reader does not keep its turn. */
+  /** Its channel is closed after the timeout too, so that a reader does not stay the active consumer. */
   #read(take: string[]): Promise<Run[]> {
     return this.link.withChannel((channel) => this.#inTime(read(channel, this.queue, take)));
   }

@@ -7,52 +7,52 @@ import { type Connection, isBrokerError, PRECONDITION_FAILED } from '../../trans
 import { EMPTY } from '../../wire/body.js';
 import { OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
 
-/** The mark's connection has a heartbeat this many times as long as the worker's, up to RabbitMQ's default limit. */
+/** The liveness connection has a heartbeat this many times as long as the worker's, up to RabbitMQ's default limit. */
 const HEARTBEAT_FACTOR = 12;
 const MAX_HEARTBEAT = 60;
 const CLOSE_TIMEOUT = 250;
 
-const markOf = (id: string): string => `stashbridge.alive.${id}`;
+const livenessQueueOf = (id: string): string => `stashbridge.alive.${id}`;
 
 /**
- * Lets other workers tell whether this one is stalled or dead. The mark is an exclusive queue on a second connection
+ * Lets other workers tell whether this one is stalled or dead. The liveness queue is an exclusive queue on a second connection
  * with a long heartbeat, so it outlasts a blocked event loop, and goes at once when the process dies.
  */
 export class Liveness {
   readonly #worker = uuid();
-  #marks = 0;
+  #generation = 0;
   #warned = false;
-  #session: { abort: AbortController; connection: Promise<Connection>; shown: Promise<void> } | undefined;
-  /** Those who need the mark. Each is called when another worker looks for it. */
+  #session: { abort: AbortController; connection: Promise<Connection>; declared: Promise<void> } | undefined;
+  /** Those who need the liveness queue. Each is called when another worker publishes to it. */
   readonly #users = new Set<() => void>();
 
   constructor(
     private readonly link: Link,
     private readonly confirms: ConfirmChannel,
   ) {
-    // After a cut or silent link, the mark's connection is likely to be dead too.
+    // After a cut or silent link, the liveness connection is likely to be dead too.
     link.on('disconnect', () => link.lostToStall || this.close());
   }
 
-  /** Names the current or next mark. A name is never used again, since a dead connection may still own it. */
+  /** Names the current or next liveness queue. A name is never used again, since a dead connection may still own it. */
   get id(): string {
-    return `${this.#worker}.${this.#marks}`;
+    return `${this.#worker}.${this.#generation}`;
   }
 
   isOwn(id: string): boolean {
     return id.startsWith(this.#worker);
   }
 
-  /** Never rejects. Without its mark, a worker that stalls is taken for dead until it is back. */
-  show(user: () => void): Promise<void> {
+  /** Never rejects. Without its liveness queue, a worker that stalls is taken for dead until it is back. */
+  declare(user: () => void): Promise<void> {
     this.#users.add(user);
-    if (this.#session) return this.#session.shown;
+    if (this.#session) return this.#session.declared;
     const abort = new AbortController();
     const heartbeat = Math.min(this.link.dialer.heartbeat * HEARTBEAT_FACTOR, MAX_HEARTBEAT);
     const onClose = (): unknown => this.#session?.abort === abort && this.close();
     const connection = this.link.dialer.dialAgain({ heartbeat, signal: abort.signal, onClose, onBlocked: ignore });
-    this.#session = { abort, connection, shown: this.#declare(connection, markOf(this.id)).catch(this.#warn) };
-    return this.#session.shown;
+    this.#session = { abort, connection, declared: this.#open(connection, livenessQueueOf(this.id)).catch(this.#warn) };
+    return this.#session.declared;
   }
 
   release(user: () => void): void {
@@ -61,7 +61,7 @@ export class Liveness {
 
   /** A passive declare of a missing queue would close the channel, whereas a publish to one is only returned. */
   async exists(id: string): Promise<boolean> {
-    const problem = await this.confirms.publish(markOf(id), { body: EMPTY, correlationId: nextId() });
+    const problem = await this.confirms.publish(livenessQueueOf(id), { body: EMPTY, correlationId: nextId() });
     return problem === undefined;
   }
 
@@ -69,7 +69,7 @@ export class Liveness {
     const session = this.#session;
     if (!session) return;
     this.#session = undefined;
-    this.#marks++;
+    this.#generation++;
     await within(
       CLOSE_TIMEOUT,
       session.connection.then((connection) => connection.close()),
@@ -83,10 +83,10 @@ export class Liveness {
     this.link.logger.warn({}, `Other workers will take this one for dead if it stalls: ${error.message}`);
   };
 
-  async #declare(connection: Promise<Connection>, mark: string): Promise<void> {
+  async #open(connection: Promise<Connection>, queue: string): Promise<void> {
     const channel = await (await connection).openChannel();
-    await channel.declareQueue(mark, { exclusive: true, arguments: OWN_QUEUE_ARGUMENTS });
-    await channel.consume(mark, { noAck: true }, () => {
+    await channel.declareQueue(queue, { exclusive: true, arguments: OWN_QUEUE_ARGUMENTS });
+    await channel.consume(queue, { noAck: true }, () => {
       for (const user of this.#users) user();
     });
   }

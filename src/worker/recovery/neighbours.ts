@@ -1,9 +1,9 @@
 import type { Job } from '../job.js';
 import type { Situation } from './decide.js';
 
-// A crash takes the whole process, so the requests of all its workers and queues are kept apart here.
+// A crash takes the whole process, so the suspects of all its workers and queues are kept apart here.
 
-/** The running requests that have met unexplained deaths. One that runs alone is the only entry. */
+/** The suspects that are running. One that runs alone is the only entry. */
 const running = new Map<Job, 'shared' | 'alone'>();
 const listeners = new Set<() => void>();
 

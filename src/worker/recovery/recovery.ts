@@ -5,21 +5,26 @@ import type { Admission, QueueConsumer } from '../consumer.js';
 import type { ControlListener } from '../control/listener.js';
 import type { Job } from '../job.js';
 import { ConfirmedReplies } from '../replies/confirmed.js';
-import { Copies } from './copies.js';
+import type { Redelivery } from './counter.js';
+import { type Examination, examine } from './examination.js';
+import { HeaderCounter } from './header-counter.js';
 import { Ledger } from './ledger.js';
 import { Liveness } from './liveness.js';
 import { Redeliveries } from './redeliveries.js';
 import { Runs } from './runs.js';
 
 /**
- * Decides whether a worker's redelivered requests run. For each queue, `Runs` records in a ledger how this worker's runs
- * begin and end, and `Redeliveries` reads a request's history from it and acts on the result of `decide`.
+ * Decides whether a worker's redelivered requests run. For each queue, `examine` gathers a request's history, `decide`
+ * judges it, `Redeliveries` acts on the decision, and `Runs` records how this worker's own runs end.
  */
 export class Recovery {
   readonly replies: ConfirmedReplies;
   readonly #liveness: Liveness;
-  readonly #copies: Copies;
-  readonly #queues = new Map<unknown, { ledger: Ledger; runs: Runs; redeliveries: Redeliveries }>();
+  readonly #confirms: ConfirmChannel;
+  readonly #queues = new Map<
+    unknown,
+    { ledger: Ledger; runs: Runs; headers: HeaderCounter; redeliveries: Redeliveries }
+  >();
 
   constructor(
     private readonly link: Link,
@@ -27,17 +32,25 @@ export class Recovery {
     private readonly parking: Parking,
   ) {
     this.replies = new ConfirmedReplies(link);
-    const confirms = new ConfirmChannel(link);
-    this.#liveness = new Liveness(link, confirms);
-    this.#copies = new Copies(link, confirms);
+    this.#confirms = new ConfirmChannel(link);
+    this.#liveness = new Liveness(link, this.#confirms);
   }
 
   add(consumer: QueueConsumer): void {
     const { link, parking, replies } = this;
     const ledger = new Ledger(link, this.control, this.#liveness, consumer.subscription, consumer.queue);
-    const parts = { link, parking, replies, consumer, ledger, liveness: this.#liveness, copies: this.#copies };
+    const parts = { link, parking, replies, consumer, ledger, liveness: this.#liveness };
     const runs = new Runs(parts);
-    this.#queues.set(consumer.queue, { ledger, runs, redeliveries: new Redeliveries(parts, runs) });
+    const headers = new HeaderCounter(
+      link,
+      this.#confirms,
+      runs,
+      consumer.plan.maxDeliveries,
+      () => redeliveries.admitting,
+    );
+    const examineHere = (requests: Redelivery[]): Examination => examine(requests, parts, runs, headers);
+    const redeliveries: Redeliveries = new Redeliveries(parts, runs, examineHere, headers);
+    this.#queues.set(consumer.queue, { ledger, runs, headers, redeliveries });
   }
 
   admit(job: Job): Promise<Admission> | undefined {
@@ -62,7 +75,7 @@ export class Recovery {
     for (const { redeliveries } of this.#queues.values()) redeliveries.close();
     for (const { runs } of this.#queues.values()) runs.handBack();
     // A request whose copy is on its way has to be acked, or the queue would have both.
-    return this.#copies.confirmed();
+    return Promise.all([...this.#queues.values()].map(({ headers }) => headers.confirmed()));
   }
 
   /** Resolves when the replies that a stall or a lost channel has held up are with the broker. */
@@ -71,9 +84,9 @@ export class Recovery {
   }
 
   close(): Promise<void> {
-    const hidden = this.#liveness.close();
+    const closing = this.#liveness.close();
     for (const { runs } of this.#queues.values()) runs.close();
     this.replies.close();
-    return hidden;
+    return closing;
   }
 }

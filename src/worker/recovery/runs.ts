@@ -6,7 +6,6 @@ import type { Parking } from '../broker/parking.js';
 import type { QueueConsumer } from '../consumer.js';
 import type { Job } from '../job.js';
 import type { ConfirmedReplies } from '../replies/confirmed.js';
-import type { Copies } from './copies.js';
 import { type CountedRun, oldestRunning, recordClose, unwatch, watch } from './endings.js';
 import { isUnique, keyOf } from './identity.js';
 import type { Ledger } from './ledger.js';
@@ -20,14 +19,13 @@ export interface Parts {
   consumer: QueueConsumer;
   ledger: Ledger;
   liveness: Liveness;
-  copies: Copies;
   replies: ConfirmedReplies;
   parking: Parking;
 }
 
 /** A job that has ended is remembered for at least this many milliseconds, by when its ack has been written. */
 const RECENT = 10;
-/** The ledger and the mark are given up after this long without a redelivered request. */
+/** The ledger and the liveness queue are given up after this long without a redelivered request. */
 const IDLE_TIMEOUT = 5000;
 /** A request that was answered is acked without a run for this long at most. */
 const ANSWERED_FOR = 10 * 60_000;
@@ -36,18 +34,21 @@ const ANSWERED_FOR = 10 * 60_000;
 const mayBeConsumerTimeout = (error: unknown): boolean =>
   isBrokerError(error, NOT_FOUND, PRECONDITION_FAILED) && /consumer timeout|ack.* timed out/.test(error.message);
 
+/** How a run can be cut short through no fault of its request. An `exiting` process runs no more asynchronous code. */
+export type Interruption = 'closing' | 'exiting' | 'channel lost';
+
 interface Start {
   key: string;
-  /** The runs with which processes have died. They are forgotten when this one ends. */
+  /** The earlier runs with which processes have died. They are forgotten once the request is over. */
   fatal: Run[];
-  /** Set if the run is counted by a copy's header, and not in the ledger. */
-  countedAs?: number;
   alone?: boolean;
+  /** Takes back a count that is not kept in the ledger. */
+  uncount?(why: Interruption): void;
 }
 
 /** One of this worker's runs. A first delivery has none, unless its worker stalls. */
 class OwnRun implements CountedRun {
-  suspected = false;
+  mayHaveCrashed = false;
   #entry: Run;
 
   constructor(
@@ -68,19 +69,19 @@ class OwnRun implements CountedRun {
     this.parts.ledger.set(this.#entry);
   }
 
-  share(): void {
+  recordNeighbour(): void {
     if (this.state !== 'running' || !this.#entry.alone || this.start.alone) return;
     this.record({ alone: false });
     this.flush();
   }
 
-  blame(): void {
-    if (this.start.countedAs === undefined) this.record({ state: 'blamed' });
+  recordCrash(): void {
+    if (!this.start.uncount) this.record({ state: 'crashed' });
   }
 
-  excuse(final: boolean): void {
+  recordOrderlyStop(isExiting: boolean): void {
     if (this.state === 'running' || this.state === 'stalled') this.record({ state: 'ended' });
-    if (final && this.start.countedAs !== undefined) this.parts.copies.replaceNow(this.job);
+    if (isExiting) this.start.uncount?.('exiting');
   }
 }
 
@@ -102,14 +103,12 @@ export class Runs {
   }
 
   /** The caller flushes before the handler runs. */
-  start(job: Job, start: Start): void {
+  start(job: Job, start: Start): OwnRun {
     // A copy comes as a first delivery, but its handler has to know that it may have run.
     job.request.redelivered = true;
-    // Only the oldest can have been alone so far.
-    const other = oldestRunning();
-    other?.share();
-    const run = this.#add(job, start);
-    if (start.countedAs === undefined) run.record({ state: 'running', alone: start.alone || !other });
+    // Only the oldest run can have been without a neighbour so far.
+    oldestRunning()?.recordNeighbour();
+    return this.#add(job, start);
   }
 
   ended(job: Job): void {
@@ -122,7 +121,7 @@ export class Runs {
     leave(job);
     // A pack is acked as a whole, so a crash would bring back the requests in it that are over.
     if (!job.acks.isUnfinished(job.request.tag) || !isComplete(job, this.parts)) return;
-    this.#markAnswered(run);
+    this.#recordAnswer(run);
     this.flush();
   }
 
@@ -147,12 +146,7 @@ export class Runs {
   /** Takes back the count of each run that is about to be aborted. */
   handBack(): void {
     this.stop();
-    for (const { job, start, suspected } of this.#runs.values()) {
-      if (start.countedAs === undefined || suspected || job.finished || job.stopped) continue;
-      // The consumer leaves a job that was stopped in this way unacked.
-      job.stop('closed');
-      void this.parts.copies.replace(job, start.countedAs, true);
-    }
+    for (const run of this.#runs.values()) if (!run.mayHaveCrashed) run.start.uncount?.('closing');
   }
 
   async drain(): Promise<void> {
@@ -187,7 +181,7 @@ export class Runs {
     this.#runs.delete(run.job);
     unwatch(run);
     leave(run.job);
-    const stillCounts = this.#closed && run.suspected && !isOver;
+    const stillCounts = this.#closed && run.mayHaveCrashed && !isOver;
     if (run.state !== 'answered' && run.state !== 'ended' && !stillCounts) run.record({ state: 'ended' });
     if (isOver) for (const earlier of run.start.fatal) this.parts.ledger.remove(earlier);
   }
@@ -212,7 +206,7 @@ export class Runs {
    * their runs go on and will answer them, so others have to wait. After any other loss they run again.
    */
   #lost(): void {
-    const { link, consumer, ledger, copies } = this.parts;
+    const { link, consumer, ledger } = this.parts;
     // If an ack may have arrived, the next redelivery with the same key may be that of an equal request.
     const unacked = this.#recent.flat().filter(({ request, acks }) => isUnique(request) || !acks.isSent(request.tag));
     const timedOut = mayBeConsumerTimeout(consumer.subscription.error);
@@ -220,7 +214,7 @@ export class Runs {
       link.logger.warn(
         { queue: consumer.queue },
         `A handler on ${JSON.stringify(consumer.queue)} has probably outlasted the broker's consumer timeout, and is left to finish; ` +
-          "raise consumer_timeout or the queue's x-consumer-timeout",
+          "unless its queue was deleted or lost its node, raise consumer_timeout or the queue's x-consumer-timeout",
       );
     }
     const outlasted = timedOut || (link.lostToStall && !link.connection);
@@ -228,7 +222,7 @@ export class Runs {
     this.#recent = [[], []];
     ledger.reset();
     for (const [job, run] of this.#runs) {
-      if (run.start.countedAs !== undefined) copies.survived(job, run.start.key);
+      run.start.uncount?.('channel lost');
       if (!goesOn.has(job) && !(link.lostToStall && run.state === 'stalled')) this.#remove(run, false);
     }
     for (const job of goesOn) {
@@ -256,7 +250,7 @@ export class Runs {
       const run = this.#runs.get(job);
       if (!run) return;
       const isAnswered = run.state === 'stalled' && isSent && isComplete(job, this.parts);
-      if (isAnswered) this.#markAnswered(run);
+      if (isAnswered) this.#recordAnswer(run);
       this.#remove(run, isAnswered);
       this.touch();
       this.flush();
@@ -265,7 +259,7 @@ export class Runs {
     this.#replying.add(replying);
   }
 
-  #markAnswered(run: OwnRun): void {
+  #recordAnswer(run: OwnRun): void {
     run.record({ state: 'answered', until: Date.now() + ANSWERED_FOR });
     if (!isUnique(run.job.request)) this.#ambiguous.add(run);
   }

@@ -27,8 +27,8 @@ test.each([
 const run = (id, state = 'running') => ({ id, key: 'k', by: 'p', state, until: 1000 });
 
 test('a ledger keeps the latest state of each run that has not ended', () => {
-  const records = [{ runs: [run('1'), run('2')] }, { runs: [run('1', 'blamed'), run('2', 'ended')] }];
-  expect(addUp(records, 0)).toEqual([run('1', 'blamed')]);
+  const records = [{ runs: [run('1'), run('2')] }, { runs: [run('1', 'crashed'), run('2', 'ended')] }];
+  expect(addUp(records, 0)).toEqual([run('1', 'crashed')]);
 });
 
 test('a change that was written while a summary was being made is not lost', () => {

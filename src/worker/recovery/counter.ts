@@ -1,0 +1,23 @@
+import type { Admission } from '../consumer.js';
+import type { Job } from '../job.js';
+import type { History } from './decide.js';
+
+/** A request that a worker has had before. `key` is the same for all its deliveries. */
+export interface Redelivery {
+  readonly job: Job;
+  readonly key: string;
+}
+
+/** One way of counting the processes that have died while they ran a request. */
+export interface Counter {
+  /** For how many milliseconds a process that looks dead may still turn out to have only lost its connection. */
+  readonly reconnectTime: number;
+  /** Asks the broker and other workers whatever `historyOf` and `beforeRun` need for these requests. */
+  gather(requests: Redelivery[]): Promise<void>;
+  historyOf(request: Redelivery): History;
+  /** Counts the run that is about to start. Gives `leave` if that has taken the request out of this worker's hands. */
+  beforeRun(request: Redelivery, history: History, alone: boolean): Admission | Promise<Admission>;
+  /** Keeps a death from counting while the request waits. Resolves to true if the request has left this worker. */
+  beforeWait?(request: Redelivery, history: History): Promise<boolean> | undefined;
+  afterParking?(request: Redelivery, history: History): void;
+}

@@ -1,0 +1,55 @@
+import type { Counter, Redelivery } from './counter.js';
+import { type Decision, decide, type History } from './decide.js';
+import { carriesCount, type HeaderCounter } from './header-counter.js';
+import { LedgerCounter } from './ledger-counter.js';
+import { neighbour } from './neighbours.js';
+import type { Parts, Runs } from './runs.js';
+
+export interface Finding {
+  decision: Decision;
+  history: History;
+  /** What has counted the request's deaths, and has to hear what becomes of it. */
+  counter: Counter;
+}
+
+export interface Examination {
+  /** Resolves when the facts have been gathered. */
+  complete: Promise<unknown>;
+  /** Decides on the facts that are known now. Acting on one decision can change the next. */
+  find(request: Redelivery): Finding;
+  claimAnswers: LedgerCounter['claimAnswers'];
+}
+
+/** Gathers the facts about some redelivered requests. Only this function chooses between the two counters. */
+export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHeaders: HeaderCounter): Examination {
+  const { link, consumer, ledger, liveness } = parts;
+  const { maxDeliveries } = consumer.plan;
+  const byLedger = new LedgerCounter(ledger, liveness, runs);
+  const startedAt = performance.now();
+  let hasLedger = true;
+
+  async function gather(): Promise<void> {
+    runs.touch();
+    // A run that is counted in advance must not wait for the ledger, because a death meanwhile would count against it.
+    if (!requests.every(({ job }) => carriesCount(job.request))) hasLedger = await ledger.open();
+    await byLedger.gather(requests);
+  }
+
+  function find(request: Redelivery): Finding {
+    const { job } = request;
+    const counter = maxDeliveries < Infinity && (!hasLedger || carriesCount(job.request)) ? byHeaders : byLedger;
+    // Even without the ledger's queue, this worker knows which runs it has answered or is still running.
+    const { answered, stalled } = byLedger.historyOf(request);
+    const history = { ...counter.historyOf(request), answered, stalled };
+    const hasWaited = startedAt - job.arrivedAt >= counter.reconnectTime;
+    const decision = decide(history, { maxDeliveries, neighbour: neighbour(), hasWaited });
+    const isReliable = job.acks.channel.open && !link.disturbedSince(startedAt);
+    return { decision: isReliable ? decision : 'wait', history, counter };
+  }
+
+  return {
+    complete: Promise.all([gather(), byHeaders.gather(requests)]),
+    find,
+    claimAnswers: (answered) => byLedger.claimAnswers(answered),
+  };
+}

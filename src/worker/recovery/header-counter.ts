@@ -1,0 +1,140 @@
+import { ignore } from '../../base/time.js';
+import type { ConfirmChannel } from '../../transport/confirm-channel.js';
+import { copyOf } from '../../transport/copy.js';
+import type { Link } from '../../transport/link.js';
+import type { Delivery, Outgoing } from '../../transport/transport.js';
+import { numberIn } from '../../wire/headers.js';
+import { COUNTED } from '../../wire/parking.js';
+import type { Admission } from '../consumer.js';
+import type { Job } from '../job.js';
+import type { Counter, Redelivery } from './counter.js';
+import { deathsIn, type History } from './decide.js';
+import { leave } from './neighbours.js';
+import type { Interruption, Runs } from './runs.js';
+
+// Where there can be no ledger, the count travels in the request's headers. A message cannot be changed, so a request
+// that is to run is replaced in its queue by a copy whose run is counted in advance. Whichever worker gets that copy runs
+// it. If the copy is redelivered, its process is taken to have died, even if the handler had not started.
+
+const MAX_SURVIVED = 100_000;
+
+const countedAt = ({ headers }: Delivery): number => numberIn(headers?.[COUNTED.countedAt]);
+
+function runsOf({ headers }: Delivery): number {
+  const runs = numberIn(headers?.[COUNTED.runs]);
+  return Number.isInteger(runs) && runs > 0 ? runs : 1;
+}
+
+/** Whether the headers have more to tell than the first delivery, which every count assumes. */
+export const carriesCount = (request: Delivery): boolean => runsOf(request) > 1 || countedAt(request) > 0;
+
+const isRunCounted = (request: Delivery): boolean => !request.redelivered && countedAt(request) > 0;
+
+export class HeaderCounter implements Counter {
+  readonly reconnectTime = 0;
+  readonly #replacing = new Set<Promise<unknown>>();
+  /** The runs that lost their channel and not their process. */
+  readonly #survived = new Set<string>();
+
+  constructor(
+    private readonly link: Link,
+    private readonly confirms: ConfirmChannel,
+    private readonly runs: Runs,
+    private readonly maxDeliveries: number,
+    /** Resolves when the redeliveries that have arrived so far have been decided. */
+    private readonly decided: () => Promise<void> | undefined,
+  ) {}
+
+  async gather(requests: Redelivery[]): Promise<void> {
+    const counted = requests.find(({ job }) => isRunCounted(job.request));
+    if (counted) await this.#acksArrived(counted.job);
+  }
+
+  historyOf({ job: { request }, key }: Redelivery): History {
+    const died = request.redelivered && countedAt(request) > 0 && !this.#survived.has(`${key} ${countedAt(request)}`);
+    const unexplainedDeaths = runsOf(request) - 1 + Number(died);
+    // A request with one run left has had it alone, unless that was its first redelivery.
+    const diedAlone = unexplainedDeaths > 1 && unexplainedDeaths + 1 >= this.maxDeliveries;
+    return { answered: false, stalled: false, crashes: 0, unexplainedDeaths, diedAlone };
+  }
+
+  async beforeRun({ job, key }: Redelivery, history: History, alone: boolean): Promise<Admission> {
+    if (!isRunCounted(job.request)) {
+      if ((await this.replace(job, deathsIn(history), true)) || !job.acks.channel.open) {
+        leave(job);
+        return 'leave';
+      }
+      // The queue has refused the copy, so the request runs without being counted.
+      this.runs.start(job, { key, fatal: [] });
+      return 'run';
+    }
+    this.runs.start(job, { key, alone, fatal: [], uncount: (why) => this.#uncount({ job, key }, why) });
+    if (alone) {
+      // A death would count against the other counted copies that have come here, so they have to be put back first.
+      await this.#acksArrived(job);
+      await this.decided();
+      await this.#acksArrived(job);
+    }
+    return 'run';
+  }
+
+  beforeWait({ job }: Redelivery, history: History): Promise<boolean> | undefined {
+    return isRunCounted(job.request) ? this.replace(job, deathsIn(history), false) : undefined;
+  }
+
+  /** Publishes a copy, and acks the original once the broker has the copy. Resolves to whether it has. */
+  replace(job: Job, runs: number, countsNextRun: boolean): Promise<boolean> {
+    const replacing = this.confirms.publish(job.queue, copyWithCount(job, runs, countsNextRun)).then((problem) => {
+      if (problem) return this.#warn(job, problem);
+      job.acks.finished(job.request.tag);
+      return true;
+    });
+    this.#replacing.add(replacing);
+    return replacing.finally(() => this.#replacing.delete(replacing));
+  }
+
+  /** Resolves once the broker has confirmed or refused the copies that have been published so far. */
+  confirmed(): Promise<unknown> {
+    return Promise.all(this.#replacing);
+  }
+
+  /** A copy can arrive before the broker has its original's ack, and a crash then would leave both in the queue. */
+  async #acksArrived({ acks }: Job): Promise<void> {
+    await this.confirmed();
+    acks.flush();
+    await acks.channel.sync().catch(ignore);
+  }
+
+  #uncount({ job, key }: Redelivery, why: Interruption): void {
+    const { request } = job;
+    if (why === 'channel lost') {
+      if (this.#survived.size >= MAX_SURVIVED) this.#survived.clear();
+      return void this.#survived.add(`${key} ${countedAt(request)}`);
+    }
+    if (job.finished || job.stopped) return;
+    // The consumer does not ack a job that was stopped as `closed`.
+    if (why === 'closing') {
+      job.stop('closed');
+      return void this.replace(job, runsOf(request), true);
+    }
+    // An exiting process cannot wait for a confirm, and a full queue may refuse the copy. So this is done only for a call
+    // that the broker does not promise to keep. The broker may deliver the copy to this very process, so it counts no run.
+    const copy = copyWithCount(job, runsOf(request), false);
+    if (copy.persistent || !copy.replyTo || job.ttl === Infinity) return;
+    job.stopped = 'closed';
+    job.acks.channel.publish('', job.queue, copy);
+    job.acks.finished(request.tag);
+  }
+
+  #warn({ queue, acks }: Job, problem: string): false {
+    const what = `A redelivered request on ${JSON.stringify(queue)} cannot be replaced by a copy`;
+    if (acks.channel.open)
+      this.link.warnOnce({ queue }, `${what}, so its run may not be counted for maxDeliveries: ${problem}`);
+    return false;
+  }
+}
+
+function copyWithCount({ request }: Job, runs: number, countsNextRun: boolean): Outgoing {
+  const headers = { [COUNTED.runs]: runs, [COUNTED.countedAt]: countsNextRun ? Date.now() : undefined };
+  return { ...copyOf(request, headers), expiration: request.expiration };
+}

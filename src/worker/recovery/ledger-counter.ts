@@ -1,0 +1,102 @@
+import { within } from '../../base/time.js';
+import type { Counter, Redelivery } from './counter.js';
+import type { History } from './decide.js';
+import { oldestRunning } from './endings.js';
+import { isUnique } from './identity.js';
+import type { Ledger } from './ledger.js';
+import type { Run } from './ledger-queue.js';
+import type { Liveness } from './liveness.js';
+import type { Runs } from './runs.js';
+
+/** A worker that is `busy` still has its deliveries, so its run is that of another, equal request. */
+type WorkerState = 'dead' | 'silent' | 'busy';
+
+/** A worker that has not answered by then is asked again later. */
+const ANSWER_TIMEOUT = 250;
+
+const isUnderWay = ({ state }: Run): boolean => state === 'running' || state === 'stalled';
+
+/** Counts deaths from the ledger, in which workers record each run of a redelivered request. It serves one examination. */
+export class LedgerCounter implements Counter {
+  readonly reconnectTime = 2000;
+  readonly #workers = new Map<string, WorkerState>();
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly liveness: Liveness,
+    private readonly runs: Runs,
+  ) {}
+
+  /** Finds out what has become of each other worker that has a run of these requests under way. */
+  async gather(requests: Redelivery[]): Promise<void> {
+    const { ledger, liveness } = this;
+    const ask = async (by: string): Promise<unknown> => {
+      const heard = ledger.heardFrom(by);
+      if (!(await liveness.exists(by))) return this.#workers.set(by, 'dead');
+      return this.#workers.set(by, (await within(ANSWER_TIMEOUT, heard)) ? 'busy' : 'silent');
+    };
+    const underWay = requests.flatMap(({ key }) => ledger.runsOf(key)).filter(isUnderWay);
+    await Promise.all([...new Set(underWay.map(({ by }) => by))].filter((by) => !liveness.isOwn(by)).map(ask));
+  }
+
+  historyOf({ key }: Redelivery): History {
+    const [runs, fatal] = [this.ledger.runsOf(key), this.#fatalRuns(key)];
+    const isOfEqualRequest = ({ by, state }: Run): boolean =>
+      state === 'running' && (this.#workers.get(by) === 'busy' || this.liveness.isOwn(by));
+    // Several equal requests can have been in one process, which died only once.
+    const processes = (some: Run[]): number => new Set(some.map(({ by }) => by)).size;
+    return {
+      answered: runs.some(({ state }) => state === 'answered'),
+      stalled: runs.some((run) => isUnderWay(run) && !fatal.includes(run) && !isOfEqualRequest(run)),
+      crashes: processes(fatal.filter((run) => !isUnderWay(run))),
+      unexplainedDeaths: processes(fatal.filter(isUnderWay)),
+      diedAlone: fatal.some((run) => isUnderWay(run) && run.alone),
+    };
+  }
+
+  beforeRun({ job, key }: Redelivery, _history: History, alone: boolean): 'run' {
+    const isOnlyRun = !oldestRunning();
+    this.runs
+      .start(job, { key, alone, fatal: this.#fatalRuns(key) })
+      .record({ state: 'running', alone: alone || isOnlyRun });
+    return 'run';
+  }
+
+  /**
+   * The deaths that the parked request shared with others no longer count against them. A death in which it was alone
+   * still counts against any request that started beside it, in case that was the real cause.
+   */
+  afterParking({ job, key }: Redelivery, { diedAlone }: History): void {
+    const { ledger } = this;
+    const fatal = this.#fatalRuns(key);
+    const explained = new Set(diedAlone ? fatal.filter(({ alone }) => !alone).map(({ by }) => by) : []);
+    for (const run of ledger.all()) {
+      if (explained.has(run.by) && !ledger.runsOf(run.key).some(({ alone }) => alone)) ledger.remove(run);
+    }
+    // The request's own records go once it has been acked.
+    this.runs.start(job, { key, fatal });
+    ledger.flush();
+  }
+
+  /**
+   * Resolves to those of the answered requests that may be acked without a run. If a caller may have sent several equal
+   * requests, each answered run stands for only one of them.
+   */
+  async claimAnswers<Request extends Redelivery>(requests: Request[]): Promise<Set<Request>> {
+    const claims = new Map<Run, Request>();
+    const unique = requests.filter(({ job }) => isUnique(job.request));
+    for (const request of requests.filter(({ job }) => !isUnique(job.request))) {
+      const run = this.ledger.runsOf(request.key).find((each) => each.state === 'answered' && !claims.has(each));
+      if (run) claims.set(run, request);
+    }
+    const taken = await this.ledger.take([...claims.keys()]);
+    return new Set([...unique, ...taken.map((run) => claims.get(run) as Request)]);
+  }
+
+  /** The runs that ended with their process. */
+  #fatalRuns(key: string): Run[] {
+    const isFatal = (run: Run): boolean =>
+      run.state === 'crashed' || (isUnderWay(run) && this.#workers.get(run.by) === 'dead');
+    return this.ledger.runsOf(key).filter(isFatal);
+  }
+}

@@ -1,0 +1,69 @@
+import type { QueueConsumer } from '../consumer.js';
+import type { Job } from '../job.js';
+import { DEFAULT_CONCURRENCY } from '../options.js';
+import type { Redelivery } from './counter.js';
+import type { Decision, History } from './decide.js';
+import { onceVacant } from './neighbours.js';
+
+/** A request that waits is examined again after this many milliseconds. */
+const RECHECK_AFTER = 250;
+
+type Examine = (requests: Redelivery[]) => Promise<(request: Redelivery) => { decision: Decision; history: History }>;
+
+/** Holds one queue's redelivered requests that may not run yet. They take no share of the concurrency or the prefetch. */
+export class WaitingRoom {
+  readonly #waiting = new Set<Redelivery>();
+  #timer: NodeJS.Timeout | undefined;
+  #isRechecking = false;
+  closed = false;
+
+  constructor(
+    private readonly consumer: QueueConsumer,
+    private readonly examine: Examine,
+  ) {}
+
+  add(request: Redelivery): 'leave' {
+    this.#waiting.add(request);
+    this.recheckLater();
+    return 'leave';
+  }
+
+  close(): void {
+    this.closed = true;
+    clearTimeout(this.#timer);
+  }
+
+  recheckLater(): void {
+    if (this.closed) return;
+    const { subscription, plan } = this.consumer;
+    // The limit keeps a worker from taking a whole backlog of requests that all have to wait.
+    subscription.allowExtra(Math.min(this.#waiting.size, Math.max(plan.concurrency, DEFAULT_CONCURRENCY)));
+    if (this.#waiting.size === 0) return;
+    this.#timer ??= setTimeout(this.#recheck, RECHECK_AFTER).unref();
+    onceVacant(this.#recheck);
+  }
+
+  /** Gives the consumer back the requests that need wait no longer, to be admitted afresh. */
+  readonly #recheck = async (): Promise<void> => {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    if (this.#isRechecking || this.closed) return;
+    this.#isRechecking = true;
+    const waiting = [...this.#waiting];
+    const find = await this.examine(waiting);
+    const due: Job[] = [];
+    let oneRunsAlone = false;
+    for (const request of waiting) {
+      const { job } = request;
+      const { decision } = find(request);
+      const mustWait = decision === 'wait' || (decision === 'run alone' && oneRunsAlone);
+      if (mustWait && job.acks.channel.open && job.remaining() > 0) continue;
+      oneRunsAlone ||= decision === 'run alone';
+      this.#waiting.delete(request);
+      if (job.acks.channel.open) due.push(job);
+    }
+    this.#isRechecking = false;
+    if (!this.closed) this.consumer.putBack(due);
+    this.recheckLater();
+  };
+}
