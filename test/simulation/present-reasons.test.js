@@ -88,10 +88,10 @@ describe('the timeouts of impatient calls', () => {
     expect(tally(unhurried).CIRCUIT_OPEN).toBeGreaterThanOrEqual(70);
   });
 
-  test('do not keep a patient call from showing that the target is back', async () => {
+  test.each([100, 2000])('do not take every trial from patient calls that come every %i ms', async (gap) => {
     const { world, steady } = await started({});
     steady(1000, 20_000, 25, impatient);
-    const unhurried = steady(3010, 20_000, 100, patient);
+    const unhurried = steady(3010, 20_000, gap, patient);
     await world.run();
 
     expect(Object.keys(tally(unhurried.filter(({ startedAt }) => startedAt > 8000)))).toEqual(['ok']);

@@ -27,7 +27,8 @@ export class Circuit {
   #opossum: CircuitBreaker;
   /** A trial that has shown nothing by this time, such as a long call that is still queued, makes way for another. */
   #trialEndsAt = 0;
-  #trialTimeout = 0;
+  #trialTimeout = Infinity;
+  #nextPatientTrialAt = 0;
   #openedAt = 0;
 
   constructor(
@@ -47,18 +48,25 @@ export class Circuit {
     return performance.now() - this.#openedAt < MIN_TRIAL;
   }
 
-  /** A call that has twice the time of the trial becomes a second trial, since the first may fail for lack of time. */
-  admits({ timeout }: Call): boolean {
-    if (this.state !== 'half-open') return this.state === 'closed';
-    return performance.now() >= this.#trialEndsAt || timeout >= 2 * this.#trialTimeout;
+  admits(call: Call): boolean {
+    return this.state === 'closed' || this.#isTrialDue || this.#isPatientTrial(call);
   }
 
-  begin({ serial, timeout }: Call): void {
-    if (this.state === 'half-open') {
-      this.#trialEndsAt = performance.now() + Math.max(this.options.resetTimeout, MIN_TRIAL);
-      this.#trialTimeout = timeout;
-    }
-    this.#firstCall ??= serial;
+  begin(call: Call): void {
+    this.#firstCall ??= call.serial;
+    if (this.state === 'closed') return;
+    const next = performance.now() + Math.max(this.options.resetTimeout, MIN_TRIAL);
+    if (this.#isPatientTrial(call)) this.#nextPatientTrialAt = next;
+    else if (this.#isTrialDue) [this.#trialEndsAt, this.#trialTimeout] = [next, call.timeout];
+  }
+
+  get #isTrialDue(): boolean {
+    return this.state === 'half-open' && performance.now() >= this.#trialEndsAt;
+  }
+
+  /** Impatient calls may take every trial and fail it for lack of time, so calls with twice their time get trials too. */
+  #isPatientTrial({ timeout }: Call): boolean {
+    return !this.#isTrialDue && timeout >= 2 * this.#trialTimeout && performance.now() >= this.#nextPatientTrialAt;
   }
 
   report(serial: number, verdict: Verdict): void {
@@ -75,6 +83,7 @@ export class Circuit {
   reset(): void {
     this.#opossum.shutdown();
     this.#opossum = this.#newOpossum();
+    this.#trialTimeout = Infinity;
     this.#enter('closed');
   }
 
