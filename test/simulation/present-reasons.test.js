@@ -52,6 +52,22 @@ test('with loadShedding: false, every request that has time left at its turn is 
   expect(starts.filter((start, index) => start - starts[index - 1] > 110)).toEqual([]);
 });
 
+test('clients that keep the queue filled, within their timeout, are no longer refused after a burst', async () => {
+  const { world, bridge, steady } = await started({ concurrency: 1 }, { timeout: 2000 });
+  const calls = [];
+  const callAgain = () => world.now < 40_000 && calls.push(bridge.call({ ms: 100, isClient: true }));
+  world.events.on(
+    'ended',
+    ({ isClient, outcome }) => isClient && world.at(world.now + (outcome === 'ok' ? 0 : 100), callAgain),
+  );
+  for (let client = 0; client < 14; client++) callAgain();
+  steady(5000, 5030, 1, { ms: 100 });
+  await world.run();
+
+  expect(tally(calls).OVERLOADED).toBeGreaterThan(0);
+  expect(Object.keys(tally(calls.filter(({ startedAt }) => startedAt > 15_000)))).toEqual(['ok']);
+});
+
 describe('the timeouts of impatient calls', () => {
   const impatient = { ms: 600, timeout: 300 };
   const patient = { ms: 600, timeout: 10_000 };

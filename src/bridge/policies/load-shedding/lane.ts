@@ -1,8 +1,11 @@
+import type { Call } from '../../call.js';
+
 /**
- * While a backlog stands, a request may wait for this share of its timeout. It is just under half, so that a handler that
- * needs half of the timeout still answers in time.
+ * After a loss, a request may wait for this share of its timeout. It is just under half, so that a handler that needs half
+ * of the timeout still answers in time.
  */
-export const TIMEOUT_SHARE = 0.45;
+const TIMEOUT_SHARE = 0.45;
+const MAX_SHARE = 0.75;
 
 /**
  * The calls to one target that have the same priority and timeouts within a factor of two. A backlog can harm one lane
@@ -18,16 +21,25 @@ export class Lane {
   /** Whether the workers were replying when a call was lost. If they were not, the rate of replies says nothing. */
   hasRate = false;
   #overloadSeenAt = 0;
+  #lostAt = 0;
   #wasEmpty = false;
   /** The replies, and the time in which calls were waiting for them. The older part of each counts for less. */
   #replies = 0;
   #time = 0;
   #countedUntil = 0;
+  #lastLatency = 0;
+
+  /** The share grows while no call is lost, so that traffic which needs most of its timeout is no longer shed. */
+  get timeoutShare(): number {
+    return Math.min(MAX_SHARE, TIMEOUT_SHARE * (1 + (performance.now() - this.#lostAt) / (2 * this.shedsUpTo)));
+  }
 
   /** Workers that have a backlog reply as fast as they can, so this many calls can be answered in good time. */
   get limit(): number {
     if (!this.hasRate) return Infinity;
-    return Math.floor((this.#replies / this.#time) * this.shedsUpTo * TIMEOUT_SHARE) + 1;
+    const latency = this.shedsUpTo * this.timeoutShare;
+    // Every bridge rounds its limit up, so a reply that was slower than intended lowers the limit further.
+    return Math.floor((this.#replies / this.#time) * latency * Math.min(1, latency / this.#lastLatency)) + 1;
   }
 
   began(now: number): void {
@@ -35,7 +47,8 @@ export class Lane {
   }
 
   /** A call has had its first reply, or has ended without one. */
-  stoppedWaiting(replies: 0 | 1, timeout: number, now: number): void {
+  stoppedWaiting(replies: 0 | 1, { timeout, startedAt }: Call, now: number): void {
+    if (replies) this.#lastLatency = now - startedAt;
     const kept = Math.exp((this.#countedUntil - now) / timeout);
     this.#replies = this.#replies * kept + replies;
     this.#time = this.#time * kept + (1 - kept) * timeout;
@@ -44,6 +57,7 @@ export class Lane {
   }
 
   foundBacklog(now: number, lastReplyAt: number): void {
+    if (this.lostTimeout > 0) this.#lostAt = now;
     this.shedsUpTo = Math.max(this.shedsUpTo, this.lostTimeout);
     this.hasRate ||= now - lastReplyAt < this.lostTimeout / 2;
     this.#overloadSeenAt = now;

@@ -8,7 +8,7 @@ import type { Call } from '../../call.js';
 import { overloaded } from '../../failures.js';
 import type { Policy } from '../../policy.js';
 import { PerTarget } from '../per-target.js';
-import { Lane, TIMEOUT_SHARE } from './lane.js';
+import { Lane } from './lane.js';
 
 /** While a target is losing calls or being shed, its queue is looked at this often, in milliseconds. */
 const LOOK_EVERY = 100;
@@ -66,13 +66,14 @@ export class LoadSheddingPolicy implements Policy {
   begin(call: Call): void {
     const lane = laneOf(this.#targets.getOrCreate(call.route), call);
     lane.began(call.startedAt);
-    if (call.timeout <= lane.shedsUpTo) call.request.headers[REQUEST.maxWait] = Math.ceil(call.timeout * TIMEOUT_SHARE);
+    if (call.timeout <= lane.shedsUpTo)
+      call.request.headers[REQUEST.maxWait] = Math.ceil(call.timeout * lane.timeoutShare);
   }
 
   firstReply(call: Call, reply: Message): void {
     const target = this.#targets.getOrCreate(call.route);
     target.lastReplyAt = performance.now();
-    laneOf(target, call).stoppedWaiting(1, call.timeout, target.lastReplyAt);
+    laneOf(target, call).stoppedWaiting(1, call, target.lastReplyAt);
     const queue = call.route.exchange && reply.headers?.[REPLY.from];
     if (isName(queue)) target.queue = queue;
   }
@@ -82,7 +83,7 @@ export class LoadSheddingPolicy implements Policy {
     const target = this.#targets.getOrCreate(call.route);
     const lane = laneOf(target, call);
     const now = performance.now();
-    lane.stoppedWaiting(0, call.timeout, now);
+    lane.stoppedWaiting(0, call, now);
     if (error?.code !== 'TIMEOUT' || call.failedLocally || this.link.disturbedSince(call.startedAt)) return;
     // A request that may have been skipped shows no overload by itself, or shedding could keep itself going.
     if (REQUEST.maxWait in call.request.headers && target.backlogSeenAt === -Infinity) return;
