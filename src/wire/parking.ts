@@ -13,6 +13,8 @@ export const PARKED = {
 export const COUNTED = {
   runs: 'x-sb-runs',
   countedAt: 'x-sb-turn',
+  /** It counts only while it equals `countedAt`, because an earlier release keeps it in the copies that it makes. */
+  aloneAt: 'x-sb-alone',
 } as const;
 
 /** Whether a worker has had this request before. The broker does not mark a copy that a worker has put back. */

@@ -15,6 +15,8 @@ export interface Counter {
   /** Asks the broker and other workers whatever `historyOf` and `beforeRun` need for these requests. */
   gather(requests: Redelivery[]): Promise<void>;
   historyOf(request: Redelivery): History;
+  /** False if the counter has a reason of its own to hold back a run that has to be alone. */
+  mayRunAlone?(request: Redelivery): boolean;
   /** Counts the run that is about to start. Gives `leave` if that has taken the request out of this worker's hands. */
   beforeRun(request: Redelivery, history: History, alone: boolean): Admission | Promise<Admission>;
   /** Keeps a death from counting while the request waits. Resolves to true if the request has left this worker. */

@@ -30,7 +30,7 @@ export async function renew(
   const { job } = request;
   if ('x-delivery-limit' in (await job.source.queueArguments())) return undefined;
   if (isGone()) return 'leave';
-  if (await headers.replace(job, deathsIn(headers.historyOf(request)), false)) return 'leave';
+  if (await headers.replace(job, deathsIn(headers.historyOf(request)))) return 'leave';
   // A request beyond the default limit shows that a policy has raised it.
   if (deliveryCountOf(job.request) !== DEFAULT_DELIVERY_LIMIT || isGone()) return undefined;
   const problem = await parking.park(

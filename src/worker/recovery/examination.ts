@@ -37,14 +37,16 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
 
   function find(request: Redelivery): Finding {
     const { job } = request;
-    const counter = maxDeliveries < Infinity && (!hasLedger || carriesCount(job.request)) ? byHeaders : byLedger;
+    const counter: Counter =
+      maxDeliveries < Infinity && (!hasLedger || carriesCount(job.request)) ? byHeaders : byLedger;
     // Even without the ledger's queue, this worker knows which runs it has answered or is still running.
     const { answered, stalled } = byLedger.historyOf(request);
     const history = { ...counter.historyOf(request), answered, stalled };
     const hasWaited = startedAt - job.arrivedAt >= counter.reconnectTime;
     const decision = decide(history, { maxDeliveries, neighbour: neighbour(), hasWaited });
     const isReliable = job.acks.channel.open && !link.disturbedSince(startedAt);
-    return { decision: isReliable ? decision : 'wait', history, counter };
+    const isHeldBack = decision === 'run alone' && counter.mayRunAlone?.(request) === false;
+    return { decision: isReliable && !isHeldBack ? decision : 'wait', history, counter };
   }
 
   return {

@@ -9,7 +9,7 @@ import type { Admission } from '../consumer.js';
 import type { Job } from '../job.js';
 import type { Counter, Redelivery } from './counter.js';
 import { deathsIn, type History } from './decide.js';
-import { leave } from './neighbours.js';
+import { enter, leave } from './neighbours.js';
 import type { Interruption, Runs } from './runs.js';
 
 // Where there can be no ledger, the count travels in the request's headers. A message cannot be changed, so a request
@@ -17,6 +17,7 @@ import type { Interruption, Runs } from './runs.js';
 // it. If the copy is redelivered, its process is taken to have died, even if the handler had not started.
 
 const MAX_SURVIVED = 100_000;
+const COPY_TRAVEL_TIME = 250;
 
 const countedAt = ({ headers }: Delivery): number => numberIn(headers?.[COUNTED.countedAt]);
 
@@ -35,12 +36,13 @@ export class HeaderCounter implements Counter {
   readonly #replacing = new Set<Promise<unknown>>();
   /** The runs that lost their channel and not their process. */
   readonly #survived = new Set<string>();
+  /** The request whose copy is on its way to a run alone. */
+  #expected: { key: string; until: number } | undefined;
 
   constructor(
     private readonly link: Link,
     private readonly confirms: ConfirmChannel,
     private readonly runs: Runs,
-    private readonly maxDeliveries: number,
     /** Resolves when the redeliveries that have arrived so far have been decided. */
     private readonly decided: () => Promise<void> | undefined,
   ) {}
@@ -53,22 +55,30 @@ export class HeaderCounter implements Counter {
   historyOf({ job: { request }, key }: Redelivery): History {
     const died = request.redelivered && countedAt(request) > 0 && !this.#survived.has(`${key} ${countedAt(request)}`);
     const unexplainedDeaths = runsOf(request) - 1 + Number(died);
-    // A request with one run left has had it alone, unless that was its first redelivery.
-    const diedAlone = unexplainedDeaths > 1 && unexplainedDeaths + 1 >= this.maxDeliveries;
+    const diedAlone = died && numberIn(request.headers?.[COUNTED.aloneAt]) === countedAt(request);
     return { answered: false, stalled: false, crashes: 0, unexplainedDeaths, diedAlone };
+  }
+
+  mayRunAlone({ job }: Redelivery): boolean {
+    return isRunCounted(job.request) || !this.#expected || performance.now() >= this.#expected.until;
   }
 
   async beforeRun({ job, key }: Redelivery, history: History, alone: boolean): Promise<Admission> {
     if (!isRunCounted(job.request)) {
-      if ((await this.replace(job, deathsIn(history), true)) || !job.acks.channel.open) {
-        leave(job);
-        return 'leave';
-      }
+      leave(job);
+      // Two copies that are to run alone could meet in one process, and a death would then count against both. So no
+      // other is published until this one has come back, or has had time to reach another worker.
+      if (alone) this.#expected = { key, until: Infinity };
+      const isReplaced = await this.replace(job, deathsIn(history), alone ? 'alone' : 'shared');
+      if (this.#expected?.key === key) this.#expected.until = performance.now() + COPY_TRAVEL_TIME;
+      if (isReplaced || !job.acks.channel.open) return 'leave';
+      if (history.unexplainedDeaths > 0) enter(job, alone ? 'alone' : 'shared');
       // The queue has refused the copy, so the request runs without being counted.
       this.runs.start(job, { key, fatal: [] });
       return 'run';
     }
-    this.runs.start(job, { key, alone, fatal: [], uncount: (why) => this.#uncount({ job, key }, why) });
+    if (this.#expected?.key === key) this.#expected = undefined;
+    this.runs.start(job, { key, alone, fatal: [], uncount: (why) => this.#uncount({ job, key }, why, alone) });
     if (alone) {
       // A death would count against the other counted copies that have come here, so they have to be put back first.
       await this.#acksArrived(job);
@@ -79,12 +89,12 @@ export class HeaderCounter implements Counter {
   }
 
   beforeWait({ job }: Redelivery, history: History): Promise<boolean> | undefined {
-    return isRunCounted(job.request) ? this.replace(job, deathsIn(history), false) : undefined;
+    return isRunCounted(job.request) ? this.replace(job, deathsIn(history)) : undefined;
   }
 
-  /** Publishes a copy, and acks the original once the broker has the copy. Resolves to whether it has. */
-  replace(job: Job, runs: number, countsNextRun: boolean): Promise<boolean> {
-    const replacing = this.confirms.publish(job.queue, copyWithCount(job, runs, countsNextRun)).then((problem) => {
+  /** Publishes a copy, and acks the original once the broker has the copy. Resolves to whether it has. With `nextRun`, the copy's run is counted in advance. */
+  replace(job: Job, runs: number, nextRun?: 'alone' | 'shared'): Promise<boolean> {
+    const replacing = this.confirms.publish(job.queue, copyWithCount(job, runs, nextRun)).then((problem) => {
       if (problem) return this.#warn(job, problem);
       job.acks.finished(job.request.tag);
       return true;
@@ -105,7 +115,7 @@ export class HeaderCounter implements Counter {
     await acks.channel.sync().catch(ignore);
   }
 
-  #uncount({ job, key }: Redelivery, why: Interruption): void {
+  #uncount({ job, key }: Redelivery, why: Interruption, alone: boolean): void {
     const { request } = job;
     if (why === 'channel lost') {
       if (this.#survived.size >= MAX_SURVIVED) this.#survived.clear();
@@ -115,11 +125,11 @@ export class HeaderCounter implements Counter {
     // The consumer does not ack a job that was stopped as `closed`.
     if (why === 'closing') {
       job.stop('closed');
-      return void this.replace(job, runsOf(request), true);
+      return void this.replace(job, runsOf(request), alone ? 'alone' : 'shared');
     }
     // An exiting process cannot wait for a confirm, and a full queue may refuse the copy. So this is done only for a call
     // that the broker does not promise to keep. The broker may deliver the copy to this very process, so it counts no run.
-    const copy = copyWithCount(job, runsOf(request), false);
+    const copy = copyWithCount(job, runsOf(request));
     if (copy.persistent || !copy.replyTo || job.ttl === Infinity) return;
     job.stopped = 'closed';
     job.acks.channel.publish('', job.queue, copy);
@@ -134,7 +144,12 @@ export class HeaderCounter implements Counter {
   }
 }
 
-function copyWithCount({ request }: Job, runs: number, countsNextRun: boolean): Outgoing {
-  const headers = { [COUNTED.runs]: runs, [COUNTED.countedAt]: countsNextRun ? Date.now() : undefined };
+function copyWithCount({ request }: Job, runs: number, nextRun?: 'alone' | 'shared'): Outgoing {
+  const at = nextRun && Date.now();
+  const headers = {
+    [COUNTED.runs]: runs,
+    [COUNTED.countedAt]: at,
+    [COUNTED.aloneAt]: nextRun === 'alone' ? at : undefined,
+  };
   return { ...copyOf(request, headers), expiration: request.expiration };
 }

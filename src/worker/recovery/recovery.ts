@@ -41,13 +41,7 @@ export class Recovery {
     const ledger = new Ledger(link, this.control, this.#liveness, consumer.subscription, consumer.queue);
     const parts = { link, parking, replies, consumer, ledger, liveness: this.#liveness };
     const runs = new Runs(parts);
-    const headers = new HeaderCounter(
-      link,
-      this.#confirms,
-      runs,
-      consumer.plan.maxDeliveries,
-      () => redeliveries.admitting,
-    );
+    const headers = new HeaderCounter(link, this.#confirms, runs, () => redeliveries.admitting);
     const examineHere = (requests: Redelivery[]): Examination => examine(requests, parts, runs, headers);
     const redeliveries: Redeliveries = new Redeliveries(parts, runs, examineHere, headers);
     this.#queues.set(consumer.queue, { ledger, runs, headers, redeliveries });

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
 import { results, rpc } from 'stashbridge/express';
 import { expect, onTestFinished, test } from 'vitest';
@@ -55,6 +56,20 @@ onRabbit('a request that kills its worker', () => {
     expect(await takeParked(queue)).toMatchObject([
       { n: 20, expiration: undefined, headers: { 'x-sb-parked-reason': expect.stringContaining('4 times') } },
     ]);
+  });
+
+  test('is parked alone, from a steady stream on a quorum queue where there is no ledger', SLOW, async () => {
+    const queue = unique('open');
+    await (await rawChannel()).assertQueue(queue, { arguments: { 'x-queue-type': 'quorum' } });
+    await (await rawChannel()).assertQueue(`stashbridge.parked.${queue}`);
+    const { fleet, bridge } = await fleetOn([queue], {}, asUser('limited'));
+    const ended = () => new Set(fleet.programs.flatMap(({ stdout }) => stdout.match(/^ended \d+$/gm) ?? [])).size;
+    const parked = () => fleet.programs.flatMap(({ stderr }) => stderr.match(/will not be run again/g) ?? []).length;
+    const send = (n) => bridge.send(queue, n === 10 ? { n, ms: 20, crash: 'kill' } : { n, ms: n < 20 ? 200 : 20 });
+    await Promise.all(range(0, 20).map(send));
+    for (const n of range(20, 60)) await Promise.all([send(n), sleep(50)]);
+    await until(() => ended() + parked() >= 60, 50_000);
+    expect([await takeParked(queue), fleet.deaths]).toMatchObject([[{ n: 10 }], 4]);
   });
 
   test('is parked even without an id or a reply address', SLOW, async () => {
