@@ -34,6 +34,12 @@ describe('under overload', () => {
       { bridges: 20, offered: always(40), concurrency: 4, work: always(200), seconds: 60 },
     ],
     [
+      'the same bridges, in the first twenty seconds',
+      90,
+      400,
+      { bridges: 20, offered: always(40), concurrency: 4, work: always(200) },
+    ],
+    [
       'a handler that needs half of the timeout',
       85,
       200,

@@ -1,4 +1,5 @@
 import { afterEach, describe, expect, test, vi } from 'vitest';
+import { OWN_QUEUE_ARGUMENTS } from '../../src/wire/parking.js';
 import { durationOf } from './harm.js';
 import { loadCode } from './world/bundle.js';
 import { finishedRuns, idsIn, LEDGERS, World } from './world/world.js';
@@ -117,6 +118,48 @@ describe('a restart harms no healthy request', () => {
 
     expect(outcomesOf(calls)).toEqual(Array(100).fill('ok'));
     expect(bridge.bridge.health().breakers).toEqual({});
+  });
+});
+
+describe('a redelivered call', () => {
+  async function delayOfSecondRun(handler, fault) {
+    const { world, workers, bridge } = await started({ handler });
+    const call = bridge.call({ ms: 1500, timeout: 3000 });
+    world.at(1050, () => world.addWorker({ queues: { work: handler } }));
+    world.at(1200, () => fault(world) || workers[0].kill());
+    await world.run();
+    expect(call.outcome).toBe('ok');
+    return call.runs[1].startedAt - 1200;
+  }
+
+  test('waits for a ledger that does not answer for a tenth of its time', async () => {
+    expect(await delayOfSecondRun({}, ({ broker }) => broker.stopAnswering(...LEDGERS))).toBeLessThan(300);
+  });
+
+  /** Another reader stays the ledger's active consumer, so it can be written and not read. */
+  function holdLedger({ broker }) {
+    const args = { ...OWN_QUEUE_ARGUMENTS, 'x-expires': 86_400_000, 'x-single-active-consumer': true };
+    broker.declareQueue('stashbridge.runs.work', args);
+    broker.bus.queue('stashbridge.runs.work').addConsumer({ priority: 0, hasRoom: () => false });
+  }
+
+  test('does not wait for the ledger to be read, on its first redelivery from a quorum queue', async () => {
+    expect(await delayOfSecondRun({}, holdLedger)).toBeGreaterThan(200);
+    expect(await delayOfSecondRun({ queueType: 'quorum' }, holdLedger)).toBeLessThan(20);
+  });
+
+  test('has its run recorded although it started before the ledger was read', async () => {
+    const { world, bridge } = await started();
+    const records = [];
+    holdLedger(world);
+    world.events.on('published', ({ queue, message, result }) => {
+      if (queue === 'stashbridge.runs.work' && result === 'routed') records.push(String(message.body));
+    });
+    const call = bridge.call({ ms: 100, poison: 'exit', timeout: 3000 });
+    await world.runUntil(2300);
+
+    expect(call.deaths).toBe(2);
+    expect(records.join()).toContain('"state":"crashed"');
   });
 });
 

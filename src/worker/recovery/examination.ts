@@ -1,9 +1,14 @@
+import { within } from '../../base/time.js';
+import { COUNTED } from '../../wire/parking.js';
 import type { Counter, Redelivery } from './counter.js';
 import { type Decision, decide, type History } from './decide.js';
 import { carriesCount, type HeaderCounter } from './header-counter.js';
 import { LedgerCounter } from './ledger-counter.js';
 import { neighbour } from './neighbours.js';
 import type { Parts, Runs } from './runs.js';
+
+/** A call waits for the facts for at most this share of the time that it has left. */
+const WAIT_SHARE = 0.1;
 
 export interface Finding {
   decision: Decision;
@@ -15,6 +20,8 @@ export interface Finding {
 export interface Examination {
   /** Resolves when the facts have been gathered. */
   complete: Promise<unknown>;
+  /** Resolves when the request has waited for the facts as long as it may, if that is before `end`. */
+  patienceOf(request: Redelivery, end: Promise<unknown>): Promise<unknown>;
   /** Decides on the facts that are known now. Acting on one decision can change the next. */
   find(request: Redelivery): Finding;
   claimAnswers: LedgerCounter['claimAnswers'];
@@ -35,6 +42,15 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
     await byLedger.gather(requests);
   }
 
+  function patienceOf({ job }: Redelivery, end: Promise<unknown>): Promise<unknown> {
+    // The ledger has nothing on a quorum queue's first redelivery, so that waits only until its run can be recorded.
+    const { 'x-delivery-count': count, 'x-acquired-count': acquired = count } = job.request.headers ?? {};
+    const hasNoRecords =
+      job.request.redelivered && count === 1 && acquired === 1 && !job.request.headers?.[COUNTED.runs];
+    const writable = hasNoRecords ? ledger.writable : undefined;
+    return within(job.remaining() * WAIT_SHARE, Promise.race([end, writable ?? end]));
+  }
+
   function find(request: Redelivery): Finding {
     const { job } = request;
     const counter: Counter =
@@ -51,6 +67,7 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
 
   return {
     complete: Promise.all([gather(), byHeaders.gather(requests)]),
+    patienceOf,
     find,
     claimAnswers: (answered) => byLedger.claimAnswers(answered),
   };

@@ -8,7 +8,7 @@ import type { Run } from './ledger-queue.js';
 import type { Liveness } from './liveness.js';
 import type { Runs } from './runs.js';
 
-/** A worker that is `busy` still has its deliveries, so its run is that of another, equal request. */
+/** A `busy` worker answers on the channel of its requests, and a `silent` one is alive but does not. */
 type WorkerState = 'dead' | 'silent' | 'busy';
 
 /** A worker that has not answered by then is asked again later. */
@@ -41,13 +41,16 @@ export class LedgerCounter implements Counter {
 
   historyOf({ key }: Redelivery): History {
     const [runs, fatal] = [this.ledger.runsOf(key), this.#fatalRuns(key)];
-    const isOfEqualRequest = ({ by, state }: Run): boolean =>
-      state === 'running' && (this.#workers.get(by) === 'busy' || this.liveness.isOwn(by));
+    // If a worker still has the delivery that it is running, that is the delivery of another, equal request.
+    const isStalled = ({ by, state }: Run): boolean => {
+      const worker = this.liveness.isOwn(by) ? 'busy' : this.#workers.get(by);
+      return worker === 'silent' || (worker === 'busy' && state === 'stalled');
+    };
     // Several equal requests can have been in one process, which died only once.
     const processes = (some: Run[]): number => new Set(some.map(({ by }) => by)).size;
     return {
       answered: runs.some(({ state }) => state === 'answered'),
-      stalled: runs.some((run) => isUnderWay(run) && !fatal.includes(run) && !isOfEqualRequest(run)),
+      stalled: runs.some((run) => isUnderWay(run) && isStalled(run)),
       crashes: processes(fatal.filter((run) => !isUnderWay(run))),
       unexplainedDeaths: processes(fatal.filter(isUnderWay)),
       diedAlone: fatal.some((run) => isUnderWay(run) && run.alone),

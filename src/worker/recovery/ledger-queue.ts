@@ -41,11 +41,18 @@ export function append(channel: Channel, queue: string, by: string, runs: Run[])
   channel.publish(CONTROL_EXCHANGE, ledgerQueueOf(queue), encodeControl({ ledger: { queue, by, runs } }));
 }
 
-/** Resolves to all the runs in the ledger, and takes those with the given ids out of it. Only one reader can take a run. */
-export async function read(channel: Channel, queue: string, take: string[]): Promise<Run[]> {
+/** Also tests the permission to append, since a refusal on the channel of the requests would close that channel. */
+export async function declare(channel: Channel, queue: string): Promise<void> {
   const name = ledgerQueueOf(queue);
   await channel.declareQueue(name, { arguments: ARGUMENTS });
   await channel.bind(name, CONTROL_EXCHANGE, name);
+  append(channel, queue, '', []);
+  await channel.sync();
+}
+
+/** Resolves to all the runs in the ledger, and takes those with the given ids out of it. Only one reader can take a run. */
+export async function read(channel: Channel, queue: string, take: string[]): Promise<Run[]> {
+  const name = ledgerQueueOf(queue);
   const marker = nextId();
   const records: (Record<string, unknown> | undefined)[] = [];
   const last = await new Promise<Delivery>((resolve, reject) => {
@@ -63,8 +70,7 @@ export async function read(channel: Channel, queue: string, take: string[]): Pro
   const summary = all.filter(({ id }) => !take.includes(id));
   const taken = all.filter(({ id }) => take.includes(id)).map((run): Run => ({ ...run, state: 'ended' }));
   channel.publish('', name, encodeControl({ ledger: { summary } }));
-  // This also tests the permission to append, which would otherwise close the channel of the requests.
-  append(channel, queue, '', taken);
+  if (taken.length > 0) append(channel, queue, '', taken);
   channel.ack(last.tag, true);
   await channel.sync();
   return all;

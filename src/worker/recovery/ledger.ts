@@ -6,7 +6,7 @@ import { CONTROL_EXCHANGE } from '../../wire/control.js';
 import { ledgerQueueOf } from '../../wire/parking.js';
 import type { Subscription } from '../broker/subscription.js';
 import type { ControlListener } from '../control/listener.js';
-import { append, type Run, read, runsIn } from './ledger-queue.js';
+import { append, declare, type Run, read, runsIn } from './ledger-queue.js';
 import type { Liveness } from './liveness.js';
 
 const READ_TIMEOUT = 2000;
@@ -24,8 +24,10 @@ export class Ledger {
   /** By request key, and then by id. */
   readonly #runs = new Map<string, Map<string, Run>>();
   readonly #unwritten = new Map<string, Run>();
+  /** Resolves once a run can be recorded, which is before the ledger has been read. It is set by `open`, and never rejects. */
+  writable: Promise<unknown> | undefined;
   #opened: Promise<void> | undefined;
-  /** The channel of the requests, once the ledger has been read. Writing on it keeps changes in order with acks. */
+  /** The channel of the requests, once the ledger has been declared. Writing on it keeps changes in order with acks. */
   #channel: Channel | undefined;
   /** The changes that come while the ledger is being read, which may be newer than what is read. */
   #meanwhile: Run[] | undefined;
@@ -125,7 +127,7 @@ export class Ledger {
 
   /** Stops following the ledger. The next `open` reads it again, and writes what it lacks of this worker's runs. */
   reset(): void {
-    this.#opened = this.#channel = this.#meanwhile = undefined;
+    this.#opened = this.writable = this.#channel = this.#meanwhile = undefined;
     this.#awaited.clear();
     for (const run of this.all()) if (!this.liveness.isOwn(run.by) || run.until < Date.now()) this.remove(run);
   }
@@ -151,21 +153,28 @@ export class Ledger {
     this.#meanwhile?.push(run);
   }
 
+  /** This worker knows best which of its runs are under way. Any worker may have taken those that it has answered. */
+  readonly #isOwnUnanswered = ({ by, state }: Run): boolean => this.liveness.isOwn(by) && state !== 'answered';
+
   async #follow(channel: Channel): Promise<void> {
     if (!this.control.open) throw new Error(`the exchange ${JSON.stringify(CONTROL_EXCHANGE)} cannot be used`);
-    const meanwhile: Run[] = [];
+    const meanwhile = [...this.#unwritten.values()];
     this.#meanwhile = meanwhile;
-    await this.control.listenFor(ledgerQueueOf(this.queue));
-    const runs = await this.#read([]);
+    const declared = this.#withChannel((own) => declare(own, this.queue)).then(() => {
+      if (this.#meanwhile !== meanwhile) return;
+      this.#channel = channel;
+      for (const run of this.all()) if (this.#isOwnUnanswered(run)) this.set(run);
+      this.flush();
+    });
+    this.writable = Promise.all([declared, this.liveness.declare(this.#answer)]).catch(() => new Promise(ignore));
+    await Promise.all([declared, this.control.listenFor(ledgerQueueOf(this.queue))]);
+    const runs = await this.#withChannel((own) => read(own, this.queue, []));
     if (this.#meanwhile !== meanwhile) throw new Error('the channel was lost');
     this.#meanwhile = undefined;
-    this.#channel = channel;
-    // This worker knows best which of its runs are under way. Any worker may have taken those that it has answered.
-    const isOwnUnanswered = ({ by, state }: Run): boolean => this.liveness.isOwn(by) && state !== 'answered';
-    const own = this.all().filter(isOwnUnanswered);
+    const own = this.all().filter(this.#isOwnUnanswered);
     this.#runs.clear();
     for (const run of [...runs, ...meanwhile, ...this.#unwritten.values()]) this.#apply(run);
-    for (const run of this.all().filter(isOwnUnanswered)) this.remove(run);
+    for (const run of this.all().filter(this.#isOwnUnanswered)) this.remove(run);
     for (const run of own) this.set(run);
     this.flush();
   }
@@ -173,14 +182,14 @@ export class Ledger {
   /** Replaces the queue's changes with a summary, and forgets the runs that have expired. */
   async #shorten(take: string[]): Promise<Run[]> {
     await this.#channel?.sync();
-    const found = await this.#read(take);
+    const found = await this.#withChannel((own) => declare(own, this.queue).then(() => read(own, this.queue, take)));
     for (const run of this.all()) if (run.until < Date.now()) this.#apply({ ...run, state: 'ended' });
     return found;
   }
 
   /** Its channel is closed after the timeout too, so that a reader does not stay the active consumer. */
-  #read(take: string[]): Promise<Run[]> {
-    return this.link.withChannel((channel) => this.#inTime(read(channel, this.queue, take)));
+  #withChannel<Result>(operation: (channel: Channel) => Promise<Result>): Promise<Result> {
+    return this.link.withChannel((channel) => this.#inTime(operation(channel)));
   }
 
   /** The wait has two halves, so that a handler that computes through one of them is not taken for a slow broker. */

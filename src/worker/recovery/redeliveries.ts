@@ -21,6 +21,7 @@ const KEEP_ORDER_FOR = 1000;
 interface Arrival extends Redelivery {
   /** Answers the consumer, which keeps a share of the concurrency for the request until then. */
   readonly resolve: (admission: Admission | Promise<Admission>) => void;
+  readonly admission: Promise<Admission>;
 }
 
 /** Has the redelivered requests of one queue examined, and does with each what `decide` says. */
@@ -59,19 +60,29 @@ export class Redeliveries {
 
   /** Requests that arrive together are examined together. */
   #examineSoon(request: Redelivery): Promise<Admission> {
-    return new Promise((resolve) => {
-      if (this.#arrivals.push({ ...request, resolve }) > 1) return;
-      const admitting: Promise<void> = Promise.resolve().then(async () => {
-        await this.#admitAll(this.#arrivals.splice(0));
-        if (this.admitting === admitting) this.admitting = undefined;
-      });
-      this.admitting = admitting;
+    let resolve!: Arrival['resolve'];
+    const admission = new Promise<Admission>((settle) => (resolve = settle));
+    if (this.#arrivals.push({ ...request, resolve, admission }) > 1) return admission;
+    const admitting: Promise<void> = Promise.resolve().then(async () => {
+      await this.#admitAll(this.#arrivals.splice(0));
+      if (this.admitting === admitting) this.admitting = undefined;
     });
+    this.admitting = admitting;
+    return admission;
   }
 
   async #admitAll(arrivals: Arrival[]): Promise<void> {
-    const { complete, find, claimAnswers } = this.examine(arrivals);
+    const { complete, patienceOf, find, claimAnswers } = this.examine(arrivals);
     const undecided = new Set(arrivals);
+    const runIfAllowed = (arrival: Arrival): void => {
+      const finding = undecided.has(arrival) ? find(arrival) : undefined;
+      if (!finding?.decision.startsWith('run')) return;
+      undecided.delete(arrival);
+      arrival.resolve(this.#act(arrival, finding));
+      this.runs.flush();
+    };
+    // What is not known in time does not hold a request up. Its run is recorded as soon as the ledger can take it.
+    for (const arrival of arrivals) void patienceOf(arrival, arrival.admission).then(() => runIfAllowed(arrival));
     await complete;
     // A request is parked and acked before the others start, in case a second one among them kills the process.
     const toPark = [...undecided].filter((arrival) => !this.#isGone(arrival.job) && find(arrival).decision === 'park');
@@ -82,6 +93,7 @@ export class Redeliveries {
     if (parked.length > 0) await within(PARK_TIMEOUT, Promise.all(parked).then(nextTurn));
     const answered: Arrival[] = [];
     for (const arrival of undecided) {
+      undecided.delete(arrival);
       const finding = find(arrival);
       if (finding.decision === 'ack') answered.push(arrival);
       else arrival.resolve(this.#act(arrival, finding));

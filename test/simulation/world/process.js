@@ -75,7 +75,7 @@ export class Process {
 
   block(ms) {
     const until = this.now + ms;
-    this.world.noteFault('stall', this, ms);
+    this.world.noteFault('stall', this, ms, this.now);
     this.busyUntil = until;
     this.#held ??= [];
     this.clock.at(until, () => {

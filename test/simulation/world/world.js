@@ -120,8 +120,7 @@ export class World {
     });
   }
 
-  noteFault(kind, host, ms = 0) {
-    const from = host?.now ?? this.now;
+  noteFault(kind, host, ms = 0, from = this.now) {
     this.faults.push({ kind, host, from, to: from + ms });
   }
 
