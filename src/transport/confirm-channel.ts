@@ -5,6 +5,8 @@ import type { Channel, Outgoing } from './transport.js';
 
 const CONFIRM_TIMEOUT = 5000;
 
+export const noSuchQueue = (queue: string): string => `there is no queue ${JSON.stringify(queue)}`;
+
 /** Publishes to queues and waits for each confirm. Its channel is opened when it is needed, and nothing is sent twice. */
 export class ConfirmChannel {
   #session: { channel: Promise<Channel>; pending: Set<(problem: string) => void> } | undefined;
@@ -21,7 +23,7 @@ export class ConfirmChannel {
     const name = JSON.stringify(queue);
     const problems = {
       routed: undefined,
-      unroutable: `there is no queue ${name}`,
+      unroutable: noSuchQueue(queue),
       rejected: `queue ${name} refused it`,
     };
     return new Promise((resolve) => {

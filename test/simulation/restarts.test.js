@@ -136,6 +136,19 @@ describe('a redelivered call', () => {
     expect(await delayOfSecondRun({}, ({ broker }) => broker.stopAnswering(...LEDGERS))).toBeLessThan(300);
   });
 
+  test('is not parked for a stalled worker whose liveness queue the broker cannot answer for', async () => {
+    const { world, workers, bridge } = await started({ handler: { maxDeliveries: 2 } });
+    const call = bridge.call({ ms: 3000 });
+    world.at(1100, () => workers[0].cut());
+    world.at(2000, () => [workers[0].stall(40_000), world.addWorker({ queues: { work: { maxDeliveries: 2 } } })]);
+    world.at(2100, () =>
+      world.broker.stopAnswering(...[...world.broker.queues.keys()].filter((name) => name.includes('alive'))),
+    );
+    await world.run();
+
+    expect([call.outcome, parkedIn(world)]).toEqual(['ok', []]);
+  });
+
   /** Another reader stays the ledger's active consumer, so it can be written and not read. */
   function holdLedger({ broker }) {
     const args = { ...OWN_QUEUE_ARGUMENTS, 'x-expires': 86_400_000, 'x-single-active-consumer': true };

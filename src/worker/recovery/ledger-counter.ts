@@ -32,7 +32,9 @@ export class LedgerCounter implements Counter {
     const { ledger, liveness } = this;
     const ask = async (by: string): Promise<unknown> => {
       const heard = ledger.heardFrom(by);
-      if (!(await liveness.exists(by))) return this.#workers.set(by, 'dead');
+      // The broker nacks a message whose queue it is just deleting, so the question is worth repeating.
+      const exists = (await liveness.exists(by)) ?? (await liveness.exists(by));
+      if (!exists) return exists === false && this.#workers.set(by, 'dead');
       return this.#workers.set(by, (await within(ANSWER_TIMEOUT, heard)) ? 'busy' : 'silent');
     };
     const underWay = requests.flatMap(({ key }) => ledger.runsOf(key)).filter(isUnderWay);

@@ -1,7 +1,7 @@
 import { v4 as uuid } from 'uuid';
 import { nextId } from '../../base/ids.js';
 import { ignore, within } from '../../base/time.js';
-import type { ConfirmChannel } from '../../transport/confirm-channel.js';
+import { type ConfirmChannel, noSuchQueue } from '../../transport/confirm-channel.js';
 import type { Link } from '../../transport/link.js';
 import { type Connection, isBrokerError, PRECONDITION_FAILED } from '../../transport/transport.js';
 import { EMPTY } from '../../wire/body.js';
@@ -59,10 +59,13 @@ export class Liveness {
     if (this.#users.delete(user) && this.#users.size === 0) void this.close();
   }
 
-  /** A passive declare of a missing queue would close the channel, whereas a publish to one is only returned. */
-  async exists(id: string): Promise<boolean> {
+  /**
+   * Resolves to `undefined` if the broker does not say. A passive declare of a missing queue would close the channel,
+   * whereas a publish to one is only returned.
+   */
+  async exists(id: string): Promise<boolean | undefined> {
     const problem = await this.confirms.publish(livenessQueueOf(id), { body: EMPTY, correlationId: nextId() });
-    return problem === undefined;
+    return problem === undefined || (problem === noSuchQueue(livenessQueueOf(id)) ? false : undefined);
   }
 
   async close(): Promise<void> {
