@@ -17,7 +17,7 @@ import { ControlListener } from './control/listener.js';
 import { TurnLimit } from './control/turn-limit.js';
 import type { Gate } from './gate.js';
 import type { Job, RequestOutcome, Responder } from './job.js';
-import { inJobContext } from './recovery/endings.js';
+import { endings } from './recovery/endings.js';
 import { leave } from './recovery/neighbours.js';
 import { Recovery } from './recovery/recovery.js';
 import { DurableResponder } from './replies/durable.js';
@@ -44,7 +44,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly majority: MajorityCheck;
   readonly gates: Gate[];
   readonly chooseResponder: (job: Job) => Responder;
-  wrapRun: RunWrapper = inJobContext;
+  wrapRun: RunWrapper = endings.inJobContext;
   inContext: InContext = inNeutralContext;
   readonly #control: ControlListener;
   readonly #clockSkew: ClockSkew;

@@ -238,6 +238,17 @@ describe('a poison request', () => {
     expect(calls[place].deaths).toBe(4);
   });
 
+  test('is told apart from the requests of another bundled copy of the package', async () => {
+    const { world, bridge } = await started({ workers: 0 });
+    world.addWorker({ queues: { work: {}, other: { ownCopy: true } } });
+    await world.runUntil(2000);
+    const other = bridge.call({ queue: 'other', ms: 600 });
+    const poison = bridge.call({ poison: 'out of memory', ms: 100 });
+    await world.run();
+
+    expect([other.outcome, parkedIn(world)]).toEqual(['ok', [poison.id]]);
+  });
+
   test('is told apart from a second one, and from the requests of another queue', async () => {
     const { world, bridge } = await started({ workers: 0 });
     world.addWorker({ queues: { work: {}, other: {} } });

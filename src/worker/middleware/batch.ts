@@ -4,7 +4,7 @@ import type { Unchecked } from '../../wire/message.js';
 import type { Handler } from '../answer.js';
 import { type Context, JobContext } from '../context.js';
 import { type HandlerOptions, handlerRules } from '../options.js';
-import { inJobContext } from '../recovery/endings.js';
+import { endings } from '../recovery/endings.js';
 
 /** Returns one result per body, in the same order. An Error in a result's place fails that call alone. */
 export type BatchHandler<Body = Unchecked, Result = unknown> = (
@@ -42,7 +42,7 @@ export function batched(handler: BatchHandler, size: number, wait: number): Hand
     if (batch.length === 0) return;
     try {
       const [bodies, contexts] = [batch.map(({ body }) => body), batch.map(({ ctx }) => ctx)];
-      const results = await inJobContext(contexts.map(JobContext.jobOf), () => handler(bodies, contexts));
+      const results = await endings.inJobContext(contexts.map(JobContext.jobOf), () => handler(bodies, contexts));
       if (results instanceof Error) throw results;
       if (!Array.isArray(results) || results.length !== batch.length) {
         // A one-way message needs no result, and its work is done.

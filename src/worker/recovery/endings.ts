@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { inNeutralContext } from '../../base/async-context.js';
+import { shared } from '../../base/copies.js';
 import { inMicrotask, inNextTurn } from '../../base/turns.js';
 import type { Job } from '../job.js';
 
@@ -33,26 +34,26 @@ let failing: Job[] | undefined;
 let listening = false;
 
 /** Runs a request, or a batch, in an async context by which its uncaught errors can be traced back to it. */
-export const inJobContext = <Result>(jobs: Job | Job[], run: () => Result): Result =>
+const inJobContext = <Result>(jobs: Job | Job[], run: () => Result): Result =>
   listening ? currentJobs.run(jobs, run) : run();
 
-export function oldestRunning(): CountedRun | undefined {
+function oldestRunning(): CountedRun | undefined {
   for (const run of runs) if (!run.job.finished) return run;
 }
 
-export function watch(run: CountedRun): void {
+function watch(run: CountedRun): void {
   runs.add(run);
   // A signal's listeners all run in the context in which the first was added, which must not be that of a request.
   if (!listening) inNeutralContext(listen);
 }
 
-export function unwatch(run: CountedRun): void {
+function unwatch(run: CountedRun): void {
   // A signal that came while the event loop was busy is lost if its listener goes before the loop has polled again.
   if (runs.delete(run) && runs.size === 0) inNextTurn(() => inNextTurn(stopListening));
 }
 
 /** A worker is closing. That is an orderly stop, unless the app does it because of an uncaught error. */
-export function recordClose(closing: CountedRun[]): void {
+function recordClose(closing: CountedRun[]): void {
   if (failing || namedJobs().some((job) => failedJobs.has(job))) recordError(false);
   else recordStop(closing, false);
 }
@@ -117,3 +118,6 @@ function stopListening(): void {
   process.off('uncaughtExceptionMonitor', onError).off('unhandledRejection', onError).off('exit', onExit);
   for (const signal of STOP_SIGNALS) process.off(signal, onSignal);
 }
+
+// Every bundled copy of this package uses the first copy's functions, so the process has one list of runs.
+export const endings = shared('endings', { inJobContext, oldestRunning, watch, unwatch, recordClose });

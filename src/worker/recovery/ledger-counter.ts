@@ -1,7 +1,7 @@
 import { within } from '../../base/time.js';
 import type { Counter, Redelivery } from './counter.js';
 import type { History } from './decide.js';
-import { oldestRunning } from './endings.js';
+import { endings } from './endings.js';
 import { isUnique } from './identity.js';
 import type { Ledger } from './ledger.js';
 import type { Run } from './ledger-queue.js';
@@ -60,7 +60,7 @@ export class LedgerCounter implements Counter {
   }
 
   beforeRun({ job, key }: Redelivery, _history: History, alone: boolean): 'run' {
-    const isOnlyRun = !oldestRunning();
+    const isOnlyRun = !endings.oldestRunning();
     this.runs
       .start(job, { key, alone, fatal: this.#fatalRuns(key) })
       .record({ state: 'running', alone: alone || isOnlyRun });

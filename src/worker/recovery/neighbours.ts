@@ -1,11 +1,12 @@
+import { shared } from '../../base/copies.js';
 import type { Job } from '../job.js';
 import type { Situation } from './decide.js';
 
-// A crash takes the whole process, so the suspects of all its workers and queues are kept apart here.
+// A crash takes the whole process, so the suspects of all its workers, queues and bundled copies of this package are kept apart here.
 
 /** The suspects that are running. One that runs alone is the only entry. */
-const running = new Map<Job, 'shared' | 'alone'>();
-const listeners = new Set<() => void>();
+const running = shared('suspects', new Map<Job, 'shared' | 'alone'>());
+const listeners = shared('waiting for suspects', new Set<() => void>());
 
 export const neighbour = (): Situation['neighbour'] => running.values().next().value ?? 'none';
 

@@ -6,7 +6,7 @@ import type { Parking } from '../broker/parking.js';
 import type { QueueConsumer } from '../consumer.js';
 import type { Job } from '../job.js';
 import type { ConfirmedReplies } from '../replies/confirmed.js';
-import { type CountedRun, oldestRunning, recordClose, unwatch, watch } from './endings.js';
+import { type CountedRun, endings } from './endings.js';
 import { isUnique, keyOf } from './identity.js';
 import type { Ledger } from './ledger.js';
 import { KEEP_FOR, type Run } from './ledger-queue.js';
@@ -107,7 +107,7 @@ export class Runs {
     // A copy comes as a first delivery, but its handler has to know that it may have run.
     job.request.redelivered = true;
     // Only the oldest run can have been without a neighbour so far.
-    oldestRunning()?.recordNeighbour();
+    endings.oldestRunning()?.recordNeighbour();
     return this.#add(job, start);
   }
 
@@ -140,7 +140,7 @@ export class Runs {
   }
 
   stop(): void {
-    recordClose([...this.#runs.values()]);
+    endings.recordClose([...this.#runs.values()]);
   }
 
   /** Takes back the count of each run that is about to be aborted. */
@@ -172,14 +172,14 @@ export class Runs {
   #add(job: Job, start: Start): OwnRun {
     const run = new OwnRun(this.parts, job, start, this.flush);
     this.#runs.set(job, run);
-    watch(run);
+    endings.watch(run);
     return run;
   }
 
   /** With `isOver`, the request will not come back, so its history goes too. */
   #remove(run: OwnRun, isOver: boolean): void {
     this.#runs.delete(run.job);
-    unwatch(run);
+    endings.unwatch(run);
     leave(run.job);
     const stillCounts = this.#closed && run.mayHaveCrashed && !isOver;
     if (run.state !== 'answered' && run.state !== 'ended' && !stillCounts) run.record({ state: 'ended' });

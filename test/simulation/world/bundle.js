@@ -8,7 +8,7 @@ const root = fileURLToPath(new URL('../../..', import.meta.url));
 /** The globals that each simulated process has for itself. */
 const GLOBALS = [
   ...['setTimeout', 'setInterval', 'setImmediate', 'clearTimeout', 'clearInterval', 'clearImmediate'],
-  ...['performance', 'Date', 'Math', 'process', 'require', 'connect'],
+  ...['performance', 'Date', 'Math', 'process', 'require', 'connect', 'globalThis'],
 ];
 
 const ENTRIES = {

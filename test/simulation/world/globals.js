@@ -113,6 +113,8 @@ export function globalsOf(host) {
   };
   return {
     ...timers,
+    // Copies of the package in one process share their state through this.
+    globalThis: {},
     performance: { timeOrigin: EPOCH + startedAt, now: () => host.now - startedAt },
     Date: new Proxy(Date, {
       get: (_date, name) => (name === 'now' ? wallClock : Date[name]),

@@ -63,11 +63,12 @@ async function* streamOf(host, body, time) {
 
 /** A stashbridge worker, which a supervisor starts again whenever it ends. */
 export class WorkerProgram extends Program {
-  #worker;
+  #workers;
   #options;
 
   /**
-   * `queues` has the options of each queue's handler; one with a `size` is a batch handler. `time` gives a run's
+   * `queues` has the options of each queue's handler; one with a `size` is a batch handler, and one with `ownCopy` runs
+   * in a second copy of the package. `time` gives a run's
    * milliseconds. With `graceOnSignal`, the app listens for SIGTERM and closes. With `survives`, it listens for
    * uncaught errors and goes on. The rest goes to the worker.
    */
@@ -111,10 +112,12 @@ export class WorkerProgram extends Program {
   /** The app closes its worker and then exits. */
   close(grace) {
     const host = this.process;
-    const worker = this.#worker;
+    const workers = this.#workers;
     this.note(`closes with a grace of ${grace ?? 'default'} ms`);
     this.world.noteFault('close', host, grace);
-    host.at(this.world.now, 'timer', () => worker.close({ grace }).then(() => host.exit(0)));
+    host.at(this.world.now, 'timer', () =>
+      Promise.all(workers.map((worker) => worker.close({ grace }))).then(() => host.exit(0)),
+    );
   }
 
   #start() {
@@ -122,12 +125,14 @@ export class WorkerProgram extends Program {
     const { world } = this;
     const basics = this.spawn();
     const host = this.process;
-    const worker = new (world.code.worker(host.globals).Worker)({ ...basics, ...connection });
+    const newWorker = () => new (world.code.worker(host.globals).Worker)({ ...basics, ...connection });
+    const workers = [newWorker()];
     const runOne = (body, ctx) =>
       (world.requests.get(body.id).kind === 'stream' ? streamOf : perform)(host, body, time, ctx);
     const runBatch = (bodies) => Promise.all(bodies.map((body) => perform(host, body, time).catch((error) => error)));
-    for (const [queue, given] of Object.entries(queues)) {
+    for (const [queue, { ownCopy, ...given }] of Object.entries(queues)) {
       const options = { ...given, declare: !narrow };
+      const worker = ownCopy ? workers[workers.push(newWorker()) - 1] : workers[0];
       if (options.size) worker.handleBatch(queue, runBatch, options);
       else worker.handle(queue, runOne, options);
     }
@@ -136,8 +141,8 @@ export class WorkerProgram extends Program {
       host.events.on(event, () => host.log('survives an uncaught error'));
     }
     host.onEnd = () => world.at(world.now + restartAfter, () => this.#start());
-    worker.start().catch((error) => error.code === 'CLOSED' || host.crash(error));
-    this.#worker = worker;
+    for (const worker of workers) worker.start().catch((error) => error.code === 'CLOSED' || host.crash(error));
+    this.#workers = workers;
   }
 }
 
