@@ -1,3 +1,4 @@
+import { hostname } from 'node:os';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { OWN_QUEUE_ARGUMENTS } from '../../src/wire/parking.js';
 import { durationOf } from './harm.js';
@@ -176,6 +177,28 @@ describe('a redelivered call', () => {
   });
 });
 
+describe('errors that the app survives', () => {
+  test.each(['throw', 'reject'])('do not make deploys count against a handler that leaks a %s', async (leaks) => {
+    const { world, bridge } = await started({ workers: 0 });
+    const worker = world.addWorker({ survives: true, graceOnSignal: 0 });
+    const messages = times(12, () => bridge.send({ ms: 10_000, leaks }));
+    for (let deploy = 1; deploy <= 6; deploy++) world.at(1000 + 2000 * deploy, () => worker.signal());
+    await world.run();
+
+    expect(messages.map((message) => finishedRuns(message).length)).toEqual(Array(12).fill(1));
+  });
+
+  test('do not excuse a request that kills its process', async () => {
+    const { world, bridge } = await started({ workers: 0 });
+    world.addWorker({ survives: true });
+    times(3, () => bridge.send({ ms: 1000, leaks: 'reject' }));
+    const poison = bridge.send({ ms: 100, poison: 'out of memory' });
+    await world.run();
+
+    expect([poison.deaths, parkedIn(world)]).toEqual([4, [poison.id]]);
+  });
+});
+
 describe('a handler that blocks past the heartbeat', () => {
   test('runs at most twice for a one-way message, which is not parked', async () => {
     const { world, bridge } = await started({ workers: 5 });
@@ -261,6 +284,31 @@ describe('a poison request', () => {
     expect(poisons).toMatchObject(Array(2).fill({ error: UNKNOWN, parked: [{ kept: true }] }));
     expect(poisons[0].deaths + poisons[1].deaths).toBeLessThanOrEqual(8);
     expect(parkedIn(world)).toEqual(poisons.map(({ id }) => id));
+  });
+
+  test('has its neighbours run one at a time, which is logged once with their number', async () => {
+    const { world, bridge } = await started();
+    times(50, () => bridge.send({ ms: 20_000 }));
+    bridge.send({ poison: 'out of memory', ms: 100 });
+    await world.run(2_000_000);
+
+    const lines = world.history.filter((line) => line.includes('that were running when a worker died'));
+    expect(lines[0]).toMatch(/now run one at a time, to find the cause; 50 are waiting$/);
+    expect(lines.at(-1)).toMatch(/no longer wait$/);
+    expect(lines.length).toBeLessThanOrEqual(4);
+  });
+
+  test.each([
+    ['throw', 'with Error: thrown'],
+    ['reject', 'with Error: rejected'],
+    ['exit', 'with exit code 1'],
+    ['out of memory', 'without saying why'],
+  ])('is parked with the host and the cause of a death by %s', async (poison, how) => {
+    const { world, bridge } = await started();
+    const message = bridge.send({ poison });
+    await world.run();
+
+    expect(message.parked[0].reason).toContain(`(maxDeliveries is 4); a process on ${hostname()} ended ${how}`);
   });
 
   test('leaves a handler with a concurrency of 1 in order', async () => {

@@ -13,6 +13,7 @@ export interface History {
   unexplainedDeaths: number;
   /** In one of those deaths, it was running alone. */
   diedAlone: boolean;
+  lastDeath?: { host?: string; error?: string };
 }
 
 export interface Situation {

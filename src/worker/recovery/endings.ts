@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { inNeutralContext } from '../../base/async-context.js';
 import { shared } from '../../base/copies.js';
 import { inMicrotask, inNextTurn } from '../../base/turns.js';
+import { describeThrown, toReason } from '../broker/parked-reason.js';
 import type { Job } from '../job.js';
 
 // A process that is ending says why, so that its end counts against the right requests. This file listens to the
@@ -15,7 +16,7 @@ export interface CountedRun {
   /** Another counted run has started in this process. */
   recordNeighbour(): void;
   /** The process is ending because of this run. */
-  recordCrash(): void;
+  recordCrash(error: string | undefined): void;
   /** The process is stopping for a reason that has nothing to do with this run. */
   recordOrderlyStop(isExiting: boolean): void;
   /** Writes what has been recorded to the socket, synchronously. */
@@ -27,8 +28,8 @@ const STOP_SIGNALS: NodeJS.Signals[] = ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT'
 
 const runs = new Set<CountedRun>();
 const currentJobs = new AsyncLocalStorage<Job | Job[]>();
-/** The jobs in whose async context an uncaught error has occurred. */
-const failedJobs = new WeakSet<Job>();
+/** The latest uncaught error in each job's async context. */
+const errors = new WeakMap<Job, unknown>();
 /** The jobs that an uncaught error names, for as long as that error's listeners are running. */
 let failing: Job[] | undefined;
 let listening = false;
@@ -54,7 +55,7 @@ function unwatch(run: CountedRun): void {
 
 /** A worker is closing. That is an orderly stop, unless the app does it because of an uncaught error. */
 function recordClose(closing: CountedRun[]): void {
-  if (failing || namedJobs().some((job) => failedJobs.has(job))) recordError(false);
+  if (failing || namedJobs().some((job) => errors.has(job))) recordError();
   else recordStop(closing, false);
 }
 
@@ -66,25 +67,30 @@ function recordStop(stopping: CountedRun[], isExiting: boolean): void {
 /** An error on a pooled socket has the context of the request that opened it, so only a running request is named. */
 const namedJobs = (): Job[] => [currentJobs.getStore() ?? []].flat().filter((job) => !job.finished);
 
-function recordError(isExiting: boolean): void {
+/** Without an exit code, the process is closing its workers and has yet to exit. */
+function recordError(exitCode?: number): void {
   const named = failing ?? namedJobs();
   for (const run of runs) {
     if (named.length > 0 && !named.includes(run.job)) continue;
     run.mayHaveCrashed = true;
-    if (named.length === 1) run.recordCrash();
+    const error =
+      errors.has(run.job) && (failing || exitCode === undefined)
+        ? describeThrown(errors.get(run.job))
+        : `exit code ${exitCode}`;
+    if (named.length === 1) run.recordCrash(error && toReason(error));
   }
-  recordStop([...runs], isExiting);
+  recordStop([...runs], exitCode !== undefined);
 }
 
 /** The app may survive the error, so nothing is recorded until the process exits or the worker closes. */
-function onError(): void {
+function onError(error: unknown): void {
   failing = namedJobs();
-  for (const job of failing) failedJobs.add(job);
+  for (const job of failing) errors.set(job, error);
   inMicrotask(() => (failing = undefined));
 }
 
 const onExit = (code: number): void =>
-  code !== 0 || failing || namedJobs().length > 0 ? recordError(true) : recordStop([...runs], true);
+  code !== 0 || failing || namedJobs().length > 0 ? recordError(code) : recordStop([...runs], true);
 
 /**
  * This listener runs first and has been removed by then, so other listeners see the process as it would be without it.

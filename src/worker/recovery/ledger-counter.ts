@@ -56,6 +56,7 @@ export class LedgerCounter implements Counter {
       crashes: processes(fatal.filter((run) => !isUnderWay(run))),
       unexplainedDeaths: processes(fatal.filter(isUnderWay)),
       diedAlone: fatal.some((run) => isUnderWay(run) && run.alone),
+      lastDeath: fatal.findLast(({ error }) => error) ?? fatal.at(-1),
     };
   }
 

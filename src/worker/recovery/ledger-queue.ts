@@ -14,6 +14,9 @@ export interface Run {
   key: string;
   /** The liveness id of the worker that ran it. */
   by: string;
+  host?: string;
+  /** What a `crashed` run ended its process with. */
+  error?: string;
   /**
    * A `stalled` run goes on although its worker has lost the delivery. A `crashed` one has ended its process. An
    * `answered` one is complete but for its ack. An `ended` one is removed.

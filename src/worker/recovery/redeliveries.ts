@@ -3,6 +3,7 @@ import { nextTurn } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
 import { wasRedelivered } from '../../wire/parking.js';
 import { encodeFailure, OUTCOME_UNKNOWN } from '../../wire/reply.js';
+import { reasonForCrashes } from '../broker/parked-reason.js';
 import type { Admission } from '../consumer.js';
 import type { Job } from '../job.js';
 import type { Redelivery } from './counter.js';
@@ -120,11 +121,10 @@ export class Redeliveries {
   }
 
   async #park(request: Redelivery, { history, counter }: Finding): Promise<Message> {
-    const { consumer, parking } = this.parts;
-    const deaths = deathsIn(history);
-    const times = deaths === 1 ? 'once' : `${deaths} times`;
-    const reason = `a worker was lost ${times} while it had this request (maxDeliveries is ${consumer.plan.maxDeliveries})`;
-    await parking.park(request.job, reason);
+    await this.parts.parking.park(
+      request.job,
+      reasonForCrashes(deathsIn(history), this.parts.consumer.plan.maxDeliveries, history.lastDeath),
+    );
     if (!this.#isGone(request.job)) counter.afterParking?.(request, history);
     return encodeFailure(OUTCOME_UNKNOWN);
   }

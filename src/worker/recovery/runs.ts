@@ -1,3 +1,4 @@
+import { hostname } from 'node:os';
 import { nextId } from '../../base/ids.js';
 import type { Link } from '../../transport/link.js';
 import { isBrokerError, NOT_FOUND, PRECONDITION_FAILED } from '../../transport/transport.js';
@@ -23,6 +24,7 @@ export interface Parts {
   parking: Parking;
 }
 
+const HOST = hostname();
 /** A job that has ended is remembered for at least this many milliseconds, by when its ack has been written. */
 const RECENT = 10;
 /** The ledger and the liveness queue are given up after this long without a redelivered request. */
@@ -57,7 +59,14 @@ class OwnRun implements CountedRun {
     readonly start: Start,
     readonly flush: () => void,
   ) {
-    this.#entry = { id: nextId(), key: start.key, by: parts.liveness.id, state: 'ended', until: Date.now() + KEEP_FOR };
+    this.#entry = {
+      id: nextId(),
+      key: start.key,
+      by: parts.liveness.id,
+      host: HOST,
+      state: 'ended',
+      until: Date.now() + KEEP_FOR,
+    };
   }
 
   get state(): Run['state'] {
@@ -75,8 +84,8 @@ class OwnRun implements CountedRun {
     this.flush();
   }
 
-  recordCrash(): void {
-    if (!this.start.uncount) this.record({ state: 'crashed' });
+  recordCrash(error: string | undefined): void {
+    if (!this.start.uncount) this.record({ state: 'crashed', error });
   }
 
   recordOrderlyStop(isExiting: boolean): void {

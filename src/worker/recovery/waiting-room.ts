@@ -15,6 +15,7 @@ export class WaitingRoom {
   readonly #waiting = new Set<Redelivery>();
   #timer: NodeJS.Timeout | undefined;
   #isRechecking = false;
+  #hasLogged = false;
   closed = false;
 
   constructor(
@@ -52,18 +53,34 @@ export class WaitingRoom {
     const waiting = [...this.#waiting];
     const find = await this.examine(waiting);
     const due: Job[] = [];
-    let oneRunsAlone = false;
+    let [oneRunsAlone, suspects] = [false, 0];
     for (const request of waiting) {
       const { job } = request;
-      const { decision } = find(request);
+      const { decision, history } = find(request);
       const mustWait = decision === 'wait' || (decision === 'run alone' && oneRunsAlone);
-      if (mustWait && job.acks.channel.open && job.remaining() > 0) continue;
+      if (mustWait && job.acks.channel.open && job.remaining() > 0) {
+        if (history.unexplainedDeaths > 0 && !history.stalled && !history.diedAlone) suspects++;
+        continue;
+      }
       oneRunsAlone ||= decision === 'run alone';
       this.#waiting.delete(request);
       if (job.acks.channel.open) due.push(job);
     }
     this.#isRechecking = false;
+    this.#log(suspects);
     if (!this.closed) this.consumer.putBack(due);
     this.recheckLater();
   };
+
+  /** Logs when suspects begin to wait for each other, and when none waits any more. */
+  #log(suspects: number): void {
+    if (this.#hasLogged ? this.#waiting.size > 0 : suspects === 0) return;
+    this.#hasLogged = !this.#hasLogged;
+    const { queue, subscription } = this.consumer;
+    const what = `Requests on ${JSON.stringify(queue)} that were running when a worker died`;
+    const text = this.#hasLogged
+      ? `now run one at a time, to find the cause; ${suspects} are waiting`
+      : 'no longer wait';
+    subscription.logger.warn({ queue, waiting: suspects }, `${what} ${text}`);
+  }
 }

@@ -1,4 +1,4 @@
-import { type Logger, messageOf } from '../../base/log.js';
+import type { Logger } from '../../base/log.js';
 import { isRecord } from '../../base/options.js';
 import { nextTurn } from '../../base/turns.js';
 import { EMPTY } from '../../wire/body.js';
@@ -6,12 +6,11 @@ import { tryParseJson } from '../../wire/json.js';
 import { type Limits, type Message, REPLY } from '../../wire/message.js';
 import { isAsyncIterable, isStream, isWebBody } from '../../wire/readable.js';
 import { statusOf } from '../../wire/reply.js';
+import { describeThrown, toReason } from '../broker/parked-reason.js';
 import type { Parking } from '../broker/parking.js';
 import type { Job, Responder } from '../job.js';
 import { encodeResult, HandlerReply } from '../reply.js';
 import { PAUSE_EVERY, stoppable } from './collect.js';
-
-const MAX_REASON = 500;
 
 /** Ends a message that has no reply address. Nobody waits for its result, so a failure is kept instead of being sent. */
 export class OneWayResponder implements Responder {
@@ -78,25 +77,6 @@ function failureBody(content: unknown, limits: Limits): Buffer {
 function reasonFor(reply: Message, hiddenError: unknown): string {
   const body = tryParseJson(reply.body);
   const { code, message } = isRecord(body) && isRecord(body.error) ? body.error : { code: 'REMOTE', message: '' };
-  const detail = (hiddenError === undefined ? undefined : describe(hiddenError)) ?? message;
-  return withoutCredentials(`its handler failed with ${statusOf(reply)} ${code}: ${detail}`).slice(0, MAX_REASON);
-}
-
-function describe(thrown: unknown): string | undefined {
-  try {
-    return thrown instanceof Error ? `${thrown.name}: ${messageOf(thrown)}` : messageOf(thrown);
-  } catch {
-    // An error whose properties cannot be read must not keep its message from being parked.
-    return undefined;
-  }
-}
-
-/** Removes each URL's user and password, and its query and fragment, which may hold a token. */
-function withoutCredentials(text: string): string {
-  return text.replace(/:\/\/\S+/g, (url) => {
-    const rest = url.slice(Math.max(3, url.lastIndexOf('@') + 1));
-    // If the last @ comes after a ?, what follows it may be a part of the query.
-    if (/[?#]/.test(url.slice(0, url.length - rest.length))) return '://';
-    return `://${rest.split(/[?#;]/, 1)[0]}`;
-  });
+  const detail = (hiddenError === undefined ? undefined : describeThrown(hiddenError)) ?? message;
+  return toReason(`its handler failed with ${statusOf(reply)} ${code}: ${detail}`);
 }

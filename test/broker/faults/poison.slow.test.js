@@ -53,8 +53,12 @@ onRabbit('a request that kills its worker', () => {
     expect(error).toMatchObject(UNKNOWN);
     expect([...before, 20, ...after]).toEqual(range(0, 40));
     await expect.poll(() => fleet.programs.filter(({ alive }) => !alive)).toHaveLength(4);
+    const cause = { throw: 'Error: poison from amqp://db', close: 'Error: poison from amqp://db', exit: 'exit code 1' }[
+      poison.crash
+    ];
+    const reason = expect.stringMatching(`4 times.*a process on .+ ended ${cause ? `with ${cause}$` : ''}`);
     expect(await takeParked(queue)).toMatchObject([
-      { n: 20, expiration: undefined, headers: { 'x-sb-parked-reason': expect.stringContaining('4 times') } },
+      { n: 20, expiration: undefined, headers: { 'x-sb-parked-reason': reason } },
     ]);
   });
 

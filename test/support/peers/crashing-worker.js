@@ -11,7 +11,7 @@ const released = new Promise((resolve) => process.once('message', resolve));
 process.channel?.unref();
 const throwUncaught = () =>
   process.nextTick(() => {
-    throw new Error('poison');
+    throw new Error('poison from amqp://user:secret@db');
   });
 const crashes = {
   exit: () => process.exit(1),
