@@ -48,7 +48,7 @@ function* checkNothingIsLost({ world, drained }) {
  * A first delivery is not recorded, so a limit of two needs one more run when nothing says who caused the death. A fault
  * on a process that held the request can hide that one death. A broker restart, or the loss of the ledger, loses the count.
  */
-function allowedDeaths(run, { poison, queue, deliveries, runs }) {
+function allowedDeaths(run, { poison, queue, deliveries, runs, kind, startedAt, timeout }) {
   const { plan, world } = run;
   const { maxDeliveries, size } = plan.worker.queues[queue];
   const [from, to] = [deliveries[0].at, deliveries.at(-1).at];
@@ -60,8 +60,12 @@ function allowedDeaths(run, { poison, queue, deliveries, runs }) {
   // A call runs without the facts once it has waited for them for a tenth of its time.
   const ranUnchecked = ({ host, at }) =>
     runs.some((each) => each.host === host && each.startedAt - at >= (each.remaining ?? Infinity) / 10 - 2);
+  // Without a ledger, a short call is not counted if that would move it behind a backlog.
+  const keptItsPlace = ({ at, hadBacklog }) =>
+    lacksLedger(run, at) && hadBacklog && kind !== 'send' && startedAt + timeout - at < 20_000;
   const hidden = killed.filter(
-    (each) => faultsOn(world, each.host, each.at, each.host.endedAt).length > 0 || ranUnchecked(each),
+    (each) =>
+      faultsOn(world, each.host, each.at, each.host.endedAt).length > 0 || ranUnchecked(each) || keptItsPlace(each),
   ).length;
   return limit * (1 + resets) + hidden;
 }

@@ -150,6 +150,18 @@ describe('a redelivered call', () => {
     expect([call.outcome, parkedIn(world)]).toEqual(['ok', []]);
   });
 
+  test('keeps its place in front of a backlog, where there is no ledger', async () => {
+    const { world, bridge } = await started({ workers: 0 });
+    const worker = world.addWorker({ narrow: true, queues: { work: { concurrency: 1 } } });
+    await world.runUntil(2000);
+    const call = bridge.call({ ms: 500, timeout: 3000 });
+    times(20, () => bridge.send({ ms: 500 }));
+    world.at(2100, () => worker.close(0));
+    await world.run();
+
+    expect(call.outcome).toBe('ok');
+  });
+
   /** Another reader stays the ledger's active consumer, so it can be written and not read. */
   function holdLedger({ broker }) {
     const args = { ...OWN_QUEUE_ARGUMENTS, 'x-expires': 86_400_000, 'x-single-active-consumer': true };

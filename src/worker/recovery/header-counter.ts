@@ -1,7 +1,9 @@
 import { ignore } from '../../base/time.js';
 import type { ConfirmChannel } from '../../transport/confirm-channel.js';
 import { copyOf } from '../../transport/copy.js';
+import { ANSWER_TIMEOUT } from '../../transport/in-time.js';
 import type { Link } from '../../transport/link.js';
+import { inspecting } from '../../transport/refusable.js';
 import type { Delivery, Outgoing } from '../../transport/transport.js';
 import { numberIn } from '../../wire/headers.js';
 import { COUNTED } from '../../wire/parking.js';
@@ -18,6 +20,8 @@ import type { Interruption, Runs } from './runs.js';
 
 const MAX_SURVIVED = 100_000;
 const COPY_TRAVEL_TIME = 250;
+/** A call with less time left than this is not moved behind a backlog. If it kills workers, its deadline stops it. */
+const SHORT_CALL = 20_000;
 
 const countedAt = ({ headers }: Delivery): number => numberIn(headers?.[COUNTED.countedAt]);
 
@@ -36,6 +40,7 @@ export class HeaderCounter implements Counter {
   readonly #replacing = new Set<Promise<unknown>>();
   /** The runs that lost their channel and not their process. */
   readonly #survived = new Set<string>();
+  #backlog: Promise<boolean> | undefined;
   /** The request whose copy is on its way to a run alone. */
   #expected: { key: string; until: number } | undefined;
 
@@ -65,6 +70,7 @@ export class HeaderCounter implements Counter {
 
   async beforeRun({ job, key }: Redelivery, history: History, alone: boolean): Promise<Admission> {
     if (!isRunCounted(job.request)) {
+      if (job.remaining() < SHORT_CALL && (await this.#hasBacklog(job))) return this.#runUncounted(job, key);
       leave(job);
       // Two copies that are to run alone could meet in one process, and a death would then count against both. So no
       // other is published until this one has come back, or has had time to reach another worker.
@@ -73,9 +79,7 @@ export class HeaderCounter implements Counter {
       if (this.#expected?.key === key) this.#expected.until = performance.now() + COPY_TRAVEL_TIME;
       if (isReplaced || !job.acks.channel.open) return 'leave';
       if (history.unexplainedDeaths > 0) enter(job, alone ? 'alone' : 'shared');
-      // The queue has refused the copy, so the request runs without being counted.
-      this.runs.start(job, { key, fatal: [] });
-      return 'run';
+      return this.#runUncounted(job, key);
     }
     if (this.#expected?.key === key) this.#expected = undefined;
     this.runs.start(job, { key, alone, fatal: [], uncount: (why) => this.#uncount({ job, key }, why, alone) });
@@ -106,6 +110,22 @@ export class HeaderCounter implements Counter {
   /** Resolves once the broker has confirmed or refused the copies that have been published so far. */
   confirmed(): Promise<unknown> {
     return Promise.all(this.#replacing);
+  }
+
+  #runUncounted(job: Job, key: string): 'run' {
+    this.runs.start(job, { key, fatal: [] });
+    return 'run';
+  }
+
+  /** The requests that arrive together share one question. If the broker does not say, there is taken to be none. */
+  #hasBacklog({ queue }: Job): Promise<boolean> {
+    this.#backlog ??= inspecting(this.link, queue, (channel) => channel.count(queue), ANSWER_TIMEOUT)
+      .then(
+        ({ messages }) => messages > 0,
+        () => false,
+      )
+      .finally(() => (this.#backlog = undefined));
+    return this.#backlog;
   }
 
   /** A copy can arrive before the broker has its original's ack, and a crash then would leave both in the queue. */

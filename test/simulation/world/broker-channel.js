@@ -70,6 +70,9 @@ export class BrokerChannel {
     this.#checkOwner(name);
     const queue = this.bus.queue(name);
     queue.renew();
+    for (const channel of this.session.channels) {
+      for (const { record } of channel.unacked.values()) if (record && queue.messageCount > 0) record.hadBacklog = true;
+    }
     return { consumers: queue.consumerCount, messages: queue.messageCount };
   }
 
