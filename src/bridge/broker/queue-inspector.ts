@@ -13,26 +13,32 @@ import type { Call } from '../call.js';
 import type { Policy } from '../policy.js';
 
 /**
- * A queue's number of consumers, or why that is not known. `down` means that the queue's node is down. `forbidden`
- * means that the account may not ask: RabbitMQ 4.2.6 and later check permissions on a passive declare.
+ * A queue's counts, or why they are not known. `down` means that the queue's node is down. `forbidden` means that the
+ * account may not ask: RabbitMQ 4.2.6 and later check permissions on a passive declare.
  */
-export type Finding = number | 'missing' | 'down' | 'forbidden' | 'unknown';
+export type Finding = Counts | 'missing' | 'down' | 'forbidden' | 'unknown';
+
+/** One passive declare of a queue. */
+export interface Look {
+  readonly askedAt: number;
+  readonly answer: Promise<Finding>;
+  /** Set once the answer has come. */
+  finding?: Finding;
+}
 
 /**
  * After a refusal, or while a question hangs, the broker is not asked again for this long. Each refusal closes a channel
  * and is logged, and each hanging question ties one up.
  */
 const PAUSE = 60_000;
-/** Callers can name any number of queues, so only this many pauses are remembered. */
-const MAX_PAUSED = 1000;
+/** Callers can name any number of queues, so only this many pauses and looks are remembered. */
+const MAX_QUEUES = 1000;
 
-/**
- * Counts the consumers of a call's queue. Calls that ask about the same queue at the same time share one passive
- * declare.
- */
+/** The one place where a bridge looks at a queue. Those who ask about a queue at about the same time share one look. */
 export class QueueInspector implements Policy {
   readonly #callbacksByQueue = new Map<string, Map<Call, (finding: Finding) => void>>();
-  readonly #queuesBeingCounted = new Set<string>();
+  readonly #looks = new Map<string, Look>();
+  readonly #findings = new Map<string, Finding>();
   /** The queues that are not asked about for now, oldest first, and the finding that stands in for an answer. */
   readonly #paused = new Map<string, { finding: 'forbidden' | 'unknown'; since: number }>();
   #warned = false;
@@ -50,7 +56,7 @@ export class QueueInspector implements Policy {
     if (callbacks?.delete(call) && callbacks.size === 0) this.#callbacksByQueue.delete(call.route.routingKey);
   }
 
-  /** Calls `then` with the number of consumers, or with why that is not known, unless the call has ended by then. */
+  /** Calls `then` with what a look at the call's queue finds, unless the call has ended by then. */
   ask(call: Call, then: (finding: Finding) => void): void {
     if (call.ended) return;
     const queue = call.route.routingKey;
@@ -58,13 +64,26 @@ export class QueueInspector implements Policy {
     void this.#count(queue);
   }
 
-  /** Counts a queue's consumers and the messages that wait for one. Resolves to `undefined` if the broker does not say. */
-  async measure(queue: string): Promise<Counts | undefined> {
-    const found = await this.#inspect(queue);
-    return typeof found === 'string' ? undefined : found;
+  /** Starts a look, unless one is under way or was started within the last `maxAge` milliseconds. */
+  look(queue: string, maxAge = 0): Look {
+    const last = this.#looks.get(queue);
+    if (last && (!last.finding || performance.now() - last.askedAt < maxAge)) return last;
+    const answer = this.#inspect(queue).then((finding) => {
+      remember(this.#findings, queue, finding);
+      look.finding = finding;
+      return finding;
+    });
+    const look: Look = { askedAt: performance.now(), answer };
+    remember(this.#looks, queue, look);
+    return look;
   }
 
-  async #inspect(queue: string): Promise<Counts | Exclude<Finding, number>> {
+  /** What the latest look that has been answered found, whoever asked for it. */
+  latest(queue: string): Finding | undefined {
+    return this.#findings.get(queue);
+  }
+
+  async #inspect(queue: string): Promise<Finding> {
     const pause = this.#paused.get(queue);
     if (pause && performance.now() - pause.since < PAUSE) return pause.finding;
     this.#paused.delete(queue);
@@ -89,26 +108,30 @@ export class QueueInspector implements Policy {
   }
 
   async #count(queue: string): Promise<void> {
-    if (!this.link.connection || this.#queuesBeingCounted.has(queue)) return;
-    this.#queuesBeingCounted.add(queue);
-    const found = await this.#inspect(queue);
-    this.#queuesBeingCounted.delete(queue);
+    if (!this.link.connection) return;
+    const finding = await this.look(queue).answer;
     const callbacks = this.#callbacksByQueue.get(queue) ?? [];
     this.#callbacksByQueue.delete(queue);
-    for (const [call, then] of callbacks) if (!call.ended) then(typeof found === 'string' ? found : found.consumers);
+    for (const [call, then] of callbacks) if (!call.ended) then(finding);
   }
 
   #pause(queue: string, finding: 'forbidden' | 'unknown'): void {
-    this.#paused.set(queue, { finding, since: performance.now() });
-    if (this.#paused.size > MAX_PAUSED) this.#paused.delete(this.#paused.keys().next().value as string);
+    remember(this.#paused, queue, { finding, since: performance.now() });
   }
 
   #warn(queue: string): void {
     this.#warned = true;
     this.link.logger.warn(
       { queue },
-      `The broker does not let this account inspect queue ${JSON.stringify(queue)}, so requireWorker has no effect on it, load shedding refuses nothing, ` +
+      `The broker does not let this account inspect queue ${JSON.stringify(queue)}, so requireWorker has no effect on it, ` +
+        'load shedding refuses nothing, timeouts have no reason, ' +
         "and a call that finds it full counts as delivered: 'maybe'; grant the configure permission on request queues",
     );
   }
+}
+
+function remember<Value>(map: Map<string, Value>, queue: string, value: Value): void {
+  map.delete(queue);
+  map.set(queue, value);
+  if (map.size > MAX_QUEUES) map.delete(map.keys().next().value as string);
 }

@@ -25,7 +25,8 @@ export class RequireWorkerPolicy implements Policy {
     this.inspector.ask(call, (finding) => {
       if (finding === 'missing') call.settle(noRoute(route));
       else if (finding === 'down') call.settle(unavailable(QUEUE_DOWN));
-      else if (finding === 0) call.settle(new Failure('NO_WORKERS', 'its queue has no consumer; start a worker'));
+      else if (typeof finding === 'object' && finding.consumers === 0)
+        call.settle(new Failure('NO_WORKERS', 'its queue has no consumer; start a worker'));
       else {
         target.consumerSeenAt = performance.now();
         call.send();

@@ -58,6 +58,8 @@ export class LoadSheddingPolicy implements Policy {
     if (!target || call.startedAt - target.backlogSeenAt > LOOK_LASTS) return;
     const lane = laneOf(target, call);
     if (call.timeout > lane.shedsUpTo || lane.waiting < lane.limit) return;
+    const latest = this.inspector.latest(target.queue ?? '');
+    if (typeof latest !== 'object' || latest.messages === 0) return;
     throw overloaded(
       `its workers have more calls waiting than they can answer within ${Math.round(call.timeout)} ms; add workers`,
     );
@@ -119,7 +121,8 @@ export class LoadSheddingPolicy implements Policy {
 
   /** Finds out whether requests are waiting, and begins or ends the shedding of each lane. */
   async #look(target: Target): Promise<void> {
-    const counts = target.queue === undefined ? undefined : await this.inspector.measure(target.queue);
+    const finding = target.queue && (await this.inspector.look(target.queue).answer);
+    const counts = typeof finding === 'object' ? finding : undefined;
     const now = performance.now();
     const hasBacklog = counts !== undefined && counts.messages > 0 && counts.consumers > 0;
     target.backlogSeenAt = hasBacklog ? now : -Infinity;
