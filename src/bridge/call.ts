@@ -1,7 +1,7 @@
 import { nextId } from '../base/ids.js';
 import { messageOf } from '../base/log.js';
 import { EMPTY } from '../wire/body.js';
-import { BridgeError, type Delivered, Failure } from '../wire/errors.js';
+import { BridgeError, type Delivered, Failure, type TimeoutReason } from '../wire/errors.js';
 import { type Headers, type Message, REQUEST } from '../wire/message.js';
 import { isInterim } from '../wire/reply.js';
 import type { Route } from '../wire/route.js';
@@ -50,12 +50,23 @@ export interface ReplyHandler extends ReplyReceiver {
  */
 export type Setback = 'nacked' | 'unroutable' | 'unconfirmed' | 'lost';
 
+export interface TimeoutCause {
+  reason: TimeoutReason;
+  /** For the error's message. */
+  facts: string;
+}
+
+/** How many milliseconds before its deadline the policies hear that a call is near it. */
+export const leadOf = (timeout: number): number => Math.floor(Math.min(timeout / 5, 500));
+
 /** The policies that apply to a call, taken together. `Policy` explains each step. */
 export interface CallPolicies {
   admit(call: Call): void;
   delay(call: Call): boolean;
   recover(call: Call, setback: Setback): boolean;
   firstReply(call: Call, reply: Message): void;
+  nearDeadline(call: Call): void;
+  explainTimeout(call: Call): TimeoutCause | undefined;
   end(call: Call, error: BridgeError | undefined): void;
 }
 
@@ -108,8 +119,10 @@ export class Call {
   failedLocally = false;
   /** The request was published with this bridge's own reply address, so its reply is lost if that address is. */
   usesReplyQueue = false;
-  /** The broker has confirmed that a queue has the request. */
-  confirmed = false;
+  /** How many milliseconds after the call's start the broker confirmed that a queue has the request, once it has. */
+  confirmedAfter: number | undefined;
+  /** The deadline on the clock that timers follow. It is cleared once the call is near its deadline. */
+  dueAt: number | undefined;
   #admitted = false;
   #holdsBody = false;
   #copies = 0;

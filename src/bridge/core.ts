@@ -19,6 +19,7 @@ import { LimitsPolicy } from './policies/limits.js';
 import { LoadSheddingPolicy } from './policies/load-shedding/policy.js';
 import { RequireWorkerPolicy } from './policies/require-worker.js';
 import { ResendPolicy } from './policies/resend.js';
+import { TimeoutReasonPolicy } from './policies/timeout-reason.js';
 import { UnroutablePolicy } from './policies/unroutable.js';
 import { Policies } from './policy.js';
 import { ContractReceiver } from './replies/contract.js';
@@ -70,6 +71,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
       new UnroutablePolicy(inspector),
       resend,
       new FullQueuePolicy(inspector),
+      new TimeoutReasonPolicy(link, inspector),
       inspector,
       cancelPolicy(control),
     ];

@@ -1,11 +1,12 @@
 import { Emitter } from '../base/events.js';
 import type { Logger } from '../base/log.js';
+import { timerClock } from '../base/turns.js';
 import { ExpiringMap } from '../stash/expiring-map.js';
 import type { Delivery } from '../transport/transport.js';
 import { type BridgeError, Failure } from '../wire/errors.js';
 import type { OutboxListener } from './broker/listener.js';
 import type { Outbox } from './broker/outbox.js';
-import { Call, type CallOwner, type ReplyHandler, type ReplyReceiver } from './call.js';
+import { Call, type CallOwner, leadOf, type ReplyHandler, type ReplyReceiver } from './call.js';
 import { noReply } from './failures.js';
 import type { CallOptions, Settings } from './options.js';
 import type { Policies } from './policy.js';
@@ -26,7 +27,7 @@ export type ReceiverWrapper = (inner: ReplyReceiver, call: Call) => ReplyReceive
 
 /** Runs every call: `dispatch` stashes it, `receive` finds it again, and `settle` is the only place where it ends. */
 export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, OutboxListener {
-  readonly #stash = new ExpiringMap<Call>((call) => this.#expire(call));
+  readonly #stash = new ExpiringMap<Call>((call) => this.#timeIsUp(call));
   #serial = 0;
 
   constructor(
@@ -56,7 +57,8 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
       return call;
     }
     call.admit();
-    this.#stash.add(call.id, call, call.timeout);
+    call.dueAt = timerClock() + call.timeout;
+    this.#stash.add(call.id, call, call.timeout - leadOf(call.timeout));
     this.outbox.countBody(call);
     for (const wrap of this.wrappers) call.receiver = wrap(call.receiver, call);
     this.emit('start', call);
@@ -131,6 +133,15 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
       if (call.inFlight && call.usesReplyQueue && isAffected(call))
         call.lose(`its reply can no longer arrive: ${reason}`);
     }
+  }
+
+  /** A call is stashed until shortly before its deadline, and then again for the rest, so one timer serves both moments. */
+  #timeIsUp(call: Call): void {
+    const rest = (call.dueAt ?? 0) - timerClock();
+    if (call.dueAt === undefined || rest <= 0) return void this.#expire(call);
+    call.dueAt = undefined;
+    this.#stash.add(call.id, call, Math.ceil(rest));
+    call.policies.nearDeadline(call);
   }
 
   #expire(call: Call): void {

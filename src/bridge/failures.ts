@@ -20,16 +20,17 @@ export function unavailable(message: string): Failure {
   return new Failure('UNAVAILABLE', message, { retryAfter: 1000 });
 }
 
-/** An `obstacle` is what on the calling side may have kept the reply away. With one, the target is not blamed. */
-export function noReply(
-  { timeout, confirmed, delivered }: Call,
-  problem: string | undefined,
-  obstacle?: string,
-): Failure {
-  if (!confirmed && delivered !== 'yes') obstacle ??= 'the broker has not confirmed the request';
-  const advice = problem ?? obstacle ?? 'check that a worker is consuming the queue and keeping up';
-  return new Failure('TIMEOUT', `no reply within ${Math.round(timeout)} ms; ${advice}`, {
-    local: obstacle !== undefined,
+/**
+ * `problem` is what ails the connection now. An `obstacle` is anything else on the calling side that may have kept the
+ * reply away. The target is not blamed after an obstacle, or for a request that the broker has not confirmed.
+ */
+export function noReply(call: Call, problem: string | undefined, obstacle?: string): Failure {
+  const cause = obstacle ? undefined : call.policies.explainTimeout(call);
+  const facts = cause?.facts ?? problem ?? obstacle ?? 'check that a worker is consuming the queue and keeping up';
+  const isUnconfirmed = call.confirmedAfter === undefined && call.delivered !== 'yes';
+  return new Failure('TIMEOUT', `no reply within ${Math.round(call.timeout)} ms; ${facts}`, {
+    reason: cause?.reason,
+    local: obstacle !== undefined || isUnconfirmed,
   });
 }
 

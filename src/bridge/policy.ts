@@ -1,6 +1,6 @@
 import type { BridgeError } from '../wire/errors.js';
 import type { Message } from '../wire/message.js';
-import type { Call, CallPolicies, Setback } from './call.js';
+import type { Call, CallPolicies, Setback, TimeoutCause } from './call.js';
 
 /** A rule that applies to calls. Each method is optional, and they are listed in the order they run. */
 export interface Policy {
@@ -14,6 +14,10 @@ export interface Policy {
   recover?(call: Call, setback: Setback): boolean;
   /** The first message about the call has come from a worker. It may be a progress report or a stream's first item. */
   firstReply?(call: Call, reply: Message): void;
+  /** The call will time out shortly, unless its reply comes first. */
+  nearDeadline?(call: Call): void;
+  /** The call is timing out. The first policy that knows why decides. */
+  explainTimeout?(call: Call): TimeoutCause | undefined;
   /** An admitted call has ended. */
   end?(call: Call, error: BridgeError | undefined): void;
 }
@@ -29,7 +33,7 @@ export class Policies implements CallPolicies {
   readonly #firstReply: With<'firstReply'>[];
   readonly #end: With<'end'>[];
 
-  constructor(policies: Policy[]) {
+  constructor(private readonly policies: Policy[]) {
     const having = <Name extends keyof Policy>(name: Name): With<Name>[] =>
       policies.filter((policy) => policy[name]) as With<Name>[];
     this.#admit = having('admit');
@@ -57,6 +61,17 @@ export class Policies implements CallPolicies {
 
   firstReply(call: Call, reply: Message): void {
     for (const policy of this.#firstReply) policy.firstReply(call, reply);
+  }
+
+  nearDeadline(call: Call): void {
+    for (const policy of this.policies) policy.nearDeadline?.(call);
+  }
+
+  explainTimeout(call: Call): TimeoutCause | undefined {
+    return this.policies.reduce<TimeoutCause | undefined>(
+      (cause, policy) => cause ?? policy.explainTimeout?.(call),
+      undefined,
+    );
   }
 
   end(call: Call, error: BridgeError | undefined): void {

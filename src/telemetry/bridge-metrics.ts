@@ -70,6 +70,12 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
       labelNames: ['target', 'outcome'],
       registers,
     }),
+    timeouts: new Counter({
+      name: 'stashbridge_timeouts_total',
+      help: 'Calls that have timed out, by reason: no_workers, backlog, slow_handler, broker or unknown.',
+      labelNames: ['target', 'reason'],
+      registers,
+    }),
     durations: new Histogram({
       name: 'stashbridge_call_duration_seconds',
       help: 'Time from the start of a call to its end, whatever the outcome.',
@@ -91,13 +97,14 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
 });
 
 export function measureBridge(bridge: Bridge, registry: Registry): void {
-  const { bridges, label, calls, durations, lateReplies, reconnects } = metricsIn(registry);
+  const { bridges, label, calls, timeouts, durations, lateReplies, reconnects } = metricsIn(registry);
   bridges.add(bridge);
   Bridge.coreOf('metrics', bridge).on('closed', () => bridges.delete(bridge));
   bridge
-    .on('call', ({ target: name, outcome, duration }) => {
+    .on('call', ({ target: name, outcome, duration, error }) => {
       const target = label(name);
       calls.inc({ target, outcome });
+      if (outcome === 'timeout') timeouts.inc({ target, reason: error?.reason ?? 'unknown' });
       durations.observe({ target }, duration / 1000);
     })
     .on('lateReply', () => lateReplies.inc())

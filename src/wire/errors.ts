@@ -23,6 +23,9 @@ export type ErrorCode = keyof typeof STATUS_BY_CODE;
 /** Whether a worker got the request. Only after `'no'` is a retry always safe. */
 export type Delivered = 'no' | 'maybe' | 'yes';
 
+/** Why a call timed out. */
+export type TimeoutReason = 'no_workers' | 'backlog' | 'slow_handler' | 'broker';
+
 /** The failure that a worker reported. */
 export interface RemoteFailure {
   status: number;
@@ -43,6 +46,7 @@ export interface ErrorDetails {
   delivered?: Delivered;
   cause?: unknown;
   remote?: RemoteFailure;
+  reason?: TimeoutReason;
   /** Milliseconds after which another try may succeed. */
   retryAfter?: number;
   issues?: FieldIssue[];
@@ -72,6 +76,8 @@ export class BridgeError<Code extends ErrorCode = ErrorCode> extends Error {
   readonly correlationId: string;
   readonly delivered: Delivered;
   declare readonly remote?: RemoteFailure;
+  /** With `TIMEOUT`: why no reply came, if that is known. The message has the facts. */
+  declare readonly reason?: TimeoutReason;
   /** With `CIRCUIT_OPEN` and `OVERLOADED`: milliseconds after which another try may succeed. */
   declare readonly retryAfter?: number;
   /** The fields that broke a schema. */
@@ -87,6 +93,7 @@ export class BridgeError<Code extends ErrorCode = ErrorCode> extends Error {
     this.correlationId = details.correlationId ?? '';
     this.delivered = details.delivered ?? 'no';
     if (details.remote) this.remote = details.remote;
+    if (details.reason) this.reason = details.reason;
     if (details.issues) this.issues = details.issues;
     if (details.headers) this.headers = details.headers;
     if (details.retryAfter !== undefined) this.retryAfter = details.retryAfter;

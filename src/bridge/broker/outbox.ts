@@ -86,7 +86,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   confirmed(call: Call): void {
     // A late confirm must not take the body of a request that is waiting to be sent again.
     if (!call.idempotent && call.inFlight) this.bytes -= call.releaseBody();
-    call.confirmed = true;
+    call.confirmedAfter ??= performance.now() - call.startedAt;
     call.handler.confirmed?.(call);
   }
 

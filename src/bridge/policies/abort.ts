@@ -18,7 +18,8 @@ export class AbortPolicy implements Policy {
     const { signal, ctx } = call.options;
     if (!signal && !ctx) return;
     const own = signal && onAbort(signal, () => call.settle(aborted(signal.reason)));
-    const inherited = ctx && onAbort(signalOf(ctx), () => call.settle(parentEnded(ctx)));
+    const inherited =
+      ctx && onAbort(signalOf(ctx), () => call.settle(parentEnded(ctx, call.delivered === 'no' ? undefined : call)));
     this.#stopListening.set(call, () => {
       own?.();
       inherited?.();
@@ -35,8 +36,12 @@ export class AbortPolicy implements Policy {
   }
 }
 
-function parentEnded(parent: Parent): Failure {
+function parentEnded(parent: Parent, sent?: Call): Failure {
   const { signal } = parent;
   if (parent.remaining() > 0 && signal.reason?.name !== 'TimeoutError') return aborted(signal.reason);
-  return new Failure('TIMEOUT', 'the deadline of the request that it was made for has passed');
+  const cause = sent?.policies.explainTimeout(sent);
+  const facts = cause ? `; ${cause.facts}` : '';
+  return new Failure('TIMEOUT', `the deadline of the request that it was made for has passed${facts}`, {
+    reason: cause?.reason,
+  });
 }

@@ -53,7 +53,11 @@ export class OneWay implements ReplyHandler {
   }
 
   expired(call: Call, problem = 'check the broker'): void {
-    call.settle(new Failure('TIMEOUT', `no confirm within ${Math.round(call.timeout)} ms; ${problem}`));
+    call.settle(
+      new Failure('TIMEOUT', `no confirm within ${Math.round(call.timeout)} ms; ${problem}`, {
+        reason: call.policies.explainTimeout(call)?.reason,
+      }),
+    );
   }
 
   receive(): boolean {

@@ -70,8 +70,11 @@ export class Listener {
         const status = res.headersSent && !wasDropped(res) ? res.statusCode : 499;
         const ms = Math.round((performance.now() - startedAt) * 10) / 10;
         const level = quietPaths.includes(path) ? 'debug' : status >= 500 ? 'warn' : 'info';
-        const { method, ip, identity, failure } = request;
-        log[level]({ requestId, method, path, status, ms, ip, subject: identity?.subject, error: failure }, 'request');
+        const { method, ip, identity, failure, timeoutReason: reason } = request;
+        log[level](
+          { requestId, method, path, status, ms, ip, subject: identity?.subject, error: failure, reason },
+          'request',
+        );
         count?.(request.route, method, status);
         connection.owed--;
         if (--this.#active === 0) this.#onIdle?.();

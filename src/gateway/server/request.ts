@@ -18,4 +18,5 @@ export class GatewayRequest extends NodeRequest {
   identity: Identity | undefined;
   /** What went wrong, for the request's log line. */
   failure: string | undefined;
+  timeoutReason: string | undefined;
 }

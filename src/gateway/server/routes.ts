@@ -34,6 +34,7 @@ const fail: RouteHooks<GatewayRequest>['fail'] = (error, request, response, endp
   // A client's mistake is logged by its code alone, since the message can quote the body.
   request.failure =
     error instanceof BridgeError && error.status < 500 ? (error.remote ?? error).code : messageOf(error);
+  if (error instanceof BridgeError) request.timeoutReason = error.reason;
   return isClientFacing(error) ? endpoint.replyHeaders.problem(error, response) : internalError(response);
 };
 

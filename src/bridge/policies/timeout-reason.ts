@@ -1,0 +1,67 @@
+import type { Link } from '../../transport/link.js';
+import { REQUEST } from '../../wire/message.js';
+import type { Look, QueueInspector } from '../broker/queue-inspector.js';
+import { type Call, leadOf, type TimeoutCause } from '../call.js';
+import { QUEUE_DOWN } from '../failures.js';
+import type { Policy } from '../policy.js';
+
+/** Calls that near their deadlines within this many milliseconds of each other share a look. */
+const SHARE_FOR = 100;
+
+const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
+const broker = (facts: string): TimeoutCause => ({ reason: 'broker', facts });
+
+/** Says why a call has timed out. It looks at the call's queue shortly before the deadline, so the call ends on time. */
+export class TimeoutReasonPolicy implements Policy {
+  readonly #looks = new WeakMap<Call, Look>();
+
+  constructor(
+    private readonly link: Link,
+    private readonly inspector: QueueInspector,
+  ) {}
+
+  nearDeadline(call: Call): void {
+    const { route, handler, delivered, timeout } = call;
+    // A bridge does not know the queues behind an exchange.
+    if (route.exchange || delivered !== 'maybe' || handler.accept === 'none' || handler.accept === 'gather') return;
+    this.#looks.set(call, this.inspector.look(route.routingKey, Math.min(SHARE_FOR, leadOf(timeout))));
+  }
+
+  explainTimeout(call: Call): TimeoutCause | undefined {
+    const { link } = this;
+    if (link.problem) return broker(link.problem);
+    // If this process was too busy to notice the deadline, the reply or the publisher confirm may be waiting to be read.
+    if (!link.verified || call.remaining() < -Math.max(leadOf(call.timeout), SHARE_FOR) || call.hasAnswer)
+      return undefined;
+    if (call.delivered === 'yes')
+      return { reason: 'slow_handler', facts: 'a worker had reported progress, and had not finished' };
+    if (call.confirmedAfter === undefined) return broker('the broker has not confirmed the request');
+    const cause = this.#fromLook(call, call.confirmedAfter);
+    // A request or its reply can be lost with a connection, which leaves the queue empty too.
+    if (cause?.reason === 'no_workers' || cause?.reason === 'backlog' || !link.disturbedSince(call.startedAt))
+      return cause;
+    return link.lostToStall ? undefined : broker('the connection to the broker was lost or blocked meanwhile');
+  }
+
+  #fromLook(call: Call, confirmedAfter: number): TimeoutCause | undefined {
+    const look = this.#looks.get(call);
+    if (!look) return undefined;
+    const { finding } = look;
+    if (!finding) {
+      // A look takes two round trips, and the publisher confirm has shown how long one takes.
+      const waited = performance.now() - look.askedAt;
+      const isSilent = waited > Math.max(SHARE_FOR, 10 * confirmedAfter);
+      return isSilent ? broker(`the broker had not answered for ${Math.round(waited)} ms`) : undefined;
+    }
+    if (typeof finding === 'string') return finding === 'down' ? broker(QUEUE_DOWN) : undefined;
+    const { consumers, messages } = finding;
+    if (consumers === 0) return { reason: 'no_workers', facts: 'no worker is consuming the queue' };
+    if (messages > 0) {
+      const facts = `${count(messages, 'request')} ${messages === 1 ? 'was' : 'were'} waiting for ${count(consumers, 'worker')}`;
+      return { reason: 'backlog', facts };
+    }
+    // A request that was sent during load shedding may have been skipped.
+    if (REQUEST.maxWait in call.request.headers || look.askedAt < call.startedAt) return undefined;
+    return { reason: 'slow_handler', facts: 'a worker had taken the request, and nothing was waiting' };
+  }
+}
