@@ -36,6 +36,18 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
       for (const { queue, unparked } of consumers) this.inc({ queue }, unparked.size);
     },
   });
+  new Gauge({
+    name: 'stashbridge_worker_overdue_requests',
+    help: 'Handlers that are still running 30 s after their deadline or abort.',
+    labelNames: ['queue'],
+    aggregator: 'sum',
+    registers,
+    collect(): void {
+      this.reset();
+      const consumers = [...workers].flatMap((worker) => Worker.coreOf(worker).consumers);
+      for (const { queue, overdue } of consumers) this.inc({ queue }, overdue.count);
+    },
+  });
 
   return {
     workers,

@@ -103,6 +103,12 @@ export function numberIn(value: unknown): number {
   return typeof value === 'number' || typeof value === 'string' || Buffer.isBuffer(value) ? Number(value) : Number.NaN;
 }
 
+/** The id of the HTTP request behind a message, in whichever case the header's name is written. */
+export function requestIdIn(headers: Headers | undefined): string | undefined {
+  for (const name in headers)
+    if (name.toLowerCase() === 'x-request-id' && isShortString(headers[name])) return headers[name];
+}
+
 /** A message's headers without ours. Those that cannot be sent on can be read, but are not enumerable. */
 export function userHeaders(headers: Headers | undefined): Headers {
   const visible: Headers = {};

@@ -14,6 +14,7 @@ import { Unparked } from './broker/unparked.js';
 import type { Registration } from './control/registration.js';
 import type { Gate } from './gate.js';
 import { Job, type JobSource, type RequestOutcome, type Responder } from './job.js';
+import { Overdue } from './overdue.js';
 import { RunningJobs } from './running-jobs.js';
 
 /** Runs around each request, as tracing does. Must not throw or reject. */
@@ -71,6 +72,7 @@ export class QueueConsumer implements JobSource {
   readonly deadLetters: boolean;
   readonly unparked: Unparked;
   readonly running = new RunningJobs();
+  readonly overdue: Overdue;
   /**
    * Jobs that have not started. The prefetch normally keeps this empty, but it fills while a gate holds a job back, and
    * after a new channel or a resume.
@@ -90,6 +92,7 @@ export class QueueConsumer implements JobSource {
     this.dialect = plan.dialect;
     this.deadLetters = plan.topology.declare && typeof plan.topology.arguments['x-dead-letter-exchange'] === 'string';
     this.unparked = new Unparked(owner.link, owner.parking);
+    this.overdue = new Overdue(this.running, owner.link.logger);
     this.#gates = [...owner.gates, ...plan.gates];
     this.subscription = new Subscription(owner.link, plan.topology, plan.concurrency, {
       prepared: () => owner.prepared(),
@@ -149,6 +152,7 @@ export class QueueConsumer implements JobSource {
   /** Aborts what is running and leaves it unacked, so that another worker gets it. */
   abandon(): void {
     this.#keepOnly(() => false);
+    this.overdue.close();
     for (const job of this.running.values()) job.stop('closed');
   }
 
@@ -196,6 +200,8 @@ export class QueueConsumer implements JobSource {
   #run(job: Job): void {
     const { link, limits, wrapRun } = this.owner;
     const startedAt = performance.now();
+    job.startedAt = startedAt;
+    this.overdue.watch(job);
     // In a dialect, the pattern router says whose request it is.
     if (!this.dialect) job.registration = this.plan.registrations[0];
     const effectiveLimits =

@@ -4,6 +4,7 @@ import { MAX_DELAY } from '../base/time.js';
 import type { Acks } from '../transport/acks.js';
 import type { Delivery } from '../transport/transport.js';
 import type { Dialect } from '../wire/dialects/dialect.js';
+import { requestIdIn } from '../wire/headers.js';
 import { type Limits, type Message, REQUEST } from '../wire/message.js';
 import type { Registration } from './control/registration.js';
 
@@ -74,6 +75,9 @@ export class Job {
   readonly arrivedAt = performance.now();
   readonly responder: Responder;
   stopped: StopReason | undefined;
+  stoppedAt = Infinity;
+  /** When its handler was called. */
+  startedAt: number | undefined;
   finished = false;
   /** Set when its ack, if it gets one, has been handed to `acks`. */
   outcome: RequestOutcome | undefined;
@@ -106,6 +110,12 @@ export class Job {
 
   get queue(): string {
     return this.source.queue;
+  }
+
+  /** What a log line about this request carries. */
+  get logFields(): object {
+    const requestId = requestIdIn(this.request.headers);
+    return { queue: this.queue, correlationId: this.request.correlationId, ...(requestId && { requestId }) };
   }
 
   /** Whether the caller asked for this kind of reply. */
@@ -148,6 +158,7 @@ export class Job {
   stop(reason: StopReason): void {
     if (this.stopped || this.finished) return;
     this.stopped = reason;
+    this.stoppedAt = performance.now();
     clearTimeout(this.#timer);
     this.#abort(reason);
     this.responder.wake?.(this);

@@ -89,11 +89,13 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     const { link } = this.#core;
     const down = this.#core.consumers.find((consumer) => !consumer.subscription.up)?.queue;
     const full = this.#core.consumers.find((consumer) => consumer.unparked.isFull)?.queue;
+    const hung = this.#core.consumers.find(({ overdue, plan }) => overdue.count >= plan.concurrency)?.queue;
     const reason = this.#paused
       ? `the worker is ${this.#closing ? 'closed' : 'paused'}`
       : (link.problem ??
         this.#core.majority.watchdog.problem ??
         (down && `queue ${JSON.stringify(down)} is not being consumed`) ??
+        (hung && `overdue handlers hold all of the concurrency of ${JSON.stringify(hung)}`) ??
         (full && `too many failed messages of ${JSON.stringify(full)} cannot be parked`));
     return { ready: !reason, ...(reason && { reason }), connected: link.connection !== undefined };
   }
