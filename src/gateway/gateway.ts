@@ -52,7 +52,6 @@ export async function startGateway(
   const clientSteps = await loadClientSteps(config);
   const bridge = createBridge({ ...options, ...loginOf(config), registry, logger: log });
   bridge.on('connect', ({ url }) => log.info({ url }, 'connected'));
-  bridge.on('breaker', (change) => log.warn(change, 'breaker'));
   measureProcess(bridge.registry);
 
   const limits = await loadRateLimits(config, log);

@@ -28,6 +28,8 @@ test('lookups that share a target with long reports are answered again after a b
   steady(15_000, 15_003, 0.01, { ms: 1000, timeout: 2000 });
   await world.run();
 
+  const changes = world.history.flatMap((line) => /logs: Load shedding for "work" (has \w+)/.exec(line)?.[1] ?? []);
+  expect(changes).toEqual(['has begun', 'has ended']);
   expect(Object.keys(tally(reports))).toEqual(['ok']);
   expect(tally(lookups).OVERLOADED).toBeGreaterThan(0);
   expect(Object.keys(tally(lookups.filter(({ startedAt }) => startedAt > 19_000)))).toEqual(['ok']);
@@ -66,6 +68,15 @@ test('clients that keep the queue filled, within their timeout, are no longer re
 
   expect(tally(calls).OVERLOADED).toBeGreaterThan(0);
   expect(Object.keys(tally(calls.filter(({ startedAt }) => startedAt > 15_000)))).toEqual(['ok']);
+});
+
+test('a breaker logs that it has opened and closed once each, however many trials fail', async () => {
+  const { world, steady } = await started({});
+  steady(1000, 30_000, 100, (time) => ({ failsOnce: time < 20_000 }));
+  await world.run();
+
+  const changes = world.history.flatMap((line) => /logs: The breaker of "work" (has \w+)/.exec(line)?.[1] ?? []);
+  expect(changes).toEqual(['has opened', 'has closed']);
 });
 
 describe('the timeouts of impatient calls', () => {

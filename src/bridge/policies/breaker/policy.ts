@@ -27,6 +27,9 @@ interface Target {
 const isTested = ({ circuit, subjects }: Target, call: Call): boolean =>
   circuit.admits(call) || subjects?.isUnaffected(call.subject) === true;
 
+const describeChange = (label: string, state: BreakerState): string =>
+  `The breaker of ${JSON.stringify(label)} ${state === 'closed' ? 'has closed' : 'has opened after repeated timeouts or 5xx replies'}`;
+
 /** Gives each target a circuit breaker, and decides which outcomes count against it. */
 export class BreakerPolicy implements Policy {
   readonly #targets: PerTarget<Target>;
@@ -40,7 +43,11 @@ export class BreakerPolicy implements Policy {
     this.#targets = new PerTarget<Target>(
       ({ label }) => {
         const patience = new Patience(options.errorThresholdPercentage / 100);
+        let wasClosed = true;
         const circuit = new Circuit(options, (state) => {
+          // A breaker whose trials fail opens again and again, which is no news.
+          if (wasClosed || state === 'closed') link.logger.warn({ target: label, state }, describeChange(label, state));
+          wasClosed = state === 'closed';
           if (state === 'closed') patience.reset();
           onChange({ target: label, state });
         });

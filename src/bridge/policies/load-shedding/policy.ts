@@ -25,6 +25,7 @@ interface Target {
   /** Set while the queue is being watched. */
   timer: NodeJS.Timeout | undefined;
   lastReplyAt: number;
+  hasLogged: boolean;
 }
 
 const laneKey = ({ request, timeout }: Call): number => (request.priority ?? 0) * 64 + Math.clz32(timeout);
@@ -43,6 +44,7 @@ export class LoadSheddingPolicy implements Policy {
       backlogSeenAt: -Infinity,
       timer: undefined,
       lastReplyAt: -Infinity,
+      hasLogged: false,
     }),
     ({ lanes, timer }) => !timer && [...lanes.values()].every(({ waiting }) => waiting === 0),
   );
@@ -132,6 +134,14 @@ export class LoadSheddingPolicy implements Policy {
       else lane.couldNotLook(now, target.lastReplyAt);
     }
     const isShedding = [...target.lanes.values()].some(({ shedsUpTo }) => shedsUpTo > 0);
+    if (target.hasLogged ? !isShedding : isShedding && hasBacklog) {
+      target.hasLogged = isShedding;
+      const { label } = target.route;
+      const change = isShedding
+        ? `has begun: calls are timing out, and ${counts?.messages} requests are waiting`
+        : 'has ended';
+      this.link.logger.warn({ target: label }, `Load shedding for ${JSON.stringify(label)} ${change}`);
+    }
     // The exchange may be bound to another queue by the next time.
     if (!isShedding && target.route.exchange) target.queue = undefined;
     target.timer = isShedding ? this.#lookAfter(LOOK_EVERY, target) : undefined;
