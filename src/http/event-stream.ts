@@ -63,10 +63,11 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
   #stopped = false;
 
   constructor(
-    { core, target, options }: Endpoint,
+    private readonly endpoint: Endpoint,
     outgoing: Outgoing,
     private readonly request: HttpRequest,
   ) {
+    const { core, target, options } = endpoint;
     const stream = new Stream(core, WINDOW_BYTES);
     const onProgress = (value: unknown): void => {
       const event = toEvent('progress', value);
@@ -98,6 +99,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
       return { done: false, value: first ?? (await this.#read()) };
     } catch (error) {
       if (!(error instanceof BridgeError)) throw error;
+      this.endpoint.replyHeaders.logBrokenContract(error);
       return { done: false, value: toEvent('error', withTitle(problemOf(this.#sources?.reword(error) ?? error))) };
     }
   }

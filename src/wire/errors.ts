@@ -163,6 +163,13 @@ export function breaksSchema(code: ErrorCode, what: string, issues: FieldIssue[]
   return new Failure(code, `${what} breaks its schema (${listed.join('; ')})`, { issues });
 }
 
+/** For a log. It has only the paths, because a validator's message can quote a value. */
+export const fieldsOf = (issues: FieldIssue[]): string =>
+  issues
+    .slice(0, 5)
+    .map(({ path }) => (path ? JSON.stringify(path) : 'the whole body'))
+    .join(', ');
+
 interface FailureDetails extends ErrorDetails {
   /** The cause lies on the calling side, such as in one of its limits, so the target is not to blame. */
   local?: boolean;

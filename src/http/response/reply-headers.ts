@@ -1,7 +1,7 @@
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import vary from 'vary';
 import type { Logger } from '../../base/log.js';
-import type { BridgeError, ReplyError } from '../../wire/errors.js';
+import { BridgeError, fieldsOf, type ReplyError } from '../../wire/errors.js';
 import type { Headers } from '../../wire/message.js';
 import { encodeHeaderValue } from './header-values.js';
 import { errorResponse } from './problem.js';
@@ -21,8 +21,17 @@ export class ReplyHeaders {
 
   /** Completes `response` with problem+json, and with those of the error's headers that the route allows. */
   problem(error: BridgeError | ReplyError, response = new HttpResponse()): HttpResponse {
+    this.logBrokenContract(error);
     this.copy(error.headers, response);
     return errorResponse(error, response);
+  }
+
+  /** The client's 502 does not name the fields, so the log has to. */
+  logBrokenContract(error: unknown): void {
+    if (!(error instanceof BridgeError) || error.code !== 'BAD_REPLY' || !error.issues) return;
+    const { target } = this;
+    const message = `A reply from ${JSON.stringify(target)} breaks its contract at ${fieldsOf(error.issues)}`;
+    this.logger.error({ target, correlationId: error.correlationId }, message);
   }
 
   /** The headers that `copy` would set, for a framework's error handler to set. `Vary` includes `currentVary`. */

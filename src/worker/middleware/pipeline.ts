@@ -27,7 +27,7 @@ export function pipeline(
     middleware.length > 0 ? keepingContext(handler, body, ctx) : handler(body, ctx);
   const limited = rateLimit ? rateLimited(bound, rateLimit) : bound;
   const retried = retry ? retrying(limited, retry, logger) : limited;
-  const inner = route.contract ? underContract(retried, route.contract) : retried;
+  const inner = route.contract ? underContract(retried, route.contract, logger) : retried;
 
   function run(index: number, body: unknown, ctx: Context): unknown {
     const layer = middleware[index];
