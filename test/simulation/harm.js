@@ -32,9 +32,10 @@ function calmOf(world) {
     const ends = [...deliveries.map((each) => each.endedAt ?? 0), ...runs.map(({ startedAt }) => startedAt + ms)];
     calm = Math.max(calm, endedAt, ...ends);
   }
-  // The steady calls that have queued up meanwhile are a part of the burst.
+  // The steady calls that have queued up meanwhile are a part of the burst, and fill the workers until they end.
   for (const { startedAt, endedAt, deliveries } of requests) {
-    if (startedAt <= calm) calm = Math.max(calm, deliveries[0]?.at ?? endedAt);
+    const hasQueued = (deliveries.at(-1)?.at ?? Infinity) - startedAt > LOOK_EVERY;
+    if (startedAt <= calm && hasQueued) calm = Math.max(calm, endedAt);
   }
   return calm + LOOK_EVERY;
 }
