@@ -57,6 +57,7 @@ export interface CallerOptions extends ConnectionOptions {
 /** The part of a handler's `ctx` that a call inherits. It can be passed in place of the options. */
 export interface Parent {
   readonly signal: AbortSignal;
+  readonly headers?: Headers;
   remaining(): number;
 }
 
@@ -84,7 +85,7 @@ export interface CallOptions<Result = unknown> {
   subject?: string;
   /** Gets what the handler passes to `ctx.progress()`. */
   onProgress?(value: Unchecked): unknown;
-  /** A handler's `ctx`. The call ends by that request's deadline, and is aborted with it. */
+  /** A handler's `ctx`. The call ends by that request's deadline, is aborted with it, and carries its `x-request-id`. */
   ctx?: Parent;
   /** The result when the service fails; never used for an abort, a bad request or a worker's 4xx. */
   fallback?: Result | ((error: BridgeError) => Result | Promise<Result>);

@@ -1,6 +1,6 @@
 import { checkOptions } from '../base/options.js';
 import { checkBodySize, encodeBody } from '../wire/body.js';
-import { checkHeaderSize, encodeHeaders } from '../wire/headers.js';
+import { checkHeaderSize, encodeHeaders, requestIdIn } from '../wire/headers.js';
 import { REQUEST } from '../wire/message.js';
 import { toRoute } from '../wire/route.js';
 import type { Call } from './call.js';
@@ -38,5 +38,7 @@ export function buildRequest(call: Call, target: unknown, body: unknown, given: 
     request.headers = Object.assign(encodeHeaders(headers), handler.headers);
     checkHeaderSize(request.headers, settings.maxHeaderBytes);
   }
+  const requestId = ctx && !requestIdIn(request.headers) && requestIdIn(ctx.headers);
+  if (requestId) request.headers['x-request-id'] = requestId;
   if (handler.accept) request.headers[REQUEST.accept] = handler.accept;
 }

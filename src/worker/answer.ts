@@ -106,7 +106,7 @@ function failureReply(job: Job, thrown: unknown, limits: Limits, logger: Logger)
       err = failure;
     }
   }
-  const fields = { queue: job.queue, correlationId: job.request.correlationId };
+  const fields = job.logFields;
   const handler = `The handler of ${JSON.stringify(job.queue)}`;
   job.responder.noteHiddenError?.(job, err);
   if (!(err instanceof Failure)) {

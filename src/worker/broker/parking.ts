@@ -80,7 +80,7 @@ export class Parking {
     const { queue } = job;
     const { correlationId } = job.request;
     this.link.logger.error(
-      { queue, correlationId },
+      job.logFields,
       `A request on ${JSON.stringify(queue)} will not be run again: ${reason}. ${where}`,
     );
     this.announce({ queue, correlationId, reason, kept: this.isParked(job) });

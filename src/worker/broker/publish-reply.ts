@@ -41,9 +41,8 @@ export function publishReply(
   }
 }
 
-function logUnsent(logger: Logger, { queue, request }: Job, reason: string): void {
-  const fields = { queue, correlationId: request.correlationId };
-  logger.error(fields, `A reply on ${JSON.stringify(queue)} cannot be sent: ${reason}`);
+function logUnsent(logger: Logger, { queue, logFields }: Job, reason: string): void {
+  logger.error(logFields, `A reply on ${JSON.stringify(queue)} cannot be sent: ${reason}`);
 }
 
 /** Ids that are not text go back as the bytes that came. A request id of the handler's own is left alone. */

@@ -33,7 +33,7 @@ export function retrying(handler: Handler, { attempts, delay }: Retry, logger: L
         const wait = Math.min(first * 2 ** (attempt - 1), Math.max(first, MAX_BACKOFF)) * (1 + Math.random() / 5);
         if (attempt >= attempts || isFinal(error) || !job.wanted() || wait >= job.remaining()) throw error;
         logger.warn(
-          { queue: job.queue, correlationId: job.request.correlationId, attempt },
+          { ...job.logFields, attempt },
           `The handler of ${JSON.stringify(job.queue)} failed and will run again: ${messageOf(error)}`,
         );
         await pause(wait, job.signal);

@@ -59,8 +59,7 @@ export class OneWayResponder implements Responder {
     const reason = this.parking.firstReason(job) ?? reasonFor(reply, this.#hiddenErrors.get(job));
     if (job.accepts('none') || !source.deadLetters) return source.unparked.parkOrHold(job, reason);
     job.acks.reject(request.tag);
-    const fields = { queue, correlationId: request.correlationId };
-    this.logger.warn(fields, `A message on ${JSON.stringify(queue)} is dead-lettered: ${reason}`);
+    this.logger.warn(job.logFields, `A message on ${JSON.stringify(queue)} is dead-lettered: ${reason}`);
     return undefined;
   }
 }
