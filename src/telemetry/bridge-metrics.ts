@@ -28,6 +28,15 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
     },
   });
   new Gauge({
+    name: 'stashbridge_blocked',
+    help: '1 while the broker has blocked the connection, as during a memory or disk alarm.',
+    aggregator: 'max',
+    registers,
+    collect(): void {
+      this.set(Number([...bridges].some((bridge) => Bridge.coreOf('metrics', bridge).link.blocked !== undefined)));
+    },
+  });
+  new Gauge({
     name: 'stashbridge_breaker_state',
     help: 'The circuit breaker of each target: 0 closed, 0.5 half-open, 1 open.',
     aggregator: 'max',

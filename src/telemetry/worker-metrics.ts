@@ -25,6 +25,15 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
     },
   });
   new Gauge({
+    name: 'stashbridge_worker_blocked',
+    help: '1 while the broker has blocked the connection, as during a memory or disk alarm.',
+    aggregator: 'max',
+    registers,
+    collect(): void {
+      this.set(Number([...workers].some((worker) => Worker.coreOf(worker).link.blocked !== undefined)));
+    },
+  });
+  new Gauge({
     name: 'stashbridge_worker_unparked_messages',
     help: 'Failed messages that stay unacked because they cannot be parked.',
     labelNames: ['queue'],

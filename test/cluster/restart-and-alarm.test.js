@@ -54,6 +54,8 @@ describe.skipIf(!hasLocalRabbit)('under steady load, on a broker of its own', { 
     await node.ctl('set_vm_memory_high_watermark', '0');
     for (const each of [bridge, doomed.bridge]) await expect.poll(() => each.health().reason).toMatch(/blocked/);
 
+    expect(await bridge.registry.metrics()).toContain('stashbridge_blocked 1');
+
     const blocked = () =>
       load.records.filter(({ error }) => error?.code === 'UNAVAILABLE' && /blocked/.test(error.message));
     while (blocked().length < 50) {
@@ -66,6 +68,7 @@ describe.skipIf(!hasLocalRabbit)('under steady load, on a broker of its own', { 
 
     await node.ctl('set_vm_memory_high_watermark', '0.4');
     await load.succeeds();
+    expect(await bridge.registry.metrics()).toContain('stashbridge_blocked 0');
     expect((await load.finish(runs)).map(({ error }) => error.code)).toContain('OVERLOADED');
   });
 });
