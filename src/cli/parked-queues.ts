@@ -1,10 +1,8 @@
-import { messageOf } from '../base/log.js';
 import { ConfirmChannel } from '../transport/confirm-channel.js';
 import { copyOf, deliveryCountOf } from '../transport/copy.js';
-import { ANSWER_TIMEOUT } from '../transport/in-time.js';
 import type { Link } from '../transport/link.js';
-import { inspecting } from '../transport/refusable.js';
-import { type Channel, type Delivery, isBrokerError, isQueueDown, NOT_FOUND } from '../transport/transport.js';
+import type { Channel, Delivery } from '../transport/transport.js';
+import { countOf } from './count.js';
 
 /** Requests that do not arrive for this long were taken by another reader. */
 const DELIVERY_WAIT = 2000;
@@ -14,13 +12,11 @@ const COPIES_AT_ONCE = 200;
 
 /** Takes the requests that are in a parked queue now, without acking them, and not those that are parked later. */
 export async function takeAll(link: Link, channel: Channel, parkedQueue: string): Promise<Delivery[]> {
-  const count = await inspecting(link, parkedQueue, (own) => own.count(parkedQueue), ANSWER_TIMEOUT)
-    .then(({ messages }) => messages)
-    .catch((error) => {
-      // The queue is declared when the first request is parked.
-      if (isBrokerError(error, NOT_FOUND) && !isQueueDown(error)) return 0;
-      throw new Error(`cannot read ${JSON.stringify(parkedQueue)}: ${messageOf(error)}`, { cause: error });
-    });
+  const found = await countOf(link, parkedQueue);
+  if (found instanceof Error)
+    throw new Error(`cannot read ${JSON.stringify(parkedQueue)}: ${found.message}`, { cause: found });
+  // The queue is declared when the first request is parked.
+  const count = found === 'missing' ? 0 : found.messages;
   const requests: Delivery[] = [];
   if (count === 0) return requests;
   let timer: NodeJS.Timeout | undefined;

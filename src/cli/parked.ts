@@ -10,6 +10,7 @@ import { COUNTED, PARKED, parkedQueueOf, secondParkedQueueOf } from '../wire/par
 import { isName, nameRule } from '../wire/target.js';
 import { type Command, type Flags, UsageError } from './command.js';
 import { BROKER_OPTIONS, brokerOf } from './connect.js';
+import { countOf } from './count.js';
 import { resetDeliveryCounts, takeAll } from './parked-queues.js';
 import { printable } from './terminal.js';
 
@@ -23,7 +24,8 @@ const STALE_HEADERS = [
 export const parked: Command = {
   help: `Usage: stashbridge parked <queue> [options]
 
-Lists the requests that workers took out of <queue> and parked, oldest first.
+Lists the requests that workers took out of <queue> and parked, oldest first. The name of the parked queue
+itself, as a worker logs it, works too.
 
 Options:
   -u, --url <url>      the broker (default: AMQP_URL, else amqp://localhost)
@@ -31,6 +33,7 @@ Options:
       --replay         put them back in <queue>, to run with no deadline and no reply
       --drop           delete them
       --id <id>        only the request with this id or correlation id; may be repeated
+      --reason <text>  only the requests whose reason contains this text
       --json           print one JSON object a line, with the headers and the whole body
 
 Examples:
@@ -41,12 +44,16 @@ Examples:
     replay: { type: 'boolean' },
     drop: { type: 'boolean' },
     id: { type: 'string', multiple: true },
+    reason: { type: 'string' },
     json: { type: 'boolean' },
   },
   maxPositionals: 1,
-  async run(flags, [queue]) {
+  async run(flags, [name]) {
+    const queue = name?.replace(/^stashbridge\.parked(-2)?\./, '');
     if (!isName(queue)) throw new UsageError(`expected a queue, such as users.get: ${nameRule.expected}`);
     if (flags.replay && flags.drop) throw new UsageError('expected --replay or --drop, not both');
+    // An empty text, as from an unset shell variable, would pick every request.
+    if (flags.reason === '') throw new UsageError('expected --reason to have some text');
     const link = createLink(await brokerOf(flags));
     try {
       await link.start();
@@ -70,6 +77,9 @@ async function goThrough(link: Link, channel: Channel, queue: string, flags: Fla
   const taken = new Map<string, Delivery[]>();
   for (const name of [parkedQueueOf(queue), secondParkedQueueOf(queue)])
     taken.set(name, await takeAll(link, channel, name));
+  const all = [...taken.values()].flat();
+  if (all.length === 0 && (await countOf(link, queue)) === 'missing')
+    throw new Error(`there is no queue ${quote(queue)}, and nothing of it is parked; check the name`);
   const acked = new Set<Delivery>();
   const ack = (request: Delivery): Promise<void> => {
     acked.add(request);
@@ -77,7 +87,7 @@ async function goThrough(link: Link, channel: Channel, queue: string, flags: Fla
     return channel.sync();
   };
   try {
-    await actOn([...taken.values()].flat(), link, queue, flags, ack);
+    await actOn(all, link, queue, flags, ack);
   } finally {
     for (const [name, requests] of taken) {
       await resetDeliveryCounts(
@@ -97,11 +107,13 @@ async function actOn(
   flags: Flags,
   ack: (request: Delivery) => Promise<void>,
 ): Promise<void> {
-  const { replay, drop, id: ids, json } = flags;
+  const { replay, drop, id: ids, reason = '', json } = flags;
   const hasId = (request: Delivery, id: string): boolean => id === idOf(request) || id === request.correlationId;
   const missing = ids?.find((id) => !requests.some((request) => hasId(request, id)));
   if (missing !== undefined) throw new Error(`no parked request of ${quote(queue)} has the id ${quote(missing)}`);
-  const chosen = requests.filter((request) => ids?.some((id) => hasId(request, id)) ?? true);
+  const chosen = requests
+    .filter((request) => ids?.some((id) => hasId(request, id)) ?? true)
+    .filter(({ headers }) => (textIn(headers?.[PARKED.reason]) ?? '').includes(reason));
   // A worker that got no confirm has parked its request again, under the same id.
   const replayed = new Set<unknown>();
   for (const [done, request] of chosen.entries()) {

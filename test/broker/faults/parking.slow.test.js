@@ -351,6 +351,11 @@ onRabbit('a failed message of a quorum queue', () => {
 onRabbit('stashbridge parked', () => {
   test('lists requests without taking them, and prints no control characters', async () => {
     const queue = unique();
+    expect(await cli(queue)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining(`there is no queue "${queue}"`),
+    });
+    await (await rawChannel()).assertQueue(queue);
     expect(await cli(queue)).toMatchObject({ code: 0, stdout: `0 parked requests of "${queue}".\n` });
     await park(amqpUrl, queue, ['\u001b[2Jtext']);
     await park(amqpUrl, queue, [Buffer.from([255])]);
@@ -374,6 +379,17 @@ onRabbit('stashbridge parked', () => {
     expect(await ended).toMatchObject({ outcome: 'ok' });
     expect((await cli(queue, '--drop')).stdout).toContain('Dropped 1 parked request ');
     expect(await list(queue)).toEqual([]);
+  });
+
+  test("picks requests by their reason, and takes the name in the worker's log", async () => {
+    const { bridge, worker, queue } = await pair(amqpUrl, (text) => new Error(text));
+    for (const text of ['disk full', 'bad input', 'disk gone'])
+      await Promise.all([next(worker, 'parked'), bridge.send(queue, text)]);
+    expect(await cli(queue, '--drop', '--reason', '')).toMatchObject({ code: 2 });
+    expect((await cli(`stashbridge.parked.${queue}`, '--drop', '--reason', 'disk')).stdout).toContain(
+      'Dropped 2 parked',
+    );
+    expect(await list(queue)).toMatchObject([{ body: 'bad input' }]);
   });
 
   test('loses nothing when a replay fails midway, or an id is unknown', async () => {
