@@ -3,6 +3,8 @@ import { type Bridge, createBridge } from '../create.js';
 import type { ConnectionOptions } from '../transport/settings.js';
 import { type Flags, UsageError } from './command.js';
 
+export const CONNECT_TIMEOUT = 5000;
+
 /** The options by which a command is told its broker. */
 export const BROKER_OPTIONS = {
   url: { type: 'string', short: 'u' },

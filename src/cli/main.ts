@@ -13,6 +13,7 @@ Commands:
   check --config <file>    validate a config file, without a broker
   call <target> [body]     make one call and print the reply
   ls                       list the live workers and their handlers
+  status [queue…]          show each queue's load, and what is wrong
   parked <queue>           list, replay or drop a queue's parked requests
   demo                     run a gateway and workers on the embedded bus
 
@@ -28,6 +29,7 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['check', async () => (await import('./serve.js')).check],
   ['call', async () => (await import('./call.js')).call],
   ['ls', async () => (await import('./ls/ls.js')).ls],
+  ['status', async () => (await import('./status.js')).status],
   ['parked', async () => (await import('./parked.js')).parked],
   ['demo', async () => (await import('./demo.js')).demo],
 ]);

@@ -4,7 +4,7 @@ import { tryParseJson } from './json.js';
 import type { JsonSchema } from './json-schema.js';
 import type { Message } from './message.js';
 import { type Route, toRoute } from './route.js';
-import { isShortString, type Target } from './target.js';
+import { isName, isShortString, type Target } from './target.js';
 
 /** One handler of a live worker. */
 export interface DiscoveredHandler {
@@ -34,6 +34,31 @@ export interface DiscoveredWorker {
   handlers: DiscoveredHandler[];
 }
 
+/** How busy a worker is with one queue. `stashbridge status` shows it, and `discover()` does not. */
+export interface QueueLoad {
+  queue: string;
+  concurrency: number;
+  running: number;
+  /** For how many milliseconds the oldest handler has been running, and how many handlers are overdue. */
+  oldestMs?: number;
+  overdue?: number;
+}
+
+const loads = new WeakMap<DiscoveredWorker, QueueLoad[]>();
+
+/** Versions up to 1.0 report no loads, so those of their queue targets are worked out from their handlers. */
+export function loadsOf(worker: DiscoveredWorker): QueueLoad[] {
+  const byQueue = new Map<string, QueueLoad>();
+  for (const { target, concurrency, running } of worker.handlers) {
+    const { exchange, routingKey: queue } = toRoute(target);
+    if (!exchange) byQueue.set(queue, { queue, concurrency, running: running + (byQueue.get(queue)?.running ?? 0) });
+  }
+  return loads.get(worker) ?? [...byQueue.values()];
+}
+
+const isLoad = (load: unknown): load is QueueLoad =>
+  isRecord(load) && isName(load.queue) && [load.concurrency, load.running, load.oldestMs, load.overdue].every(isCount);
+
 /** A bridge ignores a larger description. */
 export const MAX_DESCRIPTION_BYTES = 4 * 1024 * 1024;
 
@@ -43,7 +68,7 @@ export function targetOf({ exchange, routingKey, dialect, pattern }: Route): Tar
   return routingKey ? { exchange, routingKey } : { exchange };
 }
 
-export function encodeDescription(worker: DiscoveredWorker): Message {
+export function encodeDescription(worker: DiscoveredWorker & { queues?: QueueLoad[] }): Message {
   return { body: Buffer.from(JSON.stringify(worker)), contentType: JSON_TYPE };
 }
 
@@ -51,10 +76,12 @@ export function encodeDescription(worker: DiscoveredWorker): Message {
 export function decodeDescription({ body }: Message): DiscoveredWorker | undefined {
   const worker = body.length <= MAX_DESCRIPTION_BYTES ? tryParseJson(body) : undefined;
   if (!isRecord(worker)) return undefined;
-  const { name, host, pid, version, handlers } = worker;
+  const { name, host, pid, version, handlers, queues } = worker;
   if (!isShortString(name) || !isShortString(host) || !isShortString(version)) return undefined;
   if (!isCount(pid) || !Array.isArray(handlers)) return undefined;
-  return { name, host, pid, version, handlers: handlers.flatMap((handler) => decodeHandler(handler) ?? []) };
+  const decoded = { name, host, pid, version, handlers: handlers.flatMap((handler) => decodeHandler(handler) ?? []) };
+  if (Array.isArray(queues)) loads.set(decoded, queues.filter(isLoad));
+  return decoded;
 }
 
 function decodeHandler(handler: unknown): DiscoveredHandler | undefined {

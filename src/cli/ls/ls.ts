@@ -1,12 +1,10 @@
 import { interval } from '../../base/options.js';
 import { readDuration } from '../../gateway/config/values.js';
 import { type Command, UsageError } from '../command.js';
-import { BROKER_OPTIONS, brokerOf, connect } from '../connect.js';
+import { BROKER_OPTIONS, brokerOf, CONNECT_TIMEOUT, connect } from '../connect.js';
 import { printableJson } from '../terminal.js';
 import { toAsyncApi } from './asyncapi.js';
-import { toTable } from './table.js';
-
-const CONNECT_TIMEOUT = 5000;
+import { toTable } from './worker-table.js';
 
 export const ls: Command = {
   help: `Usage: stashbridge ls [options]

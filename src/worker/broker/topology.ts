@@ -25,10 +25,14 @@ export interface Topology {
   refusals: string[];
 }
 
-export function topologyOf({ exchange, routingKey }: Route, options: HandlerOptions): Topology {
+export const defaultQueueOf = ({ exchange, routingKey }: Route): string =>
+  [exchange.replace(/^amq\./, 'amq-'), routingKey].filter(Boolean).join('.');
+
+export function topologyOf(route: Route, options: HandlerOptions): Topology {
+  const { exchange, routingKey } = route;
   if (!exchange && options.queue)
     throw new TypeError('handle: option "queue" needs an { exchange, routingKey } target');
-  const queue = options.queue ?? [exchange.replace(/^amq\./, 'amq-'), routingKey].filter(Boolean).join('.');
+  const queue = options.queue ?? defaultQueueOf(route);
   if (!nameRule.test(queue) || (queue.startsWith('amq.') && options.declare !== false)) {
     throw new TypeError(
       `handle: the queue must have ${nameRule.expected}, not starting with "amq."; see option "queue"`,

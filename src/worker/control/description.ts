@@ -1,7 +1,7 @@
 import { hostname } from 'node:os';
 import { VERSION } from '../../base/version.js';
 import type { Contract } from '../../wire/contract.js';
-import { type DiscoveredHandler, type DiscoveredWorker, targetOf } from '../../wire/discovery.js';
+import { type DiscoveredHandler, type DiscoveredWorker, type QueueLoad, targetOf } from '../../wire/discovery.js';
 import { tryParseJson } from '../../wire/json.js';
 import { type JsonSchema, jsonSchemasOf } from '../../wire/json-schema.js';
 import type { QueueConsumer } from '../consumer.js';
@@ -20,7 +20,11 @@ interface SizedSchema {
 const converted = new WeakMap<Contract, SizedSchema[]>();
 
 /** Describes the worker as it is now. If the schemas do not all fit in `maxBytes`, the largest are left out. */
-export function describeWorker(name: string, consumers: QueueConsumer[], maxBytes: number): DiscoveredWorker {
+export function describeWorker(
+  name: string,
+  consumers: QueueConsumer[],
+  maxBytes: number,
+): DiscoveredWorker & { queues: QueueLoad[] } {
   const handlers: DiscoveredHandler[] = [];
   const schemas: (SizedSchema & { handler: DiscoveredHandler })[] = [];
   for (const { plan, running: jobs } of consumers) {
@@ -44,7 +48,19 @@ export function describeWorker(name: string, consumers: QueueConsumer[], maxByte
     room -= bytes;
     if (room >= 0) handler[side] = schema;
   }
-  return { name, host: hostname(), pid: process.pid, version: VERSION, handlers };
+  return { name, host: hostname(), pid: process.pid, version: VERSION, handlers, queues: consumers.map(loadOf) };
+}
+
+function loadOf({ queue, plan, running, overdue }: QueueConsumer): QueueLoad {
+  const now = performance.now();
+  const oldest = running.values().reduce((earliest, { startedAt = now }) => Math.min(earliest, startedAt), now);
+  return {
+    queue,
+    concurrency: plan.concurrency,
+    running: running.size,
+    oldestMs: Math.round(now - oldest),
+    overdue: overdue.count,
+  };
 }
 
 /** A contract is converted when it is first asked for, and only once. */
