@@ -59,7 +59,7 @@ tests:
               target: t
             exp_annotations:
               summary: The breaker of t is not closing
-              action: Its workers are timing out or failing. Read their logs; the breaker closes by itself once they recover.
+              action: Run "stashbridge status" and read the workers' logs. The breaker closes by itself once they recover.
   - interval: 1m
     input_series:
       - series: stashbridge_calls_total{instance="a",target="t",outcome="timeout"}
@@ -82,9 +82,7 @@ tests:
               target: t
             exp_annotations:
               summary: Over 5% of calls to t get no usable reply
-              action:
-                See the outcome on the dashboard. For timeout, add workers or speed them up; for no_route or no_workers, start
-                them; for unavailable, check the broker and its alarms.
+              action: Run "stashbridge status", and see the reason in stashbridge_timeouts_total. For no_workers or no_route, start workers; for backlog, add some; for slow_handler, speed it up or raise the timeout; for broker or unavailable, check the broker; for bad_reply, the log names the field.
   - interval: 1m
     input_series:
       - series: stashbridge_calls_total{instance="a",target="t",outcome="overloaded"}
@@ -180,3 +178,34 @@ tests:
       - eval_time: 71m
         alertname: StashbridgeRequestParked
         exp_alerts: []
+  - interval: 1m
+    input_series:
+      - series: stashbridge_worker_overdue_requests{queue="q",instance="a"}
+        values: 0x4 2x15
+      - series: stashbridge_worker_blocked{instance="a"}
+        values: 0x4 1x15
+      - series: stashbridge_blocked{instance="b"}
+        values: "0x20"
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: StashbridgeHandlerHung
+        exp_alerts: []
+      - eval_time: 15m
+        alertname: StashbridgeHandlerHung
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+              queue: q
+              instance: a
+            exp_annotations:
+              summary: A handler of q on a is overdue
+              action: Restart the worker, and pass ctx.signal or a timeout to whatever the handler waits for.
+      - eval_time: 15m
+        alertname: StashbridgeBlocked
+        exp_alerts:
+          - exp_labels:
+              severity: critical
+              instance: a
+            exp_annotations:
+              summary: RabbitMQ has blocked a
+              action: RabbitMQ has a memory or disk alarm. Free some, or drain its longest queues.

@@ -24,7 +24,7 @@ groups:
           severity: critical
         annotations:
           summary: The breaker of {{ $labels.target }} is not closing
-          action: Its workers are timing out or failing. Read their logs; the breaker closes by itself once they recover.
+          action: Run "stashbridge status" and read the workers' logs. The breaker closes by itself once they recover.
       - alert: StashbridgeCallsFailing
         expr: sum by (target)
           (rate(stashbridge_calls_total{outcome=~"timeout|unavailable|no_route|no_workers|bad_reply"}[5m])) / sum by
@@ -34,9 +34,7 @@ groups:
           severity: warning
         annotations:
           summary: Over 5% of calls to {{ $labels.target }} get no usable reply
-          action:
-            See the outcome on the dashboard. For timeout, add workers or speed them up; for no_route or no_workers, start
-            them; for unavailable, check the broker and its alarms.
+          action: Run "stashbridge status", and see the reason in stashbridge_timeouts_total. For no_workers or no_route, start workers; for backlog, add some; for slow_handler, speed it up or raise the timeout; for broker or unavailable, check the broker; for bad_reply, the log names the field.
       - alert: StashbridgeOverloaded
         expr: sum by (target) (rate(stashbridge_calls_total{outcome="overloaded"}[5m])) > 0
         for: 10m
@@ -77,3 +75,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach its result store"
           action: Async and idempotent routes answer 503 until Redis is back. Outcomes wait in RabbitMQ meanwhile.
+      - alert: StashbridgeHandlerHung
+        expr: sum by (queue, instance) (stashbridge_worker_overdue_requests) > 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: A handler of {{ $labels.queue }} on {{ $labels.instance }} is overdue
+          action: Restart the worker, and pass ctx.signal or a timeout to whatever the handler waits for.
+      - alert: StashbridgeBlocked
+        expr: stashbridge_blocked == 1 or stashbridge_worker_blocked == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: RabbitMQ has blocked {{ $labels.instance }}
+          action: RabbitMQ has a memory or disk alarm. Free some, or drain its longest queues.
