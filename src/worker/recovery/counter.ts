@@ -12,8 +12,6 @@ export interface Redelivery {
 export interface Counter {
   /** For how many milliseconds a process that looks dead may still turn out to have only lost its connection. */
   readonly reconnectTime: number;
-  /** Asks the broker and other workers whatever `historyOf` and `beforeRun` need for these requests. */
-  gather(requests: Redelivery[]): Promise<void>;
   historyOf(request: Redelivery): History;
   /** False if the counter has a reason of its own to hold back a run that has to be alone. */
   mayRunAlone?(request: Redelivery): boolean;

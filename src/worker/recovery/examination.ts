@@ -17,18 +17,10 @@ export interface Finding {
   counter: Counter;
 }
 
-export interface Examination {
-  /** Resolves when the facts have been gathered. */
-  complete: Promise<unknown>;
-  /** Resolves when the request has waited for the facts as long as it may, if that is before `end`. */
-  patienceOf(request: Redelivery, end: Promise<unknown>): Promise<unknown>;
-  /** Decides on the facts that are known now. Acting on one decision can change the next. */
-  find(request: Redelivery): Finding;
-  claimAnswers: LedgerCounter['claimAnswers'];
-}
+export type Examination = ReturnType<typeof examine>;
 
 /** Gathers the facts about some redelivered requests. Only this function chooses between the two counters. */
-export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHeaders: HeaderCounter): Examination {
+export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHeaders: HeaderCounter) {
   const { link, consumer, ledger, liveness } = parts;
   const { maxDeliveries } = consumer.plan;
   const byLedger = new LedgerCounter(ledger, liveness, runs);
@@ -42,6 +34,7 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
     await byLedger.gather(requests);
   }
 
+  /** Resolves when the request has waited for the facts as long as it may, or when `end` does if that is sooner. */
   function patienceOf({ job }: Redelivery, end: Promise<unknown>): Promise<unknown> {
     // The ledger has nothing on a quorum queue's first redelivery, so that waits only until its run can be recorded.
     const { 'x-delivery-count': count, 'x-acquired-count': acquired = count } = job.request.headers ?? {};
@@ -51,6 +44,7 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
     return within(job.remaining() * WAIT_SHARE, Promise.race([end, writable ?? end]));
   }
 
+  /** Decides on the facts that are known now. Acting on one decision can change the next. */
   function find(request: Redelivery): Finding {
     const { job } = request;
     const counter: Counter =
@@ -65,10 +59,6 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
     return { decision: isReliable && !isHeldBack ? decision : 'wait', history, counter };
   }
 
-  return {
-    complete: Promise.all([gather(), byHeaders.gather(requests)]),
-    patienceOf,
-    find,
-    claimAnswers: (answered) => byLedger.claimAnswers(answered),
-  };
+  const complete = Promise.all([gather(), byHeaders.gather(requests)]);
+  return { complete, patienceOf, find, claimAnswers: (answered: Redelivery[]) => byLedger.claimAnswers(answered) };
 }

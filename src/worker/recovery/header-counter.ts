@@ -1,8 +1,6 @@
 import { ignore } from '../../base/time.js';
-import type { ConfirmChannel } from '../../transport/confirm-channel.js';
 import { copyOf } from '../../transport/copy.js';
 import { ANSWER_TIMEOUT } from '../../transport/in-time.js';
-import type { Link } from '../../transport/link.js';
 import { inspecting } from '../../transport/refusable.js';
 import type { Delivery, Outgoing } from '../../transport/transport.js';
 import { numberIn } from '../../wire/headers.js';
@@ -12,7 +10,7 @@ import type { Job } from '../job.js';
 import type { Counter, Redelivery } from './counter.js';
 import { deathsIn, type History } from './decide.js';
 import { enter, leave } from './neighbours.js';
-import type { Interruption, Runs } from './runs.js';
+import type { Interruption, Parts, Runs } from './runs.js';
 
 // Where there can be no ledger, the count travels in the request's headers. A message cannot be changed, so a request
 // that is to run is replaced in its queue by a copy whose run is counted in advance. Whichever worker gets that copy runs
@@ -45,8 +43,7 @@ export class HeaderCounter implements Counter {
   #expected: { key: string; until: number } | undefined;
 
   constructor(
-    private readonly link: Link,
-    private readonly confirms: ConfirmChannel,
+    private readonly parts: Parts,
     private readonly runs: Runs,
     /** Resolves when the redeliveries that have arrived so far have been decided. */
     private readonly decided: () => Promise<void> | undefined,
@@ -98,7 +95,7 @@ export class HeaderCounter implements Counter {
 
   /** Publishes a copy, and acks the original once the broker has the copy. Resolves to whether it has. With `nextRun`, the copy's run is counted in advance. */
   replace(job: Job, runs: number, nextRun?: 'alone' | 'shared'): Promise<boolean> {
-    const replacing = this.confirms.publish(job.queue, copyWithCount(job, runs, nextRun)).then((problem) => {
+    const replacing = this.parts.confirms.publish(job.queue, copyWithCount(job, runs, nextRun)).then((problem) => {
       if (problem) return this.#warn(job, problem);
       job.acks.finished(job.request.tag);
       return true;
@@ -119,7 +116,7 @@ export class HeaderCounter implements Counter {
 
   /** The requests that arrive together share one question. If the broker does not say, there is taken to be none. */
   #hasBacklog({ queue }: Job): Promise<boolean> {
-    this.#backlog ??= inspecting(this.link, queue, (channel) => channel.count(queue), ANSWER_TIMEOUT)
+    this.#backlog ??= inspecting(this.parts.link, queue, (channel) => channel.count(queue), ANSWER_TIMEOUT)
       .then(
         ({ messages }) => messages > 0,
         () => false,
@@ -159,7 +156,7 @@ export class HeaderCounter implements Counter {
   #warn({ queue, acks }: Job, problem: string): false {
     const what = `A redelivered request on ${JSON.stringify(queue)} cannot be replaced by a copy`;
     if (acks.channel.open)
-      this.link.warnOnce({ queue }, `${what}, so its run may not be counted for maxDeliveries: ${problem}`);
+      this.parts.link.warnOnce({ queue }, `${what}, so its run may not be counted for maxDeliveries: ${problem}`);
     return false;
   }
 }

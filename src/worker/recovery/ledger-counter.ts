@@ -88,15 +88,15 @@ export class LedgerCounter implements Counter {
    * Resolves to those of the answered requests that may be acked without a run. If a caller may have sent several equal
    * requests, each answered run stands for only one of them.
    */
-  async claimAnswers<Request extends Redelivery>(requests: Request[]): Promise<Set<Request>> {
-    const claims = new Map<Run, Request>();
+  async claimAnswers(requests: Redelivery[]): Promise<Set<Redelivery>> {
+    const claims = new Map<Run, Redelivery>();
     const unique = requests.filter(({ job }) => isUnique(job.request));
     for (const request of requests.filter(({ job }) => !isUnique(job.request))) {
       const run = this.ledger.runsOf(request.key).find((each) => each.state === 'answered' && !claims.has(each));
       if (run) claims.set(run, request);
     }
     const taken = await this.ledger.take([...claims.keys()]);
-    return new Set([...unique, ...taken.map((run) => claims.get(run) as Request)]);
+    return new Set([...unique, ...taken.map((run) => claims.get(run) as Redelivery)]);
   }
 
   /** The runs that ended with their process. */

@@ -5,9 +5,6 @@ import type { Admission, QueueConsumer } from '../consumer.js';
 import type { ControlListener } from '../control/listener.js';
 import type { Job } from '../job.js';
 import { ConfirmedReplies } from '../replies/confirmed.js';
-import type { Redelivery } from './counter.js';
-import { type Examination, examine } from './examination.js';
-import { HeaderCounter } from './header-counter.js';
 import { Ledger } from './ledger.js';
 import { Liveness } from './liveness.js';
 import { Redeliveries } from './redeliveries.js';
@@ -21,10 +18,7 @@ export class Recovery {
   readonly replies: ConfirmedReplies;
   readonly #liveness: Liveness;
   readonly #confirms: ConfirmChannel;
-  readonly #queues = new Map<
-    unknown,
-    { ledger: Ledger; runs: Runs; headers: HeaderCounter; redeliveries: Redeliveries }
-  >();
+  readonly #queues = new Map<unknown, { ledger: Ledger; runs: Runs; redeliveries: Redeliveries }>();
 
   constructor(
     private readonly link: Link,
@@ -39,12 +33,9 @@ export class Recovery {
   add(consumer: QueueConsumer): void {
     const { link, parking, replies } = this;
     const ledger = new Ledger(link, this.control, this.#liveness, consumer.subscription, consumer.queue);
-    const parts = { link, parking, replies, consumer, ledger, liveness: this.#liveness };
+    const parts = { link, parking, replies, consumer, ledger, liveness: this.#liveness, confirms: this.#confirms };
     const runs = new Runs(parts);
-    const headers = new HeaderCounter(link, this.#confirms, runs, () => redeliveries.admitting);
-    const examineHere = (requests: Redelivery[]): Examination => examine(requests, parts, runs, headers);
-    const redeliveries: Redeliveries = new Redeliveries(parts, runs, examineHere, headers);
-    this.#queues.set(consumer.queue, { ledger, runs, headers, redeliveries });
+    this.#queues.set(consumer.queue, { ledger, runs, redeliveries: new Redeliveries(parts, runs) });
   }
 
   admit(job: Job): Promise<Admission> | undefined {
@@ -69,7 +60,7 @@ export class Recovery {
     for (const { redeliveries } of this.#queues.values()) redeliveries.close();
     for (const { runs } of this.#queues.values()) runs.handBack();
     // A request whose copy is on its way has to be acked, or the queue would have both.
-    return Promise.all([...this.#queues.values()].map(({ headers }) => headers.confirmed()));
+    return Promise.all([...this.#queues.values()].map(({ redeliveries }) => redeliveries.headers.confirmed()));
   }
 
   /** Resolves when the replies that a stall or a lost channel has held up are with the broker. */

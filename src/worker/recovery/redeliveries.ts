@@ -9,8 +9,8 @@ import type { Job } from '../job.js';
 import type { Redelivery } from './counter.js';
 import { deathsIn } from './decide.js';
 import { nearsDeliveryLimit, renew } from './delivery-limit.js';
-import type { Examination, Finding } from './examination.js';
-import type { HeaderCounter } from './header-counter.js';
+import { examine, type Finding } from './examination.js';
+import { HeaderCounter } from './header-counter.js';
 import { keyOf } from './identity.js';
 import { enter } from './neighbours.js';
 import type { Parts, Runs } from './runs.js';
@@ -27,27 +27,24 @@ interface Arrival extends Redelivery {
 
 /** Has the redelivered requests of one queue examined, and does with each what `decide` says. */
 export class Redeliveries {
-  /** Resolves when the requests that have arrived so far have been decided. */
-  admitting: Promise<void> | undefined;
-  #arrivals: Arrival[] = [];
+  readonly headers: HeaderCounter;
   readonly #waiting: WaitingRoom;
+  #arrivals: Arrival[] = [];
+  /** Resolves when the requests that have arrived so far have been decided. */
+  #admitting: Promise<void> | undefined;
 
   constructor(
     private readonly parts: Parts,
     private readonly runs: Runs,
-    private readonly examine: (requests: Redelivery[]) => Examination,
-    private readonly headers: HeaderCounter,
   ) {
-    this.#waiting = new WaitingRoom(parts.consumer, (requests) => {
-      const { complete, find } = examine(requests);
-      return complete.then(() => find);
-    });
+    this.headers = new HeaderCounter(parts, runs, () => this.#admitting);
+    this.#waiting = new WaitingRoom(parts.consumer, (requests) => examine(requests, parts, runs, this.headers));
   }
 
   /** A new request keeps its place behind the redelivered ones, unless their examination is slow. */
   admit(job: Job): Promise<Admission> | undefined {
     if (!wasRedelivered(job.request)) {
-      return this.admitting && within(Math.min(KEEP_ORDER_FOR, job.ttl / 10), this.admitting).then(() => 'run');
+      return this.#admitting && within(Math.min(KEEP_ORDER_FOR, job.ttl / 10), this.#admitting).then(() => 'run');
     }
     const request = { job, key: keyOf(job.request) };
     if (!nearsDeliveryLimit(job, this.parts.link)) return this.#examineSoon(request);
@@ -66,14 +63,14 @@ export class Redeliveries {
     if (this.#arrivals.push({ ...request, resolve, admission }) > 1) return admission;
     const admitting: Promise<void> = Promise.resolve().then(async () => {
       await this.#admitAll(this.#arrivals.splice(0));
-      if (this.admitting === admitting) this.admitting = undefined;
+      if (this.#admitting === admitting) this.#admitting = undefined;
     });
-    this.admitting = admitting;
+    this.#admitting = admitting;
     return admission;
   }
 
   async #admitAll(arrivals: Arrival[]): Promise<void> {
-    const { complete, patienceOf, find, claimAnswers } = this.examine(arrivals);
+    const { complete, patienceOf, find, claimAnswers } = examine(arrivals, this.parts, this.runs, this.headers);
     const undecided = new Set(arrivals);
     const runIfAllowed = (arrival: Arrival): void => {
       const finding = undecided.has(arrival) ? find(arrival) : undefined;
@@ -121,9 +118,10 @@ export class Redeliveries {
   }
 
   async #park(request: Redelivery, { history, counter }: Finding): Promise<Message> {
-    await this.parts.parking.park(
+    const { parking, consumer } = this.parts;
+    await parking.park(
       request.job,
-      reasonForCrashes(deathsIn(history), this.parts.consumer.plan.maxDeliveries, history.lastDeath),
+      reasonForCrashes(deathsIn(history), consumer.plan.maxDeliveries, history.lastDeath),
     );
     if (!this.#isGone(request.job)) counter.afterParking?.(request, history);
     return encodeFailure(OUTCOME_UNKNOWN);

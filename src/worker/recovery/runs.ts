@@ -1,5 +1,6 @@
 import { hostname } from 'node:os';
 import { nextId } from '../../base/ids.js';
+import type { ConfirmChannel } from '../../transport/confirm-channel.js';
 import type { Link } from '../../transport/link.js';
 import { isBrokerError, NOT_FOUND, PRECONDITION_FAILED } from '../../transport/transport.js';
 import { REPLY } from '../../wire/message.js';
@@ -20,6 +21,7 @@ export interface Parts {
   consumer: QueueConsumer;
   ledger: Ledger;
   liveness: Liveness;
+  confirms: ConfirmChannel;
   replies: ConfirmedReplies;
   parking: Parking;
 }

@@ -2,13 +2,11 @@ import type { QueueConsumer } from '../consumer.js';
 import type { Job } from '../job.js';
 import { DEFAULT_CONCURRENCY } from '../options.js';
 import type { Redelivery } from './counter.js';
-import type { Decision, History } from './decide.js';
+import type { Examination } from './examination.js';
 import { onceVacant } from './neighbours.js';
 
 /** A request that waits is examined again after this many milliseconds. */
 const RECHECK_AFTER = 250;
-
-type Examine = (requests: Redelivery[]) => Promise<(request: Redelivery) => { decision: Decision; history: History }>;
 
 /** Holds one queue's redelivered requests that may not run yet. They take no share of the concurrency or the prefetch. */
 export class WaitingRoom {
@@ -20,7 +18,7 @@ export class WaitingRoom {
 
   constructor(
     private readonly consumer: QueueConsumer,
-    private readonly examine: Examine,
+    private readonly examine: (requests: Redelivery[]) => Examination,
   ) {}
 
   add(request: Redelivery): 'leave' {
@@ -51,7 +49,8 @@ export class WaitingRoom {
     if (this.#isRechecking || this.closed) return;
     this.#isRechecking = true;
     const waiting = [...this.#waiting];
-    const find = await this.examine(waiting);
+    const { complete, find } = this.examine(waiting);
+    await complete;
     const due: Job[] = [];
     let [oneRunsAlone, suspects] = [false, 0];
     for (const request of waiting) {
