@@ -9,7 +9,7 @@ import type { Admission } from '../consumer.js';
 import type { Job } from '../job.js';
 import type { Counter, Redelivery } from './counter.js';
 import { deathsIn, type History } from './decide.js';
-import { enter, leave } from './neighbours.js';
+import { enterIfSuspect, leave } from './neighbours.js';
 import type { Interruption, Parts, Runs } from './runs.js';
 
 // Where there can be no ledger, the count travels in the request's headers. A message cannot be changed, so a request
@@ -35,7 +35,8 @@ const isRunCounted = (request: Delivery): boolean => !request.redelivered && cou
 
 export class HeaderCounter implements Counter {
   readonly reconnectTime = 0;
-  readonly #replacing = new Set<Promise<unknown>>();
+  /** Resolves once the broker has confirmed or refused the copies that have been published so far. */
+  confirmed: Promise<unknown> = Promise.resolve();
   /** The runs that lost their channel and not their process. */
   readonly #survived = new Set<string>();
   #backlog: Promise<boolean> | undefined;
@@ -72,14 +73,14 @@ export class HeaderCounter implements Counter {
       // Two copies that are to run alone could meet in one process, and a death would then count against both. So no
       // other is published until this one has come back, or has had time to reach another worker.
       if (alone) this.#expected = { key, until: Infinity };
-      const isReplaced = await this.replace(job, deathsIn(history), alone ? 'alone' : 'shared');
+      const isReplaced = await this.replace(job, deathsIn(history), { alone });
       if (this.#expected?.key === key) this.#expected.until = performance.now() + COPY_TRAVEL_TIME;
       if (isReplaced || !job.acks.channel.open) return 'leave';
-      if (history.unexplainedDeaths > 0) enter(job, alone ? 'alone' : 'shared');
+      enterIfSuspect(job, history, alone);
       return this.#runUncounted(job, key);
     }
     if (this.#expected?.key === key) this.#expected = undefined;
-    this.runs.start(job, { key, alone, fatal: [], uncount: (why) => this.#uncount({ job, key }, why, alone) });
+    this.runs.start(job, { key, alone, uncount: (why) => this.#uncount({ job, key }, why, alone) });
     if (alone) {
       // A death would count against the other counted copies that have come here, so they have to be put back first.
       await this.#acksArrived(job);
@@ -94,23 +95,18 @@ export class HeaderCounter implements Counter {
   }
 
   /** Publishes a copy, and acks the original once the broker has the copy. Resolves to whether it has. With `nextRun`, the copy's run is counted in advance. */
-  replace(job: Job, runs: number, nextRun?: 'alone' | 'shared'): Promise<boolean> {
+  replace(job: Job, runs: number, nextRun?: { alone: boolean }): Promise<boolean> {
     const replacing = this.parts.confirms.publish(job.queue, copyWithCount(job, runs, nextRun)).then((problem) => {
       if (problem) return this.#warn(job, problem);
       job.acks.finished(job.request.tag);
       return true;
     });
-    this.#replacing.add(replacing);
-    return replacing.finally(() => this.#replacing.delete(replacing));
-  }
-
-  /** Resolves once the broker has confirmed or refused the copies that have been published so far. */
-  confirmed(): Promise<unknown> {
-    return Promise.all(this.#replacing);
+    this.confirmed = this.confirmed.then(() => replacing).catch(ignore);
+    return replacing;
   }
 
   #runUncounted(job: Job, key: string): 'run' {
-    this.runs.start(job, { key, fatal: [] });
+    this.runs.start(job, { key });
     return 'run';
   }
 
@@ -127,7 +123,7 @@ export class HeaderCounter implements Counter {
 
   /** A copy can arrive before the broker has its original's ack, and a crash then would leave both in the queue. */
   async #acksArrived({ acks }: Job): Promise<void> {
-    await this.confirmed();
+    await this.confirmed;
     acks.flush();
     await acks.channel.sync().catch(ignore);
   }
@@ -142,7 +138,7 @@ export class HeaderCounter implements Counter {
     // The consumer does not ack a job that was stopped as `closed`.
     if (why === 'closing') {
       job.stop('closed');
-      return void this.replace(job, runsOf(request), alone ? 'alone' : 'shared');
+      return void this.replace(job, runsOf(request), { alone });
     }
     // An exiting process cannot wait for a confirm, and a full queue may refuse the copy. So this is done only for a call
     // that the broker does not promise to keep. The broker may deliver the copy to this very process, so it counts no run.
@@ -161,12 +157,9 @@ export class HeaderCounter implements Counter {
   }
 }
 
-function copyWithCount({ request }: Job, runs: number, nextRun?: 'alone' | 'shared'): Outgoing {
+function copyWithCount({ request }: Job, runs: number, nextRun?: { alone: boolean }): Outgoing {
   const at = nextRun && Date.now();
-  const headers = {
-    [COUNTED.runs]: runs,
-    [COUNTED.countedAt]: at,
-    [COUNTED.aloneAt]: nextRun === 'alone' ? at : undefined,
-  };
+  const aloneAt = nextRun?.alone ? at : undefined;
+  const headers = { [COUNTED.runs]: runs, [COUNTED.countedAt]: at, [COUNTED.aloneAt]: aloneAt };
   return { ...copyOf(request, headers), expiration: request.expiration };
 }

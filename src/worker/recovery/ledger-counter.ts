@@ -4,7 +4,7 @@ import type { History } from './decide.js';
 import { endings } from './endings.js';
 import { isUnique } from './identity.js';
 import type { Ledger } from './ledger.js';
-import type { Run } from './ledger-queue.js';
+import { isUnderWay, type Run } from './ledger-queue.js';
 import type { Liveness } from './liveness.js';
 import type { Runs } from './runs.js';
 
@@ -13,8 +13,6 @@ type WorkerState = 'dead' | 'silent' | 'busy';
 
 /** A worker that has not answered by then is asked again later. */
 const ANSWER_TIMEOUT = 250;
-
-const isUnderWay = ({ state }: Run): boolean => state === 'running' || state === 'stalled';
 
 /** Counts deaths from the ledger, in which workers record each run of a redelivered request. It serves one examination. */
 export class LedgerCounter implements Counter {

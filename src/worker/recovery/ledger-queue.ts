@@ -28,6 +28,8 @@ export interface Run {
   until: number;
 }
 
+export const isUnderWay = ({ state }: Run): boolean => state === 'running' || state === 'stalled';
+
 export const KEEP_FOR = 24 * 3600 * 1000;
 const MAX_RUNS = 20_000;
 /** The single active consumer lets only one reader at a time replace the queue's messages. */

@@ -1,6 +1,6 @@
 import { shared } from '../../base/copies.js';
 import type { Job } from '../job.js';
-import type { Situation } from './decide.js';
+import type { History, Situation } from './decide.js';
 
 // A crash takes the whole process, so the suspects of all its workers, queues and bundled copies of this package are kept apart here.
 
@@ -10,8 +10,9 @@ const listeners = shared('waiting for suspects', new Set<() => void>());
 
 export const neighbour = (): Situation['neighbour'] => running.values().next().value ?? 'none';
 
-export function enter(job: Job, how: 'shared' | 'alone'): void {
-  running.set(job, how);
+/** Notes that the job is about to run, if its history makes it a suspect. */
+export function enterIfSuspect(job: Job, { unexplainedDeaths }: History, alone: boolean): void {
+  if (unexplainedDeaths > 0) running.set(job, alone ? 'alone' : 'shared');
 }
 
 export function leave(job: Job): void {

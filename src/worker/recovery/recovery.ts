@@ -60,7 +60,7 @@ export class Recovery {
     for (const { redeliveries } of this.#queues.values()) redeliveries.close();
     for (const { runs } of this.#queues.values()) runs.handBack();
     // A request whose copy is on its way has to be acked, or the queue would have both.
-    return Promise.all([...this.#queues.values()].map(({ redeliveries }) => redeliveries.headers.confirmed()));
+    return Promise.all([...this.#queues.values()].map(({ redeliveries }) => redeliveries.headers.confirmed));
   }
 
   /** Resolves when the replies that a stall or a lost channel has held up are with the broker. */

@@ -12,7 +12,7 @@ import { nearsDeliveryLimit, renew } from './delivery-limit.js';
 import { examine, type Finding } from './examination.js';
 import { HeaderCounter } from './header-counter.js';
 import { keyOf } from './identity.js';
-import { enter } from './neighbours.js';
+import { enterIfSuspect } from './neighbours.js';
 import type { Parts, Runs } from './runs.js';
 import { WaitingRoom } from './waiting-room.js';
 
@@ -110,7 +110,7 @@ export class Redeliveries {
     if (this.#isGone(request.job)) return 'leave';
     if (decision === 'run' || decision === 'run alone') {
       const alone = decision === 'run alone';
-      if (history.unexplainedDeaths > 0) enter(request.job, alone ? 'alone' : 'shared');
+      enterIfSuspect(request.job, history, alone);
       return counter.beforeRun(request, history, alone);
     }
     const leaving = counter.beforeWait?.(request, history);

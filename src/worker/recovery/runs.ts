@@ -11,7 +11,7 @@ import type { ConfirmedReplies } from '../replies/confirmed.js';
 import { type CountedRun, endings } from './endings.js';
 import { isUnique, keyOf } from './identity.js';
 import type { Ledger } from './ledger.js';
-import { KEEP_FOR, type Run } from './ledger-queue.js';
+import { isUnderWay, KEEP_FOR, type Run } from './ledger-queue.js';
 import type { Liveness } from './liveness.js';
 import { leave } from './neighbours.js';
 
@@ -44,7 +44,7 @@ export type Interruption = 'closing' | 'exiting' | 'channel lost';
 interface Start {
   key: string;
   /** The earlier runs with which processes have died. They are forgotten once the request is over. */
-  fatal: Run[];
+  fatal?: Run[];
   alone?: boolean;
   /** Takes back a count that is not kept in the ledger. */
   uncount?(why: Interruption): void;
@@ -61,14 +61,8 @@ class OwnRun implements CountedRun {
     readonly start: Start,
     readonly flush: () => void,
   ) {
-    this.#entry = {
-      id: nextId(),
-      key: start.key,
-      by: parts.liveness.id,
-      host: HOST,
-      state: 'ended',
-      until: Date.now() + KEEP_FOR,
-    };
+    const until = Date.now() + KEEP_FOR;
+    this.#entry = { id: nextId(), key: start.key, by: parts.liveness.id, host: HOST, state: 'ended', until };
   }
 
   get state(): Run['state'] {
@@ -91,7 +85,7 @@ class OwnRun implements CountedRun {
   }
 
   recordOrderlyStop(isExiting: boolean): void {
-    if (this.state === 'running' || this.state === 'stalled') this.record({ state: 'ended' });
+    if (isUnderWay(this.#entry)) this.record({ state: 'ended' });
     if (isExiting) this.start.uncount?.('exiting');
   }
 }
@@ -194,7 +188,7 @@ export class Runs {
     leave(run.job);
     const stillCounts = this.#closed && run.mayHaveCrashed && !isOver;
     if (run.state !== 'answered' && run.state !== 'ended' && !stillCounts) run.record({ state: 'ended' });
-    if (isOver) for (const earlier of run.start.fatal) this.parts.ledger.remove(earlier);
+    if (isOver) for (const earlier of run.start.fatal ?? []) this.parts.ledger.remove(earlier);
   }
 
   readonly #forgetOlder = (): void => {
@@ -237,7 +231,7 @@ export class Runs {
       if (!goesOn.has(job) && !(link.lostToStall && run.state === 'stalled')) this.#remove(run, false);
     }
     for (const job of goesOn) {
-      const run = this.#runs.get(job) ?? this.#add(job, { key: keyOf(job.request), fatal: [] });
+      const run = this.#runs.get(job) ?? this.#add(job, { key: keyOf(job.request) });
       run.record({ state: 'stalled', alone: false });
     }
     if (outlasted) for (const job of unacked) this.#endWithoutChannel(job);
