@@ -105,7 +105,12 @@ export class HeaderCounter implements Counter {
     return replacing;
   }
 
-  #runUncounted(job: Job, key: string): 'run' {
+  #runUncounted(job: Job, key: string): Admission {
+    // The consumer drops the jobs of a lost channel, so nothing would ever end a run that started for one now.
+    if (!job.acks.channel.open) {
+      leave(job);
+      return 'leave';
+    }
     this.runs.start(job, { key });
     return 'run';
   }
