@@ -13,11 +13,12 @@ export interface Counter {
   /** For how many milliseconds a process that looks dead may still turn out to have only lost its connection. */
   readonly reconnectTime: number;
   historyOf(request: Redelivery): History;
-  /** False if the counter has a reason of its own to hold back a run that has to be alone. */
+  /** Returns false if the request has to wait before it runs alone, even though this process runs no suspect. */
   mayRunAlone?(request: Redelivery): boolean;
-  /** Counts the run that is about to start. Gives `leave` if that has taken the request out of this worker's hands. */
+  /** Counts the run that is about to start. Gives `leave` if the request has gone back to its queue instead. */
   beforeRun(request: Redelivery, history: History, alone: boolean): Admission | Promise<Admission>;
   /** Keeps a death from counting while the request waits. Resolves to true if the request has left this worker. */
   beforeWait?(request: Redelivery, history: History): Promise<boolean> | undefined;
+  /** Forgets the deaths that the parked request explains. */
   afterParking?(request: Redelivery, history: History): void;
 }

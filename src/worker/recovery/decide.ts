@@ -3,16 +3,17 @@
 
 /** What is known of a redelivered request's earlier runs. */
 export interface History {
-  /** A run has answered it, and only the ack was lost. */
+  /** A run has answered the request, and only the ack was lost. */
   answered: boolean;
-  /** A process that has lost its connection in a stall is still running it. */
+  /** A process that has lost its connection in a stall is still running the request. */
   stalled: boolean;
   /** How many processes have ended with an error or an exit that came from this request. */
   crashes: number;
-  /** How many processes have died without saying why while they ran it. */
+  /** How many processes have died without saying why while they ran the request. */
   unexplainedDeaths: number;
-  /** In one of those deaths, it was running alone. */
+  /** In one of the unexplained deaths, the request was running alone. */
   diedAlone: boolean;
+  /** The death that a parked request's reason names: the latest with a known error, or else the latest of all. */
   lastDeath?: { host?: string; error?: string };
 }
 
@@ -20,7 +21,7 @@ export interface Situation {
   maxDeliveries: number;
   /** Whether this process is running a suspect, and whether that suspect has to be alone. */
   neighbour: 'none' | 'shared' | 'alone';
-  /** A process that has only lost its link looks dead until it is back. This is true once it has had time for that. */
+  /** Whether a process that looks dead, but has only lost its connection, has had time to reconnect and say so. */
   hasWaited: boolean;
 }
 
@@ -39,7 +40,7 @@ export function decide(history: History, { maxDeliveries, neighbour, hasWaited }
   if (unexplainedDeaths === 0) return runsLeft > 0 ? 'run' : 'park';
 
   // Any request in the process may have caused an unexplained death, so a suspect is never parked for shared deaths.
-  // It has its last run alone, which shows whether it is the cause.
+  // The suspect has its last run alone, which shows whether it is the cause.
   if (runsLeft <= 0 && (crashes > 0 || diedAlone)) return hasWaited ? 'park' : 'wait';
   if (runsLeft <= 1) return neighbour === 'none' ? 'run alone' : 'wait';
   return neighbour === 'alone' ? 'wait' : 'run';

@@ -13,14 +13,14 @@ import type { HeaderCounter } from './header-counter.js';
 // what its workers held. Declaring the queue without that limit would not help a queue that exists, and would stop earlier
 // releases from starting. So a request that nears the limit is replaced by a copy, which the broker counts from zero.
 
-/** This leaves several tries, since a worker can be stopped before it has published the copy. */
+/** Renewing starts a few deliveries early, because a worker can be stopped before it has published the copy. */
 const RENEW_AT = DEFAULT_DELIVERY_LIMIT - 4;
 
-/** Before RabbitMQ 4.0 there is no default, so any limit is the user's own. */
+/** RabbitMQ 3 has no default delivery limit. A limit there is one that the user wants, so it is left to apply. */
 export const nearsDeliveryLimit = ({ request }: Job, link: Link): boolean =>
   deliveryCountOf(request) >= RENEW_AT && !link.connection?.brokerVersion?.startsWith('3.');
 
-/** Resolves to `undefined` if the request has not been replaced, and is to be treated like any other. */
+/** Replaces the request with a copy, or parks it. Resolves to `undefined` if it is to be examined like any other. */
 export async function renew(
   request: Redelivery,
   headers: HeaderCounter,

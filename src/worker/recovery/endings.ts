@@ -23,14 +23,14 @@ export interface CountedRun {
   flush(): void;
 }
 
-/** The first two always mean that the process is to stop. The others do so unless the app has another use for them. */
+/** SIGTERM and SIGINT always mean a stop. The other signals mean one only if the app does not listen for them. */
 const STOP_SIGNALS: NodeJS.Signals[] = ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'];
 
 const runs = new Set<CountedRun>();
 const currentJobs = new AsyncLocalStorage<Job | Job[]>();
 /** The latest uncaught error in each job's async context. */
 const errors = new WeakMap<Job, unknown>();
-/** The jobs that an uncaught error names, for as long as that error's listeners are running. */
+/** The jobs in whose async context an uncaught error was thrown. It is set only while that error's listeners run. */
 let failing: Job[] | undefined;
 let listening = false;
 
@@ -55,7 +55,7 @@ function unwatch(run: CountedRun): void {
 
 /** A worker is closing. That is an orderly stop, unless the app does it because of an uncaught error. */
 function recordClose(closing: CountedRun[]): void {
-  if (failing || namedJobs().some((job) => errors.has(job))) recordError();
+  if (failing || jobsInContext().some((job) => errors.has(job))) recordError();
   else recordStop(closing, false);
 }
 
@@ -64,36 +64,39 @@ function recordStop(stopping: CountedRun[], isExiting: boolean): void {
   for (const run of stopping) run.flush();
 }
 
-/** An error on a pooled socket has the context of the request that opened it, so only a running request is named. */
-const namedJobs = (): Job[] => [currentJobs.getStore() ?? []].flat().filter((job) => !job.finished);
+/** An error on a pooled socket has the context of the request that opened it, so finished jobs are left out. */
+const jobsInContext = (): Job[] => [currentJobs.getStore() ?? []].flat().filter((job) => !job.finished);
 
-/** Without an exit code, the process is closing its workers and has yet to exit. */
+/**
+ * Records an end that an error or `process.exit` has caused. It is a crash only if it is traced to exactly one job, and
+ * otherwise an unexplained death for each run that may have caused it. `exitCode` is missing while workers still close.
+ */
 function recordError(exitCode?: number): void {
-  const named = failing ?? namedJobs();
+  const culprits = failing ?? jobsInContext();
   for (const run of runs) {
-    if (named.length > 0 && !named.includes(run.job)) continue;
+    if (culprits.length > 0 && !culprits.includes(run.job)) continue;
     run.mayHaveCrashed = true;
     const error =
       errors.has(run.job) && (failing || exitCode === undefined)
         ? describeThrown(errors.get(run.job))
         : `exit code ${exitCode}`;
-    if (named.length === 1) run.recordCrash(error && toReason(error));
+    if (culprits.length === 1) run.recordCrash(error && toReason(error));
   }
   recordStop([...runs], exitCode !== undefined);
 }
 
 /** The app may survive the error, so nothing is recorded until the process exits or the worker closes. */
 function onError(error: unknown): void {
-  failing = namedJobs();
+  failing = jobsInContext();
   for (const job of failing) errors.set(job, error);
   inMicrotask(() => (failing = undefined));
 }
 
 const onExit = (code: number): void =>
-  code !== 0 || failing || namedJobs().length > 0 ? recordError(code) : recordStop([...runs], true);
+  code !== 0 || failing || jobsInContext().length > 0 ? recordError(code) : recordStop([...runs], true);
 
 /**
- * This listener runs first and has been removed by then, so other listeners see the process as it would be without it.
+ * This listener runs first and is removed as it runs, so the app's listeners see the process as it would be without it.
  * That is why signal-exit is not used: it kills a process whose own `once` listener has just begun to shut down.
  */
 function onSignal(signal: NodeJS.Signals): void {
@@ -125,5 +128,5 @@ function stopListening(): void {
   for (const signal of STOP_SIGNALS) process.off(signal, onSignal);
 }
 
-// Every bundled copy of this package uses the first copy's functions, so the process has one list of runs.
+// Every bundled copy of this package uses the functions of the first bundled copy, so the process has one list of runs.
 export const endings = shared('endings', { inJobContext, oldestRunning, watch, unwatch, recordClose });

@@ -13,13 +13,16 @@ const WAIT_SHARE = 0.1;
 export interface Finding {
   decision: Decision;
   history: History;
-  /** What has counted the request's deaths, and has to hear what becomes of it. */
+  /** The counter that gave the history. It has to be told whether the request runs, waits or is parked. */
   counter: Counter;
 }
 
 export type Examination = ReturnType<typeof examine>;
 
-/** Gathers the facts about some redelivered requests. Only this function chooses between the two counters. */
+/**
+ * Gathers the facts about some redelivered requests, and resolves `complete` when it has them. Only this function
+ * chooses between the two counters.
+ */
 export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHeaders: HeaderCounter) {
   const { link, consumer, ledger, liveness } = parts;
   const { maxDeliveries } = consumer.plan;
@@ -28,15 +31,16 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
   let hasLedger = true;
 
   async function gather(): Promise<void> {
-    runs.touch();
-    // A run that is counted in advance must not wait for the ledger, because a death meanwhile would count against it.
+    runs.keepLedgerOpen();
+    // A copy whose headers count its run must not wait for the ledger, as a death meanwhile would count against it.
     if (!requests.every(({ job }) => carriesCount(job.request))) hasLedger = await ledger.open();
     await byLedger.gather(requests);
   }
 
   /** Resolves when the request has waited for the facts as long as it may, or when `end` does if that is sooner. */
-  function patienceOf({ job }: Redelivery, end: Promise<unknown>): Promise<unknown> {
-    // The ledger has nothing on a quorum queue's first redelivery, so that waits only until its run can be recorded.
+  function waitLimitOf({ job }: Redelivery, end: Promise<unknown>): Promise<unknown> {
+    // A quorum queue's headers show a first redelivery. The ledger has no runs of such a request, so the request waits
+    // only until its own run can be recorded.
     const { 'x-delivery-count': count, 'x-acquired-count': acquired = count } = job.request.headers ?? {};
     const hasNoRecords =
       job.request.redelivered && count === 1 && acquired === 1 && !job.request.headers?.[COUNTED.runs];
@@ -54,11 +58,12 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
     const history = { ...counter.historyOf(request), answered, stalled };
     const hasWaited = startedAt - job.arrivedAt >= counter.reconnectTime;
     const decision = decide(history, { maxDeliveries, neighbour: neighbour(), hasWaited });
+    // After a stall or a lost connection, the facts may be out of date.
     const isReliable = job.acks.channel.open && !link.disturbedSince(startedAt);
     const isHeldBack = decision === 'run alone' && counter.mayRunAlone?.(request) === false;
     return { decision: isReliable && !isHeldBack ? decision : 'wait', history, counter };
   }
 
   const complete = Promise.all([gather(), byHeaders.gather(requests)]);
-  return { complete, patienceOf, find, claimAnswers: (answered: Redelivery[]) => byLedger.claimAnswers(answered) };
+  return { complete, waitLimitOf, find, claimAnswers: (answered: Redelivery[]) => byLedger.claimAnswers(answered) };
 }

@@ -23,13 +23,13 @@ const SHORT_CALL = 20_000;
 
 const countedAt = ({ headers }: Delivery): number => numberIn(headers?.[COUNTED.countedAt]);
 
-function runsOf({ headers }: Delivery): number {
+function countOf({ headers }: Delivery): number {
   const runs = numberIn(headers?.[COUNTED.runs]);
   return Number.isInteger(runs) && runs > 0 ? runs : 1;
 }
 
 /** Whether the headers have more to tell than the first delivery, which every count assumes. */
-export const carriesCount = (request: Delivery): boolean => runsOf(request) > 1 || countedAt(request) > 0;
+export const carriesCount = (request: Delivery): boolean => countOf(request) > 1 || countedAt(request) > 0;
 
 const isRunCounted = (request: Delivery): boolean => !request.redelivered && countedAt(request) > 0;
 
@@ -37,11 +37,11 @@ export class HeaderCounter implements Counter {
   readonly reconnectTime = 0;
   /** Resolves once the broker has confirmed or refused the copies that have been published so far. */
   confirmed: Promise<unknown> = Promise.resolve();
-  /** The runs that lost their channel and not their process. */
+  /** The counted runs that lost their channel while this process lived on. Their redelivery is not a death. */
   readonly #survived = new Set<string>();
   #backlog: Promise<boolean> | undefined;
-  /** The request whose copy is on its way to a run alone. */
-  #expected: { key: string; until: number } | undefined;
+  /** The copy that was last published to run alone, and the time until which it holds back other such copies. */
+  #aloneCopy: { key: string; until: number } | undefined;
 
   constructor(
     private readonly parts: Parts,
@@ -52,18 +52,18 @@ export class HeaderCounter implements Counter {
 
   async gather(requests: Redelivery[]): Promise<void> {
     const counted = requests.find(({ job }) => isRunCounted(job.request));
-    if (counted) await this.#acksArrived(counted.job);
+    if (counted) await this.#syncAcks(counted.job);
   }
 
   historyOf({ job: { request }, key }: Redelivery): History {
     const died = request.redelivered && countedAt(request) > 0 && !this.#survived.has(`${key} ${countedAt(request)}`);
-    const unexplainedDeaths = runsOf(request) - 1 + Number(died);
+    const unexplainedDeaths = countOf(request) - 1 + Number(died);
     const diedAlone = died && numberIn(request.headers?.[COUNTED.aloneAt]) === countedAt(request);
     return { answered: false, stalled: false, crashes: 0, unexplainedDeaths, diedAlone };
   }
 
   mayRunAlone({ job }: Redelivery): boolean {
-    return isRunCounted(job.request) || !this.#expected || performance.now() >= this.#expected.until;
+    return isRunCounted(job.request) || !this.#aloneCopy || performance.now() >= this.#aloneCopy.until;
   }
 
   async beforeRun({ job, key }: Redelivery, history: History, alone: boolean): Promise<Admission> {
@@ -72,20 +72,20 @@ export class HeaderCounter implements Counter {
       leave(job);
       // Two copies that are to run alone could meet in one process, and a death would then count against both. So no
       // other is published until this one has come back, or has had time to reach another worker.
-      if (alone) this.#expected = { key, until: Infinity };
+      if (alone) this.#aloneCopy = { key, until: Infinity };
       const isReplaced = await this.replace(job, deathsIn(history), { alone });
-      if (this.#expected?.key === key) this.#expected.until = performance.now() + COPY_TRAVEL_TIME;
+      if (this.#aloneCopy?.key === key) this.#aloneCopy.until = performance.now() + COPY_TRAVEL_TIME;
       if (isReplaced || !job.acks.channel.open) return 'leave';
       enterIfSuspect(job, history, alone);
       return this.#runUncounted(job, key);
     }
-    if (this.#expected?.key === key) this.#expected = undefined;
+    if (this.#aloneCopy?.key === key) this.#aloneCopy = undefined;
     this.runs.start(job, { key, alone, uncount: (why) => this.#uncount({ job, key }, why, alone) });
     if (alone) {
       // A death would count against the other counted copies that have come here, so they have to be put back first.
-      await this.#acksArrived(job);
+      await this.#syncAcks(job);
       await this.decided();
-      await this.#acksArrived(job);
+      await this.#syncAcks(job);
     }
     return 'run';
   }
@@ -94,7 +94,10 @@ export class HeaderCounter implements Counter {
     return isRunCounted(job.request) ? this.replace(job, deathsIn(history)) : undefined;
   }
 
-  /** Publishes a copy, and acks the original once the broker has the copy. Resolves to whether it has. With `nextRun`, the copy's run is counted in advance. */
+  /**
+   * Publishes a copy, and acks the original once the broker has confirmed the copy. Resolves to whether the broker did.
+   * With `nextRun`, the copy's run is counted in advance.
+   */
   replace(job: Job, runs: number, nextRun?: { alone: boolean }): Promise<boolean> {
     const replacing = this.parts.confirms.publish(job.queue, copyWithCount(job, runs, nextRun)).then((problem) => {
       if (problem) return this.#warn(job, problem);
@@ -115,7 +118,7 @@ export class HeaderCounter implements Counter {
     return 'run';
   }
 
-  /** The requests that arrive together share one question. If the broker does not say, there is taken to be none. */
+  /** Requests that arrive together share one look at the queue. Without an answer, no backlog is assumed. */
   #hasBacklog({ queue }: Job): Promise<boolean> {
     this.#backlog ??= inspecting(this.parts.link, queue, (channel) => channel.count(queue), ANSWER_TIMEOUT)
       .then(
@@ -127,7 +130,7 @@ export class HeaderCounter implements Counter {
   }
 
   /** A copy can arrive before the broker has its original's ack, and a crash then would leave both in the queue. */
-  async #acksArrived({ acks }: Job): Promise<void> {
+  async #syncAcks({ acks }: Job): Promise<void> {
     await this.confirmed;
     acks.flush();
     await acks.channel.sync().catch(ignore);
@@ -143,11 +146,11 @@ export class HeaderCounter implements Counter {
     // The consumer does not ack a job that was stopped as `closed`.
     if (why === 'closing') {
       job.stop('closed');
-      return void this.replace(job, runsOf(request), { alone });
+      return void this.replace(job, countOf(request), { alone });
     }
-    // An exiting process cannot wait for a confirm, and a full queue may refuse the copy. So this is done only for a call
-    // that the broker does not promise to keep. The broker may deliver the copy to this very process, so it counts no run.
-    const copy = copyWithCount(job, runsOf(request));
+    // An exiting process cannot wait for a confirm, and a full queue may refuse the copy. So only a call that the
+    // broker does not promise to keep is replaced. The copy counts no run, as it may be delivered to this very process.
+    const copy = copyWithCount(job, countOf(request));
     if (copy.persistent || !copy.replyTo || job.ttl === Infinity) return;
     job.stopped = 'closed';
     job.acks.channel.publish('', job.queue, copy);

@@ -22,6 +22,6 @@ export function keyOf(request: Delivery): string {
   return createHash('sha256').update(text).update(body).digest('base64url').slice(0, 22);
 }
 
-/** A bridge gives each request a new id. Any other caller may send several requests that are equal in every byte. */
+/** Whether the request's key is its own. A bridge gives each request a new id; other callers may repeat every byte. */
 export const isUnique = ({ headers }: Delivery): boolean =>
   headers?.[REQUEST.deadline] !== undefined || headers?.[REQUEST.accept] === 'none';

@@ -8,10 +8,10 @@ import { isUnderWay, type Run } from './ledger-queue.js';
 import type { Liveness } from './liveness.js';
 import type { Runs } from './runs.js';
 
-/** A `busy` worker answers on the channel of its requests, and a `silent` one is alive but does not. */
-type WorkerState = 'dead' | 'silent' | 'busy';
+/** A `responsive` worker has answered a liveness probe. A `silent` one has not, but still has its liveness queue. */
+type WorkerState = 'dead' | 'silent' | 'responsive';
 
-/** A worker that has not answered by then is asked again later. */
+/** A worker that has not answered a probe within this many milliseconds is `silent` until the next examination. */
 const ANSWER_TIMEOUT = 250;
 
 /** Counts deaths from the ledger, in which workers record each run of a redelivered request. It serves one examination. */
@@ -33,7 +33,7 @@ export class LedgerCounter implements Counter {
       // The broker nacks a message whose queue it is just deleting, so the question is worth repeating.
       const exists = (await liveness.exists(by)) ?? (await liveness.exists(by));
       if (!exists) return exists === false && this.#workers.set(by, 'dead');
-      return this.#workers.set(by, (await within(ANSWER_TIMEOUT, heard)) ? 'busy' : 'silent');
+      return this.#workers.set(by, (await within(ANSWER_TIMEOUT, heard)) ? 'responsive' : 'silent');
     };
     const underWay = requests.flatMap(({ key }) => ledger.runsOf(key)).filter(isUnderWay);
     await Promise.all([...new Set(underWay.map(({ by }) => by))].filter((by) => !liveness.isOwn(by)).map(ask));
@@ -41,10 +41,10 @@ export class LedgerCounter implements Counter {
 
   historyOf({ key }: Redelivery): History {
     const [runs, fatal] = [this.ledger.runsOf(key), this.#fatalRuns(key)];
-    // If a worker still has the delivery that it is running, that is the delivery of another, equal request.
+    // A responsive worker still holds the delivery of each `running` run, so such a run is of another, equal request.
     const isStalled = ({ by, state }: Run): boolean => {
-      const worker = this.liveness.isOwn(by) ? 'busy' : this.#workers.get(by);
-      return worker === 'silent' || (worker === 'busy' && state === 'stalled');
+      const worker = this.liveness.isOwn(by) ? 'responsive' : this.#workers.get(by);
+      return worker === 'silent' || (worker === 'responsive' && state === 'stalled');
     };
     // Several equal requests can have been in one process, which died only once.
     const processes = (some: Run[]): number => new Set(some.map(({ by }) => by)).size;
@@ -59,6 +59,7 @@ export class LedgerCounter implements Counter {
   }
 
   beforeRun({ job, key }: Redelivery, _history: History, alone: boolean): 'run' {
+    // A run that happens to be the only counted one in its process is alone too, until another one starts.
     const isOnlyRun = !endings.oldestRunning();
     this.runs
       .start(job, { key, alone, fatal: this.#fatalRuns(key) })
@@ -67,8 +68,9 @@ export class LedgerCounter implements Counter {
   }
 
   /**
-   * The deaths that the parked request shared with others no longer count against them. A death in which it was alone
-   * still counts against any request that started beside it, in case that was the real cause.
+   * A request that died alone explains the deaths that it shared, so those no longer count against other requests,
+   * unless they have run alone too. The death in which it was alone still counts against any request that started
+   * beside it, in case that request was the real cause.
    */
   afterParking({ job, key }: Redelivery, { diedAlone }: History): void {
     const { ledger } = this;
@@ -77,7 +79,7 @@ export class LedgerCounter implements Counter {
     for (const run of ledger.all()) {
       if (explained.has(run.by) && !ledger.runsOf(run.key).some(({ alone }) => alone)) ledger.remove(run);
     }
-    // The request's own records go once it has been acked.
+    // Starting a run makes `Runs` remove the parked request's own records once the request has been acked.
     this.runs.start(job, { key, fatal });
     ledger.flush();
   }

@@ -5,7 +5,7 @@ import { EMPTY } from '../../wire/body.js';
 import { CONTROL_EXCHANGE, decodeControl, encodeControl } from '../../wire/control.js';
 import { ledgerQueueOf, OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
 
-// A ledger as it is kept on the broker: a queue of changes, which each reader replaces with one summary.
+// On the broker, a ledger is a queue of changes to runs. Each reader replaces the changes with one summary.
 
 /** One run of a request. A later entry with the same id replaces it. */
 export interface Run {
@@ -24,7 +24,7 @@ export interface Run {
   state: 'running' | 'stalled' | 'crashed' | 'answered' | 'ended';
   /** No other suspect ran in its process. */
   alone?: boolean;
-  /** When it is forgotten, in Unix milliseconds. Nobody ends the runs of a request that expires in its queue. */
+  /** When the run is forgotten, in Unix milliseconds. Nobody ends the runs of a request that expires in its queue. */
   until: number;
 }
 
@@ -38,7 +38,7 @@ const ARGUMENTS = { ...OWN_QUEUE_ARGUMENTS, 'x-expires': KEEP_FOR, 'x-single-act
 const isRun = (run: unknown): run is Run =>
   isRecord(run) && [run.id, run.key, run.by, run.state].every((value) => typeof value === 'string');
 
-/** Whatever is malformed is left out. */
+/** Gives the runs in a list from the broker, and leaves out whatever is malformed. */
 export const runsIn = (list: unknown): Run[] => (Array.isArray(list) ? list.filter(isRun) : []);
 
 /** Appends changes to the ledger. The exchange also gives them to every worker that is following it. */
@@ -46,7 +46,7 @@ export function append(channel: Channel, queue: string, by: string, runs: Run[])
   channel.publish(CONTROL_EXCHANGE, ledgerQueueOf(queue), encodeControl({ ledger: { queue, by, runs } }));
 }
 
-/** Also tests the permission to append, since a refusal on the channel of the requests would close that channel. */
+/** Declares the ledger and tries an append, because a refused append would later close the channel of the requests. */
 export async function declare(channel: Channel, queue: string): Promise<void> {
   const name = ledgerQueueOf(queue);
   await channel.declareQueue(name, { arguments: ARGUMENTS });
@@ -67,7 +67,7 @@ export async function read(channel: Channel, queue: string, take: string[]): Pro
       if (delivery.correlationId === marker) resolve(delivery);
       else records.push(decodeControl(delivery).ledger);
     };
-    // An empty queue would never deliver anything.
+    // This message makes sure that there is a first delivery, even if the ledger is empty.
     channel.publish('', name, { body: EMPTY });
     channel.consume(name, {}, receive).catch(reject);
   });
@@ -83,7 +83,7 @@ export async function read(channel: Channel, queue: string, take: string[]): Pro
 
 /**
  * Applies every change, in order, to the latest summary. A change that was written while a summary was being made is
- * ahead of it in the queue and not part of it.
+ * ahead of that summary in the queue, but is not part of it.
  */
 export function addUp(records: (Record<string, unknown> | undefined)[], now: number): Run[] {
   const summary = runsIn(records.findLast((record) => record?.summary)?.summary);

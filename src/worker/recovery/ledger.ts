@@ -10,9 +10,9 @@ import { append, declare, type Run, read, runsIn } from './ledger-queue.js';
 import type { Liveness } from './liveness.js';
 
 const READ_TIMEOUT = 2000;
-/** Each refusal is a line in the broker's log, and each timeout holds requests up. */
+/** An unusable ledger is retried rarely, because the broker logs each refusal and each timeout delays requests. */
 const RETRY_AFTER = 60_000;
-/** Reading shortens the queue, so a worker that has appended this often reads. */
+/** Only a reading compacts the ledger's queue, so a worker reads it again after this many appends. */
 const MAX_APPENDS = 1000;
 
 /**
@@ -21,7 +21,7 @@ const MAX_APPENDS = 1000;
  * A run is written on the channel of its request, so the broker passes it on before it can requeue that request.
  */
 export class Ledger {
-  /** By request key, and then by id. */
+  /** The runs, by the request's key and then by the run's id. */
   readonly #runs = new Map<string, Map<string, Run>>();
   readonly #unwritten = new Map<string, Run>();
   /** Resolves once a run can be recorded, which is before the ledger has been read. It is set by `open`, and never rejects. */
@@ -30,9 +30,9 @@ export class Ledger {
   /** The channel of the requests, once the ledger has been declared. Writing on it keeps changes in order with acks. */
   #channel: Channel | undefined;
   /** The changes that come while the ledger is being read, which may be newer than what is read. */
-  #meanwhile: Run[] | undefined;
-  /** Those who wait for a message from a worker. */
-  readonly #awaited = new Map<unknown, (() => void)[]>();
+  #changesWhileReading: Run[] | undefined;
+  /** The callbacks of `heardFrom`, by the liveness id of the worker that they wait for. */
+  readonly #waitingToHear = new Map<unknown, (() => void)[]>();
   #appends = 0;
   #failedAt = -Infinity;
 
@@ -43,7 +43,7 @@ export class Ledger {
     private readonly subscription: Subscription,
     private readonly queue: string,
   ) {
-    // The fault may have been that of the connection.
+    // The ledger may have been unusable only because of the old connection, so a new one tries it again at once.
     link.on('connect', () => {
       this.#failedAt = -Infinity;
     });
@@ -72,16 +72,16 @@ export class Ledger {
   flush(evenIfEmpty = false): void {
     const channel = this.#channel;
     if (!channel || (this.#unwritten.size === 0 && !evenIfEmpty) || !channel.open) return;
-    // The acks go first. A handler that answers and then crashes must not lose its count and keep its request.
+    // The acks go first. If a crash lost a request's ack but not the removal of its runs, its count would start again.
     this.subscription.flush();
     const runs = [...this.#unwritten.values()];
     append(channel, this.queue, this.liveness.id, runs);
     // The broker may be closing the channel, and then discards what is published on it.
     const answered = runs.filter(({ state }) => state === 'answered');
     if (answered.length > 0) channel.sync().catch(() => this.#writeAgain(answered));
-    // The connection may have been dropped in a stall, and answered runs are not written again otherwise.
+    // After a stall the connection may be dead, so the changes are kept. Nothing else would write answered runs again.
     if (this.link.verify()) this.#unwritten.clear();
-    if (++this.#appends % MAX_APPENDS === 0) this.#shorten([]).catch(ignore);
+    if (++this.#appends % MAX_APPENDS === 0) this.#compact([]).catch(ignore);
   }
 
   /** Resolves to true once the ledger is being followed, or to false if it cannot be used. */
@@ -92,7 +92,7 @@ export class Ledger {
     this.#opened ??= this.#follow(channel);
     const opened = this.#opened;
     try {
-      await this.#inTime(Promise.all([this.liveness.declare(this.#answer), opened]));
+      await this.#inTime(Promise.all([this.liveness.declare(this.#answerProbe), opened]));
       return true;
     } catch (error) {
       if (opened !== this.#opened) return false;
@@ -106,7 +106,7 @@ export class Ledger {
   async take(runs: Run[]): Promise<Run[]> {
     const ids = runs.map(({ id }) => id);
     this.flush();
-    const found = this.#channel && runs.length > 0 ? await this.#shorten(ids).catch(() => []) : runs;
+    const found = this.#channel && runs.length > 0 ? await this.#compact(ids).catch(() => []) : runs;
     const foundIds = new Set(found.map(({ id }) => id));
     for (const run of runs) this.remove(run);
     return runs.filter(({ id }) => foundIds.has(id));
@@ -114,31 +114,32 @@ export class Ledger {
 
   /** Resolves when that worker next writes, which shows that it still has the channel of its requests. */
   heardFrom(by: string): Promise<void> {
-    return new Promise((resolve) => this.#awaited.set(by, [...(this.#awaited.get(by) ?? []), resolve]));
+    return new Promise((resolve) => this.#waitingToHear.set(by, [...(this.#waitingToHear.get(by) ?? []), resolve]));
   }
 
-  /** Takes a message from the control queue. */
+  /** Applies another worker's changes, which arrive on the control queue. */
   receive({ by, runs }: Record<string, unknown>): void {
     if (!this.#opened || this.liveness.isOwn(String(by))) return;
     for (const run of runsIn(runs)) this.#apply(run);
-    for (const resolve of this.#awaited.get(by) ?? []) resolve();
-    this.#awaited.delete(by);
+    for (const resolve of this.#waitingToHear.get(by) ?? []) resolve();
+    this.#waitingToHear.delete(by);
   }
 
   /** Stops following the ledger. The next `open` reads it again, and writes what it lacks of this worker's runs. */
   reset(): void {
-    this.#opened = this.writable = this.#channel = this.#meanwhile = undefined;
-    this.#awaited.clear();
+    this.#opened = this.writable = this.#channel = this.#changesWhileReading = undefined;
+    this.#waitingToHear.clear();
     for (const run of this.all()) if (!this.liveness.isOwn(run.by) || run.until < Date.now()) this.remove(run);
   }
 
   close(): void {
     this.flush();
     this.reset();
-    this.liveness.release(this.#answer);
+    this.liveness.release(this.#answerProbe);
   }
 
-  readonly #answer = (): void => this.flush(true);
+  /** Any append, even an empty one, shows the worker that sent the probe that this one is responsive. */
+  readonly #answerProbe = (): void => this.flush(true);
 
   #writeAgain(runs: Run[]): void {
     for (const run of runs) if (this.runsOf(run.key).includes(run)) this.#unwritten.set(run.id, run);
@@ -150,7 +151,7 @@ export class Ledger {
     else runs.set(run.id, run);
     if (runs.size > 0) this.#runs.set(run.key, runs);
     else this.#runs.delete(run.key);
-    this.#meanwhile?.push(run);
+    this.#changesWhileReading?.push(run);
   }
 
   /** This worker knows best which of its runs are under way. Any worker may have taken those that it has answered. */
@@ -159,18 +160,18 @@ export class Ledger {
   async #follow(channel: Channel): Promise<void> {
     if (!this.control.open) throw new Error(`the exchange ${JSON.stringify(CONTROL_EXCHANGE)} cannot be used`);
     const meanwhile = [...this.#unwritten.values()];
-    this.#meanwhile = meanwhile;
+    this.#changesWhileReading = meanwhile;
     const declared = this.#withChannel((own) => declare(own, this.queue)).then(() => {
-      if (this.#meanwhile !== meanwhile) return;
+      if (this.#changesWhileReading !== meanwhile) return;
       this.#channel = channel;
       for (const run of this.all()) if (this.#isOwnUnanswered(run)) this.set(run);
       this.flush();
     });
-    this.writable = Promise.all([declared, this.liveness.declare(this.#answer)]).catch(() => new Promise(ignore));
+    this.writable = Promise.all([declared, this.liveness.declare(this.#answerProbe)]).catch(() => new Promise(ignore));
     await Promise.all([declared, this.control.listenFor(ledgerQueueOf(this.queue))]);
     const runs = await this.#withChannel((own) => read(own, this.queue, []));
-    if (this.#meanwhile !== meanwhile) throw new Error('the channel was lost');
-    this.#meanwhile = undefined;
+    if (this.#changesWhileReading !== meanwhile) throw new Error('the channel was lost');
+    this.#changesWhileReading = undefined;
     const own = this.all().filter(this.#isOwnUnanswered);
     this.#runs.clear();
     for (const run of [...runs, ...meanwhile, ...this.#unwritten.values()]) this.#apply(run);
@@ -180,14 +181,14 @@ export class Ledger {
   }
 
   /** Replaces the queue's changes with a summary, and forgets the runs that have expired. */
-  async #shorten(take: string[]): Promise<Run[]> {
+  async #compact(take: string[]): Promise<Run[]> {
     await this.#channel?.sync();
     const found = await this.#withChannel((own) => declare(own, this.queue).then(() => read(own, this.queue, take)));
     for (const run of this.all()) if (run.until < Date.now()) this.#apply({ ...run, state: 'ended' });
     return found;
   }
 
-  /** Its channel is closed after the timeout too, so that a reader does not stay the active consumer. */
+  /** Uses a new channel, which is closed after a timeout too, so that a reader never stays the active consumer. */
   #withChannel<Result>(operation: (channel: Channel) => Promise<Result>): Promise<Result> {
     return this.link.withChannel((channel) => this.#inTime(operation(channel)));
   }

@@ -23,8 +23,8 @@ export class Liveness {
   #generation = 0;
   #warned = false;
   #session: { abort: AbortController; connection: Promise<Connection>; declared: Promise<void> } | undefined;
-  /** Those who need the liveness queue. Each is called when another worker publishes to it. */
-  readonly #users = new Set<() => void>();
+  /** Each is called on a probe, which is another worker's `exists`. The liveness queue is kept while there are any. */
+  readonly #probeListeners = new Set<() => void>();
 
   constructor(
     private readonly link: Link,
@@ -43,9 +43,9 @@ export class Liveness {
     return id.startsWith(this.#worker);
   }
 
-  /** Never rejects. Without its liveness queue, a worker that stalls is taken for dead until it is back. */
-  declare(user: () => void): Promise<void> {
-    this.#users.add(user);
+  /** Declares the liveness queue, and never rejects. Without the queue, a worker is taken for dead while it stalls. */
+  declare(onProbe: () => void): Promise<void> {
+    this.#probeListeners.add(onProbe);
     if (this.#session) return this.#session.declared;
     const abort = new AbortController();
     const heartbeat = Math.min(this.link.dialer.heartbeat * HEARTBEAT_FACTOR, MAX_HEARTBEAT);
@@ -55,13 +55,13 @@ export class Liveness {
     return this.#session.declared;
   }
 
-  release(user: () => void): void {
-    if (this.#users.delete(user) && this.#users.size === 0) void this.close();
+  release(onProbe: () => void): void {
+    if (this.#probeListeners.delete(onProbe) && this.#probeListeners.size === 0) void this.close();
   }
 
   /**
-   * Resolves to `undefined` if the broker does not say. A passive declare of a missing queue would close the channel,
-   * whereas a publish to one is only returned.
+   * Probes a worker's liveness queue, and resolves to `undefined` if the broker does not say whether it exists. A
+   * publish to a missing queue is only returned, whereas a passive declare of one would close the channel.
    */
   async exists(id: string): Promise<boolean | undefined> {
     const problem = await this.confirms.publish(livenessQueueOf(id), { body: EMPTY, correlationId: nextId() });
@@ -90,7 +90,7 @@ export class Liveness {
     const channel = await (await connection).openChannel();
     await channel.declareQueue(queue, { exclusive: true, arguments: OWN_QUEUE_ARGUMENTS });
     await channel.consume(queue, { noAck: true }, () => {
-      for (const user of this.#users) user();
+      for (const onProbe of this.#probeListeners) onProbe();
     });
   }
 }

@@ -2,9 +2,10 @@ import { shared } from '../../base/copies.js';
 import type { Job } from '../job.js';
 import type { History, Situation } from './decide.js';
 
-// A crash takes the whole process, so the suspects of all its workers, queues and bundled copies of this package are kept apart here.
+// A crash takes the whole process, so one list holds the suspects of all its workers and queues. Every bundled copy of
+// this package shares that list.
 
-/** The suspects that are running. One that runs alone is the only entry. */
+/** The suspects that are running. A suspect that runs alone is the only entry. */
 const running = shared('suspects', new Map<Job, 'shared' | 'alone'>());
 const listeners = shared('waiting for suspects', new Set<() => void>());
 
@@ -22,6 +23,6 @@ export function leave(job: Job): void {
   for (const listener of due) listener();
 }
 
-export function onceVacant(listener: () => void): void {
+export function onceNoSuspectRuns(listener: () => void): void {
   if (running.size > 0) listeners.add(listener);
 }

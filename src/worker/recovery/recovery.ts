@@ -50,16 +50,16 @@ export class Recovery {
     this.#queues.get(record.queue)?.ledger.receive(record);
   }
 
-  /** The worker has begun to close. Its process may be killed before the grace is over. */
+  /** Records the stop as soon as the worker begins to close, because its process may be killed in the grace period. */
   stop(): void {
     for (const { runs } of this.#queues.values()) runs.stop();
   }
 
-  /** The grace is over, and what is still running is about to be aborted. */
+  /** Called when the grace period is over, just before the handlers that are still running are aborted. */
   handBack(): Promise<unknown> {
     for (const { redeliveries } of this.#queues.values()) redeliveries.close();
     for (const { runs } of this.#queues.values()) runs.handBack();
-    // A request whose copy is on its way has to be acked, or the queue would have both.
+    // A request whose copy has been published has to be acked, or the queue would keep both the request and the copy.
     return Promise.all([...this.#queues.values()].map(({ redeliveries }) => redeliveries.headers.confirmed));
   }
 

@@ -16,6 +16,7 @@ import { enterIfSuspect } from './neighbours.js';
 import type { Parts, Runs } from './runs.js';
 import { WaitingRoom } from './waiting-room.js';
 
+/** The requests that arrived with one that is being parked wait this many milliseconds for it at most. */
 const PARK_TIMEOUT = 1000;
 const KEEP_ORDER_FOR = 1000;
 
@@ -41,7 +42,7 @@ export class Redeliveries {
     this.#waiting = new WaitingRoom(parts.consumer, (requests) => examine(requests, parts, runs, this.headers));
   }
 
-  /** A new request keeps its place behind the redelivered ones, unless their examination is slow. */
+  /** A first delivery waits behind the redelivered requests that came before it, unless their examination is slow. */
   admit(job: Job): Promise<Admission> | undefined {
     if (!wasRedelivered(job.request)) {
       return this.#admitting && within(Math.min(KEEP_ORDER_FOR, job.ttl / 10), this.#admitting).then(() => 'run');
@@ -70,7 +71,7 @@ export class Redeliveries {
   }
 
   async #admitAll(arrivals: Arrival[]): Promise<void> {
-    const { complete, patienceOf, find, claimAnswers } = examine(arrivals, this.parts, this.runs, this.headers);
+    const { complete, waitLimitOf, find, claimAnswers } = examine(arrivals, this.parts, this.runs, this.headers);
     const undecided = new Set(arrivals);
     const runIfAllowed = (arrival: Arrival): void => {
       const finding = undecided.has(arrival) ? find(arrival) : undefined;
@@ -79,10 +80,10 @@ export class Redeliveries {
       arrival.resolve(this.#act(arrival, finding));
       this.runs.flush();
     };
-    // What is not known in time does not hold a request up. Its run is recorded as soon as the ledger can take it.
-    for (const arrival of arrivals) void patienceOf(arrival, arrival.admission).then(() => runIfAllowed(arrival));
+    // A request that has waited as long as it may runs if the facts so far allow it. The ledger gets its run later.
+    for (const arrival of arrivals) void waitLimitOf(arrival, arrival.admission).then(() => runIfAllowed(arrival));
     await complete;
-    // A request is parked and acked before the others start, in case a second one among them kills the process.
+    // A request is parked and acked before the others start, because one of them may kill the process too.
     const toPark = [...undecided].filter((arrival) => !this.#isGone(arrival.job) && find(arrival).decision === 'park');
     const parked = toPark.map(async (arrival) => {
       undecided.delete(arrival);
@@ -102,7 +103,7 @@ export class Redeliveries {
       if (claimed.has(arrival)) arrival.job.acks.finished(arrival.job.request.tag);
       arrival.resolve(claimed.has(arrival) ? 'leave' : this.#waiting.add(arrival));
     }
-    // The requests that wait have to hear when a run that has just started is over.
+    // A suspect may just have started, and the waiting room has to be woken when that suspect is done.
     this.#waiting.recheckLater();
   }
 

@@ -41,16 +41,16 @@ const mayBeConsumerTimeout = (error: unknown): boolean =>
 /** How a run can be cut short through no fault of its request. An `exiting` process runs no more asynchronous code. */
 export type Interruption = 'closing' | 'exiting' | 'channel lost';
 
-interface Start {
+interface RunOptions {
   key: string;
   /** The earlier runs with which processes have died. They are forgotten once the request is over. */
   fatal?: Run[];
   alone?: boolean;
-  /** Takes back a count that is not kept in the ledger. */
+  /** Takes back the count of a run that is counted in its request's headers. A run in the ledger lacks this. */
   uncount?(why: Interruption): void;
 }
 
-/** One of this worker's runs. A first delivery has none, unless its worker stalls. */
+/** One of this worker's runs. A first delivery gets no `OwnRun` unless its handler outlasts its channel. */
 class OwnRun implements CountedRun {
   mayHaveCrashed = false;
   #entry: Run;
@@ -58,11 +58,11 @@ class OwnRun implements CountedRun {
   constructor(
     private readonly parts: Parts,
     readonly job: Job,
-    readonly start: Start,
+    readonly options: RunOptions,
     readonly flush: () => void,
   ) {
     const until = Date.now() + KEEP_FOR;
-    this.#entry = { id: nextId(), key: start.key, by: parts.liveness.id, host: HOST, state: 'ended', until };
+    this.#entry = { id: nextId(), key: options.key, by: parts.liveness.id, host: HOST, state: 'ended', until };
   }
 
   get state(): Run['state'] {
@@ -75,18 +75,18 @@ class OwnRun implements CountedRun {
   }
 
   recordNeighbour(): void {
-    if (this.state !== 'running' || !this.#entry.alone || this.start.alone) return;
+    if (this.state !== 'running' || !this.#entry.alone || this.options.alone) return;
     this.record({ alone: false });
     this.flush();
   }
 
   recordCrash(error: string | undefined): void {
-    if (!this.start.uncount) this.record({ state: 'crashed', error });
+    if (!this.options.uncount) this.record({ state: 'crashed', error });
   }
 
   recordOrderlyStop(isExiting: boolean): void {
     if (isUnderWay(this.#entry)) this.record({ state: 'ended' });
-    if (isExiting) this.start.uncount?.('exiting');
+    if (isExiting) this.options.uncount?.('exiting');
   }
 }
 
@@ -97,23 +97,23 @@ export class Runs {
   #recent: [Job[], Job[]] = [[], []];
   #recentTimer: NodeJS.Timeout | undefined;
   #idleTimer: NodeJS.Timeout | undefined;
-  /** The answered runs of requests that are not unique. */
-  readonly #ambiguous = new Set<OwnRun>();
+  /** The answered runs whose key another request may share. They are forgotten when the ledger is closed. */
+  readonly #answeredNotUnique = new Set<OwnRun>();
   readonly #replying = new Set<Promise<void>>();
   #closed = false;
 
   constructor(private readonly parts: Parts) {
     const { subscription } = parts.consumer;
-    subscription.on('change', () => (subscription.up ? this.#resume() : this.#lost()));
+    subscription.on('change', () => (subscription.up ? this.#resume() : this.#channelLost()));
   }
 
-  /** The caller flushes before the handler runs. */
-  start(job: Job, start: Start): OwnRun {
+  /** Begins to track a run. The caller has to call `flush` before the handler starts. */
+  start(job: Job, options: RunOptions): OwnRun {
     // A copy comes as a first delivery, but its handler has to know that it may have run.
     job.request.redelivered = true;
-    // Only the oldest run can have been without a neighbour so far.
+    // Of the runs in this process, only the oldest can have been the only one so far, and now it no longer is.
     endings.oldestRunning()?.recordNeighbour();
-    return this.#add(job, start);
+    return this.#add(job, options);
   }
 
   ended(job: Job): void {
@@ -124,7 +124,7 @@ export class Runs {
     const run = this.#runs.size > 0 && this.#runs.get(job);
     if (!run) return;
     leave(job);
-    // A pack is acked as a whole, so a crash would bring back the requests in it that are over.
+    // A pack is acked as a whole, so a crash would rerun its finished requests unless they are recorded as answered.
     if (!job.acks.isUnfinished(job.request.tag) || !isComplete(job, this.parts)) return;
     this.#recordAnswer(run);
     this.flush();
@@ -138,8 +138,8 @@ export class Runs {
     consumer.subscription.channel?.writeNow?.();
   };
 
-  /** Keeps the ledger open for a while longer. */
-  touch(): void {
+  /** Restarts the idle timeout, after which the ledger is closed. */
+  keepLedgerOpen(): void {
     if (!this.#closed) this.#idleTimer ??= setTimeout(this.#closeIfIdle, IDLE_TIMEOUT).unref();
     this.#idleTimer?.refresh();
   }
@@ -151,7 +151,7 @@ export class Runs {
   /** Takes back the count of each run that is about to be aborted. */
   handBack(): void {
     this.stop();
-    for (const run of this.#runs.values()) if (!run.mayHaveCrashed) run.start.uncount?.('closing');
+    for (const run of this.#runs.values()) if (!run.mayHaveCrashed) run.options.uncount?.('closing');
   }
 
   async drain(): Promise<void> {
@@ -165,17 +165,17 @@ export class Runs {
     clearTimeout(this.#recentTimer);
     clearTimeout(this.#idleTimer);
     for (const run of this.#runs.values()) this.#remove(run, (run.job.outcome ?? 'closed') !== 'closed');
-    this.#release();
+    this.#closeLedger();
   }
 
-  /** The channel takes no more acks, but `#lost` has yet to learn why. */
+  /** The channel takes no more acks, but `#channelLost` has yet to learn why. */
   get #isChannelClosing(): boolean {
     const { up, channel } = this.parts.consumer.subscription;
     return up && !channel;
   }
 
-  #add(job: Job, start: Start): OwnRun {
-    const run = new OwnRun(this.parts, job, start, this.flush);
+  #add(job: Job, options: RunOptions): OwnRun {
+    const run = new OwnRun(this.parts, job, options, this.flush);
     this.#runs.set(job, run);
     endings.watch(run);
     return run;
@@ -188,7 +188,7 @@ export class Runs {
     leave(run.job);
     const stillCounts = this.#closed && run.mayHaveCrashed && !isOver;
     if (run.state !== 'answered' && run.state !== 'ended' && !stillCounts) run.record({ state: 'ended' });
-    if (isOver) for (const earlier of run.start.fatal ?? []) this.parts.ledger.remove(earlier);
+    if (isOver) for (const earlier of run.options.fatal ?? []) this.parts.ledger.remove(earlier);
   }
 
   readonly #forgetOlder = (): void => {
@@ -196,7 +196,7 @@ export class Runs {
     if (!this.parts.link.verify() || this.#isChannelClosing) return void this.#recentTimer?.refresh();
     for (const job of older) {
       const run = this.#runs.get(job);
-      // The rest of its pack is still running, so its ack has yet to be written.
+      // The rest of the job's pack is still running, so the job's ack has yet to be written.
       if (job.outcome !== 'closed' && job.acks.isUnfinished(job.request.tag)) newer.push(job);
       else if (run) this.#remove(run, job.outcome !== 'closed');
     }
@@ -207,10 +207,11 @@ export class Runs {
   };
 
   /**
-   * The broker has taken the requests back. After a stall or a consumer timeout, which another run would only meet again,
-   * their runs go on and will answer them, so others have to wait. After any other loss they run again.
+   * The broker has requeued this worker's requests. After a stall or a consumer timeout, which a new run would only
+   * meet again, the handlers go on and will answer, so their runs are recorded as `stalled` and other workers wait.
+   * After any other loss, the runs are forgotten and the requests run again.
    */
-  #lost(): void {
+  #channelLost(): void {
     const { link, consumer, ledger } = this.parts;
     // If an ack may have arrived, the next redelivery with the same key may be that of an equal request.
     const unacked = this.#recent.flat().filter(({ request, acks }) => isUnique(request) || !acks.isSent(request.tag));
@@ -227,7 +228,7 @@ export class Runs {
     this.#recent = [[], []];
     ledger.reset();
     for (const [job, run] of this.#runs) {
-      run.start.uncount?.('channel lost');
+      run.options.uncount?.('channel lost');
       if (!goesOn.has(job) && !(link.lostToStall && run.state === 'stalled')) this.#remove(run, false);
     }
     for (const job of goesOn) {
@@ -240,7 +241,7 @@ export class Runs {
   /** Tells the other workers what has become of the runs that were recorded before the channel was lost. */
   #resume(): void {
     if (!this.#idleTimer && this.#runs.size === 0) return;
-    this.touch();
+    this.keepLedgerOpen();
     void this.parts.ledger.open();
   }
 
@@ -257,7 +258,7 @@ export class Runs {
       const isAnswered = run.state === 'stalled' && isSent && isComplete(job, this.parts);
       if (isAnswered) this.#recordAnswer(run);
       this.#remove(run, isAnswered);
-      this.touch();
+      this.keepLedgerOpen();
       this.flush();
     };
     const replying = end().finally(() => this.#replying.delete(replying));
@@ -266,26 +267,26 @@ export class Runs {
 
   #recordAnswer(run: OwnRun): void {
     run.record({ state: 'answered', until: Date.now() + ANSWERED_FOR });
-    if (!isUnique(run.job.request)) this.#ambiguous.add(run);
+    if (!isUnique(run.job.request)) this.#answeredNotUnique.add(run);
   }
 
   readonly #closeIfIdle = (): void => {
     const { link, consumer } = this.parts;
     const isBusy = this.#runs.size > 0 || !consumer.subscription.up;
-    if (isBusy || link.disturbedSince(performance.now() - IDLE_TIMEOUT)) return void this.touch();
+    if (isBusy || link.disturbedSince(performance.now() - IDLE_TIMEOUT)) return void this.keepLedgerOpen();
     this.#idleTimer = undefined;
-    this.#release();
+    this.#closeLedger();
   };
 
   /** An answered run that no redelivery has claimed must not settle an equal request that is sent later. */
-  #release(): void {
-    for (const run of this.#ambiguous) run.record({ state: 'ended' });
-    this.#ambiguous.clear();
+  #closeLedger(): void {
+    for (const run of this.#answeredNotUnique) run.record({ state: 'ended' });
+    this.#answeredNotUnique.clear();
     this.parts.ledger.close();
   }
 }
 
-/** Whether another run would add nothing. The items of a stream that ended before the stall may have been lost. */
+/** Whether the job's request needs no other run. A stream that ended before a stall does, as its items may be lost. */
 function isComplete(job: Job, { consumer, parking }: Parts): boolean {
   const { request, reply, outcome } = job;
   const hasUnsentItems = consumer.subscription.unsentItems.has(job);

@@ -3,7 +3,7 @@ import type { Job } from '../job.js';
 import { DEFAULT_CONCURRENCY } from '../options.js';
 import type { Redelivery } from './counter.js';
 import type { Examination } from './examination.js';
-import { onceVacant } from './neighbours.js';
+import { onceNoSuspectRuns } from './neighbours.js';
 
 /** A request that waits is examined again after this many milliseconds. */
 const RECHECK_AFTER = 250;
@@ -39,7 +39,7 @@ export class WaitingRoom {
     subscription.allowExtra(Math.min(this.#waiting.size, Math.max(plan.concurrency, DEFAULT_CONCURRENCY)));
     if (this.#waiting.size === 0) return;
     this.#timer ??= setTimeout(this.#recheck, RECHECK_AFTER).unref();
-    onceVacant(this.#recheck);
+    onceNoSuspectRuns(this.#recheck);
   }
 
   /** Gives the consumer back the requests that need wait no longer, to be admitted afresh. */
@@ -71,7 +71,7 @@ export class WaitingRoom {
     this.recheckLater();
   };
 
-  /** Logs when suspects begin to wait for each other, and when none waits any more. */
+  /** Logs when suspects begin to wait for each other, and when no request waits any more. */
   #log(suspects: number): void {
     if (this.#hasLogged ? this.#waiting.size > 0 : suspects === 0) return;
     this.#hasLogged = !this.#hasLogged;
