@@ -78,7 +78,7 @@ export class WaitingRoom {
     const { queue, subscription } = this.consumer;
     const what = `Requests on ${JSON.stringify(queue)} that were running when a worker died`;
     const text = this.#hasLogged
-      ? `now run one at a time, to find the cause; ${suspects} are waiting`
+      ? `now run one at a time, to find the cause; ${suspects} ${suspects === 1 ? 'is' : 'are'} waiting`
       : 'no longer wait';
     subscription.logger.warn({ queue, waiting: suspects }, `${what} ${text}`);
   }
