@@ -33,6 +33,8 @@ const errors = new WeakMap<Job, unknown>();
 /** The jobs in whose async context an uncaught error was thrown. It is set only while that error's listeners run. */
 let failing: Job[] | undefined;
 let listening = false;
+/** Puts the real `process.kill` back. It is set from the first uncaught error until listening stops. */
+let restoreKill: (() => void) | undefined;
 
 /** Runs a request, or a batch, in an async context by which its uncaught errors can be traced back to it. */
 const inJobContext = <Result>(jobs: Job | Job[], run: () => Result): Result =>
@@ -53,9 +55,12 @@ function unwatch(run: CountedRun): void {
   if (runs.delete(run) && runs.size === 0) inNextTurn(() => inNextTurn(stopListening));
 }
 
+/** Whether the code that is running now is the app's response to an uncaught error. */
+const isRespondingToError = (): boolean => failing !== undefined || jobsInContext().some((job) => errors.has(job));
+
 /** A worker is closing. That is an orderly stop, unless the app does it because of an uncaught error. */
 function recordClose(closing: CountedRun[]): void {
-  if (failing || jobsInContext().some((job) => errors.has(job))) recordError();
+  if (isRespondingToError()) recordError();
   else recordStop(closing, false);
 }
 
@@ -90,6 +95,20 @@ function onError(error: unknown): void {
   failing = jobsInContext();
   for (const job of failing) errors.set(job, error);
   inMicrotask(() => (failing = undefined));
+  restoreKill ??= watchOwnSignals();
+}
+
+/** An app may respond to an error by signalling itself. That would look like a deploy, as a signal names no sender. */
+function watchOwnSignals(): () => void {
+  const { kill } = process;
+  const watched: typeof kill = (pid, signal) => {
+    if (pid === process.pid && signal !== 0 && isRespondingToError()) recordError();
+    return kill.call(process, pid, signal);
+  };
+  process.kill = watched;
+  return () => {
+    if (process.kill === watched) process.kill = kill;
+  };
 }
 
 const onExit = (code: number): void =>
@@ -124,6 +143,8 @@ function stopListening(): void {
   if (runs.size > 0 || !listening) return;
   listening = false;
   currentJobs.disable();
+  restoreKill?.();
+  restoreKill = undefined;
   process.off('uncaughtExceptionMonitor', onError).off('unhandledRejection', onError).off('exit', onExit);
   for (const signal of STOP_SIGNALS) process.off(signal, onSignal);
 }

@@ -42,6 +42,8 @@ onRabbit('a request that kills its worker', () => {
     ['exits with code 0 in a batch', { crash: 'exitZero' }, { batchSize: 100 }],
     ['is killed after a signal that its process survives', { crash: 'killAfterSighup' }, {}],
     ['closes its worker after an uncaught error', { crash: 'close' }, {}],
+    ['sends itself SIGTERM after an uncaught error', { crash: 'signalSelf' }, {}],
+    ['emits SIGTERM after an uncaught error', { crash: 'emitSignal' }, {}],
   ])('costs four processes and no other call when it %s', SLOW, async (_how, poison, options) => {
     const queue = unique();
     const { fleet, bridge } = await fleetOn([queue], options);
@@ -53,9 +55,8 @@ onRabbit('a request that kills its worker', () => {
     expect(error).toMatchObject(UNKNOWN);
     expect([...before, 20, ...after]).toEqual(range(0, 40));
     await expect.poll(() => fleet.programs.filter(({ alive }) => !alive)).toHaveLength(4);
-    const cause = { throw: 'Error: poison from amqp://db', close: 'Error: poison from amqp://db', exit: 'exit code 1' }[
-      poison.crash
-    ];
+    const throws = ['throw', 'close', 'signalSelf', 'emitSignal'].includes(poison.crash);
+    const cause = throws ? 'Error: poison from amqp://db' : { exit: 'exit code 1' }[poison.crash];
     const reason = expect.stringMatching(`4 times.*a process on .+ ended ${cause ? `with ${cause}$` : ''}`);
     expect(await takeParked(queue)).toMatchObject([
       { n: 20, expiration: undefined, headers: { 'x-sb-parked-reason': reason } },

@@ -30,6 +30,15 @@ const crashes = {
     process.once('uncaughtException', () => worker.close({ grace: 0 }).then(() => process.exit(1)));
     throwUncaught();
   },
+  // The program catches the error, and starts the shutdown that it has for a deploy.
+  signalSelf() {
+    process.once('uncaughtException', () => sleep(10).then(() => process.kill(process.pid, 'SIGTERM')));
+    throwUncaught();
+  },
+  emitSignal() {
+    process.once('uncaughtException', () => process.emit('SIGTERM', 'SIGTERM'));
+    throwUncaught();
+  },
 };
 
 async function handler({ n, ms = 0, held, crash }, { redelivered }) {
