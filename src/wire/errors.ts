@@ -164,7 +164,7 @@ export function breaksSchema(code: ErrorCode, what: string, issues: FieldIssue[]
 }
 
 /** For a log. It has only the paths, because a validator's message can quote a value. */
-export const fieldsOf = (issues: FieldIssue[]): string =>
+export const listPaths = (issues: FieldIssue[]): string =>
   issues
     .slice(0, 5)
     .map(({ path }) => (path ? JSON.stringify(path) : 'the whole body'))

@@ -1,7 +1,7 @@
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import vary from 'vary';
 import type { Logger } from '../../base/log.js';
-import { BridgeError, fieldsOf, type ReplyError } from '../../wire/errors.js';
+import { BridgeError, listPaths, type ReplyError } from '../../wire/errors.js';
 import type { Headers } from '../../wire/message.js';
 import { encodeHeaderValue } from './header-values.js';
 import { errorResponse } from './problem.js';
@@ -30,7 +30,7 @@ export class ReplyHeaders {
   logBrokenContract(error: unknown): void {
     if (!(error instanceof BridgeError) || error.code !== 'BAD_REPLY' || !error.issues) return;
     const { target } = this;
-    const message = `A reply from ${JSON.stringify(target)} breaks its contract at ${fieldsOf(error.issues)}`;
+    const message = `A reply from ${JSON.stringify(target)} breaks its contract at ${listPaths(error.issues)}`;
     this.logger.error({ target, correlationId: error.correlationId }, message);
   }
 

@@ -1,6 +1,6 @@
 import type { Logger } from '../../base/log.js';
 import { type Contract, validate } from '../../wire/contract.js';
-import { breaksSchema, type ErrorCode, type FieldIssue, fieldsOf, ReplyError } from '../../wire/errors.js';
+import { breaksSchema, type ErrorCode, type FieldIssue, listPaths, ReplyError } from '../../wire/errors.js';
 import { isAsyncIterable, isStream } from '../../wire/readable.js';
 import type { Handler } from '../answer.js';
 import { JobContext } from '../context.js';
@@ -20,13 +20,13 @@ export function underContract(handler: Handler, contract: Contract, logger: Logg
     if (!issues) return body;
     logger.error(
       job.logFields,
-      `The handler of ${JSON.stringify(job.queue)} gave a reply that breaks its contract at ${fieldsOf(issues)}`,
+      `The handler of ${JSON.stringify(job.queue)} gave a reply that breaks its contract at ${listPaths(issues)}`,
     );
     throw schemaError(502, 'BAD_REPLY', 'The reply', issues);
   }
 
   async function* checkedItems(items: AsyncIterable<unknown>, job: Job): AsyncGenerator<unknown> {
-    for await (const item of stoppable(job, items)) yield await checked(item, job);
+    for await (const item of items) yield await checked(item, job);
   }
 
   return async (body, ctx) => {
@@ -41,10 +41,10 @@ export function underContract(handler: Handler, contract: Contract, logger: Logg
     // A plain function can return a generator too, which discovery learns only now.
     const { registration } = job;
     if (registration && isAsyncIterable(result) && !registration.route.dialect) registration.streams = true;
-    if (isAsyncIterable(result)) return checkedItems(result, job);
+    if (isAsyncIterable(result)) return checkedItems(stoppable(job, result), job);
     if (!(result instanceof HandlerReply)) return checked(result, job);
     if ((result.options.status ?? 200) >= 400) return result;
-    if (isStream(result.body)) return new HandlerReply(checkedItems(result.body, job), result.options);
+    if (isStream(result.body)) return new HandlerReply(checkedItems(stoppable(job, result.body), job), result.options);
     await checked(result.body, job);
     return result;
   };

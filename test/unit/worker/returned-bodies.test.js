@@ -71,6 +71,14 @@ test.each([(stream) => stream, (stream) => ({ stream })])('a missing file fails 
   expect((await failure(bridge.call(queue))).status).toBe(500);
 });
 
+test('a missing file under a contract fails only its call', async () => {
+  const { bridge, worker } = await pair(url, () => {});
+  const contract = defineContract(unique(), { request: z.any(), reply: z.any() });
+  worker.use((_body, _ctx, next) => next().finally(() => sleep(20)));
+  await worker.handle(contract, () => createReadStream('no such file')).start();
+  expect((await failure(bridge.call(contract))).status).toBe(500);
+});
+
 test.each([(stream) => stream, (stream) => Readable.toWeb(stream), (stream) => new Response(Readable.toWeb(stream))])(
   'a stalled stream is destroyed at the deadline',
   async (wrap) => {
