@@ -12,9 +12,13 @@ export const loggerRule = rule(
     value === false || (isRecord(value) && typeof value.warn === 'function' && typeof value.error === 'function'),
 );
 
+const withRequestId = (fields: object, message: string): string =>
+  'requestId' in fields ? `${message} (requestId ${JSON.stringify(fields.requestId)})` : message;
+
 export const stderrLogger: Logger = {
-  warn: (_fields, message) => console.error('stashbridge: %s', message),
-  error: (fields, message) => console.error('stashbridge: %s', message, ...('err' in fields ? [fields.err] : [])),
+  warn: (fields, message) => console.error('stashbridge: %s', withRequestId(fields, message)),
+  error: (fields, message) =>
+    console.error('stashbridge: %s', withRequestId(fields, message), ...('err' in fields ? [fields.err] : [])),
 };
 
 /** The logger that an option asks for, wrapped so that it cannot throw into the core. */

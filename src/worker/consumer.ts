@@ -201,7 +201,7 @@ export class QueueConsumer implements JobSource {
     const { link, limits, wrapRun } = this.owner;
     const startedAt = performance.now();
     job.startedAt = startedAt;
-    this.overdue.watch(job);
+    this.overdue.watch();
     // In a dialect, the pattern router says whose request it is.
     if (!this.dialect) job.registration = this.plan.registrations[0];
     const effectiveLimits =

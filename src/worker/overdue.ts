@@ -10,7 +10,7 @@ const CHECK_EVERY = 1000;
 const isOverdue = (job: Job): boolean =>
   !job.finished && performance.now() - Math.min(job.deadline, job.stoppedAt) >= OVERDUE_AFTER;
 
-/** Finds one queue's hung handlers. Each keeps its slot, because `concurrency` is a promise to whatever it may still use. */
+/** Finds one queue's hung handlers. Each keeps its slot, because it may still use what `concurrency` protects. */
 export class Overdue {
   readonly #logged = new WeakSet<Job>();
   #timer: NodeJS.Timeout | undefined;
@@ -24,10 +24,9 @@ export class Overdue {
     return this.running.values().filter(isOverdue).length;
   }
 
-  /** One timer serves all the queue's handlers, and runs only while one of them can become overdue. */
-  watch(job: Job): void {
-    if (!this.#timer && job.deadline < Infinity)
-      this.#timer = inNeutralContext(() => setTimeout(this.#check, CHECK_EVERY).unref());
+  /** One timer serves all the queue's handlers, and stops when none is running. */
+  watch(): void {
+    this.#timer ??= inNeutralContext(() => setTimeout(this.#check, CHECK_EVERY).unref());
   }
 
   close(): void {
@@ -39,7 +38,7 @@ export class Overdue {
     for (const job of this.running.values()) {
       if (this.#logged.has(job)) continue;
       if (isOverdue(job)) this.#log(job);
-      else this.watch(job);
+      else this.watch();
     }
   };
 
