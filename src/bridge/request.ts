@@ -34,11 +34,9 @@ export function buildRequest(call: Call, target: unknown, body: unknown, given: 
   request.contentType = content.contentType;
   request.priority = priority ?? undefined;
   request.persistent = persistent ?? undefined;
-  if (headers || handler.headers) {
-    request.headers = Object.assign(encodeHeaders(headers), handler.headers);
-    checkHeaderSize(request.headers, settings.maxHeaderBytes);
-  }
+  if (headers || handler.headers) request.headers = Object.assign(encodeHeaders(headers), handler.headers);
   const requestId = ctx && !requestIdIn(request.headers) && requestIdIn(ctx.headers);
   if (requestId) request.headers['x-request-id'] = requestId;
+  if (headers || handler.headers) checkHeaderSize(request.headers, settings.maxHeaderBytes);
   if (handler.accept) request.headers[REQUEST.accept] = handler.accept;
 }
