@@ -121,7 +121,7 @@ export class Call {
   usesReplyQueue = false;
   /** How many milliseconds after the call's start the broker confirmed that a queue has the request, once it has. */
   confirmedAfter: number | undefined;
-  /** The deadline on the clock that timers follow. It is cleared once the call is near its deadline. */
+  /** The deadline on `timerClock()`. The dispatcher clears it once it has called `nearDeadline`. */
   dueAt: number | undefined;
   #admitted = false;
   #holdsBody = false;

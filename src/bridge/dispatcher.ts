@@ -137,8 +137,8 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
 
   /** A call is stashed until shortly before its deadline, and then again for the rest, so one timer serves both moments. */
   #timeIsUp(call: Call): void {
-    const rest = (call.dueAt ?? 0) - timerClock();
-    if (call.dueAt === undefined || rest <= 0) return void this.#expire(call);
+    const rest = call.dueAt === undefined ? 0 : call.dueAt - timerClock();
+    if (rest <= 0) return void this.#expire(call);
     call.dueAt = undefined;
     this.#stash.add(call.id, call, Math.ceil(rest));
     call.policies.nearDeadline(call);

@@ -25,8 +25,13 @@ export function unavailable(message: string): Failure {
  * reply away. The target is not blamed after an obstacle, or for a request that the broker has not confirmed.
  */
 export function noReply(call: Call, problem: string | undefined, obstacle?: string): Failure {
-  const cause = obstacle ? undefined : call.policies.explainTimeout(call);
-  const facts = cause?.facts ?? problem ?? obstacle ?? 'check that a worker is consuming the queue and keeping up';
+  const found = obstacle ? undefined : call.policies.explainTimeout(call);
+  // With a problem on this side, the handler may have finished and its reply be held up.
+  const cause = problem && found?.reason === 'slow_handler' ? undefined : found;
+  const advice = call.hasAnswer
+    ? 'the reply had begun and had not ended, so check the handler and whatever reads its stream'
+    : 'check that a worker is consuming the queue and keeping up';
+  const facts = cause?.facts ?? problem ?? obstacle ?? advice;
   const isUnconfirmed = call.confirmedAfter === undefined && call.delivered !== 'yes';
   return new Failure('TIMEOUT', `no reply within ${Math.round(call.timeout)} ms; ${facts}`, {
     reason: cause?.reason,

@@ -16,7 +16,7 @@ export interface Policy {
   firstReply?(call: Call, reply: Message): void;
   /** The call will time out shortly, unless its reply comes first. */
   nearDeadline?(call: Call): void;
-  /** The call is timing out. The first policy that knows why decides. */
+  /** The call is timing out. Only one policy may have this method. */
   explainTimeout?(call: Call): TimeoutCause | undefined;
   /** An admitted call has ended. */
   end?(call: Call, error: BridgeError | undefined): void;
@@ -68,10 +68,7 @@ export class Policies implements CallPolicies {
   }
 
   explainTimeout(call: Call): TimeoutCause | undefined {
-    return this.policies.reduce<TimeoutCause | undefined>(
-      (cause, policy) => cause ?? policy.explainTimeout?.(call),
-      undefined,
-    );
+    return this.policies.find((policy) => policy.explainTimeout)?.explainTimeout?.(call);
   }
 
   end(call: Call, error: BridgeError | undefined): void {

@@ -124,7 +124,7 @@ export class QueueInspector implements Policy {
     this.link.logger.warn(
       { queue },
       `The broker does not let this account inspect queue ${JSON.stringify(queue)}, so requireWorker has no effect on it, ` +
-        'load shedding refuses nothing, timeouts have no reason, ' +
+        'load shedding refuses nothing, most timeouts have no reason, ' +
         "and a call that finds it full counts as delivered: 'maybe'; grant the configure permission on request queues",
     );
   }

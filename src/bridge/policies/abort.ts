@@ -18,8 +18,7 @@ export class AbortPolicy implements Policy {
     const { signal, ctx } = call.options;
     if (!signal && !ctx) return;
     const own = signal && onAbort(signal, () => call.settle(aborted(signal.reason)));
-    const inherited =
-      ctx && onAbort(signalOf(ctx), () => call.settle(parentEnded(ctx, call.delivered === 'no' ? undefined : call)));
+    const inherited = ctx && onAbort(signalOf(ctx), () => call.settle(parentEnded(ctx, call)));
     this.#stopListening.set(call, () => {
       own?.();
       inherited?.();
@@ -36,10 +35,10 @@ export class AbortPolicy implements Policy {
   }
 }
 
-function parentEnded(parent: Parent, sent?: Call): Failure {
+function parentEnded(parent: Parent, call?: Call): Failure {
   const { signal } = parent;
   if (parent.remaining() > 0 && signal.reason?.name !== 'TimeoutError') return aborted(signal.reason);
-  const cause = sent?.policies.explainTimeout(sent);
+  const cause = call?.delivered === 'no' ? undefined : call?.policies.explainTimeout(call);
   const facts = cause ? `; ${cause.facts}` : '';
   return new Failure('TIMEOUT', `the deadline of the request that it was made for has passed${facts}`, {
     reason: cause?.reason,

@@ -9,11 +9,13 @@ import type { Policy } from '../policy.js';
 const SHARE_FOR = 100;
 
 const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
+/** For how many milliseconds in all the event loop has waited for input. */
+const idleTime = (): number => performance.nodeTiming?.idleTime ?? 0;
 const broker = (facts: string): TimeoutCause => ({ reason: 'broker', facts });
 
 /** Says why a call has timed out. It looks at the call's queue shortly before the deadline, so the call ends on time. */
 export class TimeoutReasonPolicy implements Policy {
-  readonly #looks = new WeakMap<Call, Look>();
+  readonly #looks = new WeakMap<Call, { look: Look; idleBefore: number }>();
 
   constructor(
     private readonly link: Link,
@@ -24,7 +26,8 @@ export class TimeoutReasonPolicy implements Policy {
     const { route, handler, delivered, timeout } = call;
     // A bridge does not know the queues behind an exchange.
     if (route.exchange || delivered !== 'maybe' || handler.accept === 'none' || handler.accept === 'gather') return;
-    this.#looks.set(call, this.inspector.look(route.routingKey, Math.min(SHARE_FOR, leadOf(timeout))));
+    const look = this.inspector.look(route.routingKey, Math.min(SHARE_FOR, leadOf(timeout)));
+    this.#looks.set(call, { look, idleBefore: idleTime() });
   }
 
   explainTimeout(call: Call): TimeoutCause | undefined {
@@ -44,24 +47,30 @@ export class TimeoutReasonPolicy implements Policy {
   }
 
   #fromLook(call: Call, confirmedAfter: number): TimeoutCause | undefined {
-    const look = this.#looks.get(call);
-    if (!look) return undefined;
+    const asked = this.#looks.get(call);
+    if (!asked) return undefined;
+    const { look, idleBefore } = asked;
     const { finding } = look;
     if (!finding) {
-      // A look takes two round trips, and the publisher confirm has shown how long one takes.
-      const waited = performance.now() - look.askedAt;
-      const isSilent = waited > Math.max(SHARE_FOR, 10 * confirmedAfter);
-      return isSilent ? broker(`the broker had not answered for ${Math.round(waited)} ms`) : undefined;
+      // Only the time in which this process was idle counts, since a busy one may not have read the answer. A look
+      // takes two round trips, and the publisher confirm has shown how long one takes.
+      const isSilent = idleTime() - idleBefore > Math.max(SHARE_FOR, 10 * confirmedAfter);
+      const waited = Math.round(performance.now() - look.askedAt);
+      return isSilent ? broker(`the broker had not answered for ${waited} ms`) : undefined;
     }
     if (typeof finding === 'string') return finding === 'down' ? broker(QUEUE_DOWN) : undefined;
     const { consumers, messages } = finding;
-    if (consumers === 0) return { reason: 'no_workers', facts: 'no worker is consuming the queue' };
+    if (consumers === 0) {
+      const taken = messages === 0 ? ', and the request has left it, perhaps for a worker that is closing' : '';
+      return { reason: 'no_workers', facts: `no worker is consuming the queue${taken}` };
+    }
     if (messages > 0) {
       const facts = `${count(messages, 'request')} ${messages === 1 ? 'was' : 'were'} waiting for ${count(consumers, 'worker')}`;
       return { reason: 'backlog', facts };
     }
-    // A request that was sent during load shedding may have been skipped.
-    if (REQUEST.maxWait in call.request.headers || look.askedAt < call.startedAt) return undefined;
+    // An empty queue does not show that the request ran if a worker was allowed to skip it, or if the look began before
+    // the request had reached the queue.
+    if (REQUEST.maxWait in call.request.headers || look.askedAt < call.startedAt + confirmedAfter) return undefined;
     return { reason: 'slow_handler', facts: 'a worker had taken the request, and nothing was waiting' };
   }
 }

@@ -67,6 +67,20 @@ onRabbit('a timeout', () => {
     expect((await failure(bridgeOn(amqpUrl).call(queue, 1, { timeout }))).reason).toBe('slow_handler');
   });
 
+  test('does not blame the broker when this process was too busy to read its answer', async () => {
+    const { bridge, queue } = await pair(amqpUrl, never);
+    const { link } = Bridge.coreOf('test', bridge);
+    const { withChannel } = link;
+    const deadline = performance.now() + timeout;
+    vi.spyOn(link, 'withChannel').mockImplementation((...args) => {
+      while (performance.now() < deadline + 20);
+      return withChannel.apply(link, args);
+    });
+    const error = await failure(bridge.call(queue, 1, { timeout }));
+    expect(error.code).toBe('TIMEOUT');
+    expect([undefined, 'slow_handler']).toContain(error.reason);
+  });
+
   test.each([
     ['is silent', (proxy) => proxy.stall(), false],
     ['is unreachable', (proxy) => proxy.down(), true],

@@ -25,7 +25,7 @@ interface Target {
   /** Set while the queue is being watched. */
   timer: NodeJS.Timeout | undefined;
   lastReplyAt: number;
-  hasLogged: boolean;
+  hasLoggedStart: boolean;
 }
 
 const laneKey = ({ request, timeout }: Call): number => (request.priority ?? 0) * 64 + Math.clz32(timeout);
@@ -44,7 +44,7 @@ export class LoadSheddingPolicy implements Policy {
       backlogSeenAt: -Infinity,
       timer: undefined,
       lastReplyAt: -Infinity,
-      hasLogged: false,
+      hasLoggedStart: false,
     }),
     ({ lanes, timer }) => !timer && [...lanes.values()].every(({ waiting }) => waiting === 0),
   );
@@ -134,11 +134,11 @@ export class LoadSheddingPolicy implements Policy {
       else lane.couldNotLook(now, target.lastReplyAt);
     }
     const isShedding = [...target.lanes.values()].some(({ shedsUpTo }) => shedsUpTo > 0);
-    if (target.hasLogged ? !isShedding : isShedding && hasBacklog) {
-      target.hasLogged = isShedding;
+    if (target.hasLoggedStart ? !isShedding : isShedding && hasBacklog) {
+      target.hasLoggedStart = isShedding;
       const { label } = target.route;
       const change = isShedding
-        ? `has begun: calls are timing out, and ${counts?.messages} requests are waiting`
+        ? `has begun: calls are timing out, and the queue's backlog is ${counts?.messages}`
         : 'has ended';
       this.link.logger.warn({ target: label }, `Load shedding for ${JSON.stringify(label)} ${change}`);
     }
