@@ -41,6 +41,8 @@ export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
   ip?(request: Request): string | undefined;
   /** May refuse the owner of one of the route's results, who asks to read or cancel it. */
   authorizePoll?(request: Request): MaybeResponse;
+  /** An event stream has ended with this error, after its status was sent. */
+  failedLate?(error: BridgeError, request: Request): void;
   /** Answers with a decoded reply. `response` has the reply's status and headers. */
   respond?(answer: Answer, request: Request, response: HttpResponse): MaybeResponse | Promise<MaybeResponse>;
   /** Answers a failure, as a rule with `endpoint.replyHeaders.problem`, or hands it to the framework. */

@@ -100,6 +100,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
     } catch (error) {
       if (!(error instanceof BridgeError)) throw error;
       this.endpoint.replyHeaders.logBrokenContract(error);
+      this.endpoint.hooks.failedLate?.(error, this.request);
       return { done: false, value: toEvent('error', withTitle(problemOf(this.#sources?.reword(error) ?? error))) };
     }
   }

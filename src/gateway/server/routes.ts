@@ -30,11 +30,15 @@ const identityHooks: Pick<RouteHooks<GatewayRequest>, 'subject' | 'issuer' | 'cl
 
 const ip = (request: GatewayRequest): string | undefined => request.ip;
 
-const fail: RouteHooks<GatewayRequest>['fail'] = (error, request, response, endpoint) => {
+function noteForLog(error: unknown, request: GatewayRequest): void {
   // A client's mistake is logged by its code alone, since the message can quote the body.
   request.failure =
     error instanceof BridgeError && error.status < 500 ? (error.remote ?? error).code : messageOf(error);
   if (error instanceof BridgeError) request.timeoutReason = error.reason;
+}
+
+const fail: RouteHooks<GatewayRequest>['fail'] = (error, request, response, endpoint) => {
+  noteForLog(error, request);
   return isClientFacing(error) ? endpoint.replyHeaders.problem(error, response) : internalError(response);
 };
 
@@ -57,6 +61,7 @@ export function mountOf(
       live?.failed(error);
       return fail(error, ...rest);
     },
+    failedLate: noteForLog,
     ip,
     authorizePoll: authorize,
     validate: schema?.validate,

@@ -33,6 +33,21 @@ test('a route becomes a call, under a request id that the client, the worker and
   expect([await idFor('mine-1'), await idFor('<b> x')]).toEqual(['mine-1', expect.stringMatching(/^[\da-f-]{36}$/)]);
 });
 
+test.each(['application/json', 'text/event-stream'])(
+  "a timeout's reason is logged, and hidden from a client of %s",
+  async (accept) => {
+    const reportAndHang = (_body, ctx) => {
+      ctx.progress(1);
+      return never();
+    };
+    const { url, lines } = await gateway(reportAndHang, { routes: [{ timeout: '2500ms' }] });
+    const text = await (await fetch(`${url}/things/7`, { headers: { accept } })).text();
+    expect(text).toContain('TIMEOUT');
+    expect(text).not.toMatch(/slow_handler|worker had/);
+    await expect.poll(() => lines.at(-1)).toMatchObject({ path: '/things/7', reason: 'slow_handler' });
+  },
+);
+
 test('unknown paths and methods, bad paths and failed calls are problem+json', async () => {
   const { url, lines } = await gateway(never, { routes: [{ timeout: '20ms' }, { method: 'PUT' }] });
   const wrongMethod = await fetch(`${url}/things/7`, { method: 'DELETE' });
