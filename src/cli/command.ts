@@ -20,7 +20,7 @@ export interface Flags {
   replay?: boolean;
   drop?: boolean;
   id?: string[];
-  reason?: string;
+  reason?: string[];
   json?: boolean;
   asyncapi?: boolean;
 }

@@ -1,5 +1,6 @@
-import { messageOf } from '../base/log.js';
+import { messageOf, toLogger } from '../base/log.js';
 import { type Bridge, createBridge } from '../create.js';
+import { Link } from '../transport/link.js';
 import type { ConnectionOptions } from '../transport/settings.js';
 import { type Flags, UsageError } from './command.js';
 
@@ -23,9 +24,16 @@ export async function brokerOf({ url, config }: Flags): Promise<ConnectionOption
 }
 
 /** A bridge for one command. It uses direct reply-to, so it leaves no queue behind. */
-export function connect(broker: ConnectionOptions): Bridge {
+export const connect = (broker: ConnectionOptions): Bridge =>
+  checkingUrl(() => createBridge({ ...broker, replies: 'direct', logger: false }));
+
+/** A bare connection. It publishes nothing by itself, so the broker still answers it during a memory or disk alarm. */
+export const createLink = (broker: ConnectionOptions, command: string): Link =>
+  checkingUrl(() => new Link({ ...broker, name: `stashbridge ${command}` }, toLogger(false)));
+
+function checkingUrl<Made>(make: () => Made): Made {
   try {
-    return createBridge({ ...broker, replies: 'direct', logger: false });
+    return make();
   } catch (error) {
     throw new UsageError(messageOf(error).replace('option "url"', '--url'));
   }

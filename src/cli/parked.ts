@@ -1,15 +1,14 @@
 import { isUtf8 } from 'node:buffer';
-import { messageOf, toLogger } from '../base/log.js';
+import { messageOf } from '../base/log.js';
 import { copyOf, publishConfirmed } from '../transport/copy.js';
-import { Link } from '../transport/link.js';
-import type { ConnectionOptions } from '../transport/settings.js';
+import type { Link } from '../transport/link.js';
 import type { Channel, Delivery, Outgoing } from '../transport/transport.js';
 import { numberIn, userHeaders } from '../wire/headers.js';
 import { REQUEST } from '../wire/message.js';
 import { COUNTED, PARKED, parkedQueueOf, secondParkedQueueOf } from '../wire/parking.js';
 import { isName, nameRule } from '../wire/target.js';
 import { type Command, type Flags, UsageError } from './command.js';
-import { BROKER_OPTIONS, brokerOf } from './connect.js';
+import { BROKER_OPTIONS, brokerOf, createLink } from './connect.js';
 import { countOf } from './count.js';
 import { resetDeliveryCounts, takeAll } from './parked-queues.js';
 import { printable } from './terminal.js';
@@ -33,7 +32,7 @@ Options:
       --replay         put them back in <queue>, to run with no deadline and no reply
       --drop           delete them
       --id <id>        only the request with this id or correlation id; may be repeated
-      --reason <text>  only the requests whose reason contains this text
+      --reason <text>  only the requests whose reason contains this text; may be repeated
       --json           print one JSON object a line, with the headers and the whole body
 
 Examples:
@@ -44,7 +43,7 @@ Examples:
     replay: { type: 'boolean' },
     drop: { type: 'boolean' },
     id: { type: 'string', multiple: true },
-    reason: { type: 'string' },
+    reason: { type: 'string', multiple: true },
     json: { type: 'boolean' },
   },
   maxPositionals: 1,
@@ -53,8 +52,8 @@ Examples:
     if (!isName(queue)) throw new UsageError(`expected a queue, such as users.get: ${nameRule.expected}`);
     if (flags.replay && flags.drop) throw new UsageError('expected --replay or --drop, not both');
     // An empty text, as from an unset shell variable, would pick every request.
-    if (flags.reason === '') throw new UsageError('expected --reason to have some text');
-    const link = createLink(await brokerOf(flags));
+    if (flags.reason?.includes('')) throw new UsageError('expected --reason to have some text');
+    const link = createLink(await brokerOf(flags), 'parked');
     try {
       await link.start();
       await link.withChannel((channel) => goThrough(link, channel, queue, flags));
@@ -64,15 +63,6 @@ Examples:
   },
 };
 
-function createLink(broker: ConnectionOptions): Link {
-  try {
-    return new Link({ ...broker, name: 'stashbridge parked' }, toLogger(false));
-  } catch (error) {
-    throw new UsageError(messageOf(error).replace('option "url"', '--url'));
-  }
-}
-
-/** A request is acked only once it has been dealt with. Closing the channel puts the rest back, in order. */
 async function goThrough(link: Link, channel: Channel, queue: string, flags: Flags): Promise<void> {
   const taken = new Map<string, Delivery[]>();
   for (const name of [parkedQueueOf(queue), secondParkedQueueOf(queue)])
@@ -107,13 +97,13 @@ async function actOn(
   flags: Flags,
   ack: (request: Delivery) => Promise<void>,
 ): Promise<void> {
-  const { replay, drop, id: ids, reason = '', json } = flags;
+  const { replay, drop, id: ids, reason: texts = [''], json } = flags;
   const hasId = (request: Delivery, id: string): boolean => id === idOf(request) || id === request.correlationId;
   const missing = ids?.find((id) => !requests.some((request) => hasId(request, id)));
   if (missing !== undefined) throw new Error(`no parked request of ${quote(queue)} has the id ${quote(missing)}`);
   const chosen = requests
     .filter((request) => ids?.some((id) => hasId(request, id)) ?? true)
-    .filter(({ headers }) => (textIn(headers?.[PARKED.reason]) ?? '').includes(reason));
+    .filter(({ headers }) => texts.some((text) => (textIn(headers?.[PARKED.reason]) ?? '').includes(text)));
   // A worker that got no confirm has parked its request again, under the same id.
   const replayed = new Set<unknown>();
   for (const [done, request] of chosen.entries()) {

@@ -8,7 +8,7 @@ import { toRoute } from '../wire/route.js';
 import { isName, nameRule } from '../wire/target.js';
 import { defaultQueueOf } from '../worker/broker/topology.js';
 import { type Command, UsageError } from './command.js';
-import { BROKER_OPTIONS, brokerOf, CONNECT_TIMEOUT, connect } from './connect.js';
+import { BROKER_OPTIONS, brokerOf, CONNECT_TIMEOUT, connect, createLink } from './connect.js';
 import { countOf } from './count.js';
 import { formatTable, printable, printableJson } from './terminal.js';
 
@@ -46,15 +46,17 @@ Examples:
   maxPositionals: Infinity,
   async run(flags, names) {
     if (!names.every(isName)) throw new UsageError(`expected queues, such as users.get: ${nameRule.expected}`);
-    const bridge = connect(await brokerOf(flags));
+    const broker = await brokerOf(flags);
+    const [bridge, link] = [connect(broker), createLink(broker, 'status')];
     try {
-      await bridge.ready({ timeout: CONNECT_TIMEOUT });
-      const workers = await bridge.discover().catch((error) => {
-        if (names.length === 0 && !flags.config) throw error;
+      const asking = bridge.ready({ timeout: CONNECT_TIMEOUT }).then(() => bridge.discover());
+      // The workers cannot be asked while the broker blocks publishers, but the queues can still be counted.
+      const workers = await asking.catch((error) => {
+        if ((names.length === 0 && !flags.config) || !Bridge.coreOf('status', bridge).link.connection) throw error;
         console.error('stashbridge: %s', printable(messageOf(error)));
         return [];
       });
-      const { link } = Bridge.coreOf('status', bridge);
+      await link.start();
       const loads = workers.flatMap(loadsOf);
       const found = async (): Promise<string[]> =>
         [...loads.map(({ queue }) => queue), ...(await routeQueues(flags.config, link))].sort();
@@ -72,7 +74,7 @@ Examples:
       else if (rows.length > 0) console.log('%s', formatTable([HEADINGS, ...rows.map(cellsOf)]));
       else console.log('No worker answered. Name the queues, or give --config.');
     } finally {
-      await bridge.close();
+      await Promise.all([bridge.close(), link.close(Promise.resolve())]);
     }
   },
 };
@@ -95,11 +97,10 @@ async function routeQueues(config: string | undefined, link: Link): Promise<stri
 }
 
 async function rowOf(link: Link, queue: string, loads: QueueLoad[]): Promise<Row> {
-  const count = (name: string): ReturnType<typeof countOf> => countOf(link, name);
   const [found, ...parkedQueues] = await Promise.all([
-    count(queue),
-    count(parkedQueueOf(queue)),
-    count(secondParkedQueueOf(queue)),
+    countOf(link, queue),
+    countOf(link, parkedQueueOf(queue)),
+    countOf(link, secondParkedQueueOf(queue)),
   ]);
   const counts = found === 'missing' || found instanceof Error ? undefined : found;
   // Workers in other languages do not say what they are running.
@@ -116,7 +117,7 @@ async function rowOf(link: Link, queue: string, loads: QueueLoad[]): Promise<Row
     running: sum('running'),
     concurrency: sum('concurrency'),
     oldestMs: ages.length > 0 ? Math.max(...ages) : null,
-    overdue: sum('overdue'),
+    overdue: loads.length > 0 && loads.every((load) => load.overdue === undefined) ? null : sum('overdue'),
     parked: parked.some(Number.isNaN) ? null : parked.reduce((total, each) => total + each),
   };
   const problems = [
@@ -134,17 +135,9 @@ function problemOfQueue(found: Counts | 'missing' | Error): string | undefined {
   return found.messages > 0 ? 'backlog' : undefined;
 }
 
-function cellsOf({
-  queue,
-  waiting,
-  consumers,
-  running,
-  concurrency,
-  oldestMs,
-  parked,
-  problems,
-}: Row): (string | number)[] {
-  const oldest = oldestMs === null ? '-' : `${(oldestMs / 1000).toFixed(1)} s`;
+function cellsOf(row: Row): (string | number)[] {
+  const { queue, waiting, consumers, running, concurrency, oldestMs, parked, problems } = row;
+  const oldest = oldestMs !== null ? `${(oldestMs / 1000).toFixed(1)} s` : running === 0 ? '-' : '?';
   return [
     queue,
     waiting ?? '?',

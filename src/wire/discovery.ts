@@ -39,8 +39,9 @@ export interface QueueLoad {
   queue: string;
   concurrency: number;
   running: number;
-  /** For how many milliseconds the oldest handler has been running, and how many handlers are overdue. */
+  /** For how many milliseconds the oldest handler has been running. */
   oldestMs?: number;
+  /** How many handlers have run so far past their deadlines that they are probably hung. */
   overdue?: number;
 }
 

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { bridgeOn, failure, pair, workerOn } from '../support/fixtures.js';
+import { cli } from '../support/gateway.js';
 import { countingHandler, idempotent, startLoad } from '../support/load.js';
 import { watchedBridge } from '../support/packing.js';
 import { hasLocalRabbit, startCluster } from '../support/rabbitmq.js';
@@ -55,6 +56,11 @@ describe.skipIf(!hasLocalRabbit)('under steady load, on a broker of its own', { 
     for (const each of [bridge, doomed.bridge]) await expect.poll(() => each.health().reason).toMatch(/blocked/);
 
     expect(await bridge.registry.metrics()).toContain('stashbridge_blocked 1');
+    const status = await cli(['status', queue, '--json', '--url', node.url]);
+    expect([JSON.parse(status.stdout), status.stderr]).toMatchObject([
+      { queue, consumers: 1 },
+      expect.stringMatching(/blocked/),
+    ]);
 
     const blocked = () =>
       load.records.filter(({ error }) => error?.code === 'UNAVAILABLE' && /blocked/.test(error.message));

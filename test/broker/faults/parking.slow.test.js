@@ -386,9 +386,9 @@ onRabbit('stashbridge parked', () => {
     for (const text of ['disk full', 'bad input', 'disk gone'])
       await Promise.all([next(worker, 'parked'), bridge.send(queue, text)]);
     expect(await cli(queue, '--drop', '--reason', '')).toMatchObject({ code: 2 });
-    expect((await cli(`stashbridge.parked.${queue}`, '--drop', '--reason', 'disk')).stdout).toContain(
-      'Dropped 2 parked',
-    );
+    expect(
+      (await cli(`stashbridge.parked.${queue}`, '--drop', '--reason', 'full', '--reason', 'gone')).stdout,
+    ).toContain('Dropped 2 parked');
     expect(await list(queue)).toMatchObject([{ body: 'bad input' }]);
   });
 
