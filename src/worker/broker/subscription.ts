@@ -90,6 +90,11 @@ export class Subscription extends Emitter<{ change: undefined }> {
     return this.#acks?.channel.open ? this.#acks.channel : undefined;
   }
 
+  /** Resolves once the broker has confirmed the consumers that have been started or cancelled so far. */
+  get adjusted(): Promise<void> {
+    return this.#adjusting;
+  }
+
   /**
    * Takes at least this many deliveries beyond the prefetch. RabbitMQ fixes a consumer's prefetch when the consumer
    * starts, so taking more deliveries needs another consumer.

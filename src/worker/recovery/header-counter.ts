@@ -33,6 +33,10 @@ export const carriesCount = (request: Delivery): boolean => countOf(request) > 1
 
 const isRunCounted = (request: Delivery): boolean => !request.redelivered && countedAt(request) > 0;
 
+/** RabbitMQ 4.3 adds only `x-acquired-count` if it takes a message back from a consumer that is alive, as on a cancel. */
+const hasFailed = ({ redelivered, headers }: Delivery): boolean =>
+  redelivered && !(headers?.['x-acquired-count'] && !headers['x-delivery-count']);
+
 export class HeaderCounter implements Counter {
   readonly reconnectTime = 0;
   /** Resolves once the broker has confirmed or refused the copies that have been published so far. */
@@ -56,7 +60,7 @@ export class HeaderCounter implements Counter {
   }
 
   historyOf({ job: { request }, key }: Redelivery): History {
-    const died = request.redelivered && countedAt(request) > 0 && !this.#survived.has(`${key} ${countedAt(request)}`);
+    const died = hasFailed(request) && countedAt(request) > 0 && !this.#survived.has(`${key} ${countedAt(request)}`);
     const unexplainedDeaths = countOf(request) - 1 + Number(died);
     const diedAlone = died && numberIn(request.headers?.[COUNTED.aloneAt]) === countedAt(request);
     return { answered: false, stalled: false, crashes: 0, unexplainedDeaths, diedAlone };
@@ -73,7 +77,9 @@ export class HeaderCounter implements Counter {
       // Two copies that are to run alone could meet in one process, and a death would then count against both. So no
       // other is published until this one has come back, or has had time to reach another worker.
       if (alone) this.#aloneCopy = { key, until: Infinity };
-      const isReplaced = await this.replace(job, deathsIn(history), { alone });
+      // A quorum queue redelivers a message that was on its way to a cancelled consumer, which would look like a death.
+      await this.parts.consumer.subscription.adjusted;
+      const isReplaced = job.acks.channel.open && (await this.replace(job, deathsIn(history), { alone }));
       if (this.#aloneCopy?.key === key) this.#aloneCopy.until = performance.now() + COPY_TRAVEL_TIME;
       if (isReplaced || !job.acks.channel.open) return 'leave';
       enterIfSuspect(job, history, alone);

@@ -77,6 +77,19 @@ onRabbit('a request that kills its worker', () => {
     expect([await takeParked(queue), fleet.deaths]).toMatchObject([[{ n: 10 }], 4]);
   });
 
+  test('is not suspected in a last run that the broker took back from a live consumer', SLOW, async () => {
+    const [queue, channel] = [unique('open'), await rawChannel()];
+    for (const name of [queue, `stashbridge.parked.${queue}`]) await channel.assertQueue(name);
+    // RabbitMQ 4.3 adds the last header, and no delivery count, when a cancel overtakes a quorum queue's delivery.
+    const headers = { 'x-sb-runs': 3, 'x-sb-turn': 1, 'x-sb-alone': 1, 'x-acquired-count': 1 };
+    channel.sendToQueue(queue, Buffer.from('{"n":1}'), { contentType: 'application/json', headers });
+    await until(async () => (await channel.checkQueue(queue)).messageCount === 1);
+    channel.nack(await channel.get(queue));
+    const [program] = (await fleetOn([queue], {}, asUser('limited'))).fleet.programs;
+    await until(() => program.stdout.includes('ended 1') || program.stderr.includes('will not be run again'));
+    expect(program.stdout).toContain('ended 1');
+  });
+
   test('is parked even without an id or a reply address', SLOW, async () => {
     const queue = unique();
     const { fleet } = await fleetOn([queue], { maxDeliveries: 3 });
