@@ -73,7 +73,9 @@ onRabbit('a timeout', () => {
     const { withChannel } = link;
     const deadline = performance.now() + timeout;
     vi.spyOn(link, 'withChannel').mockImplementation((...args) => {
-      while (performance.now() < deadline + 20);
+      queueMicrotask(() => {
+        while (performance.now() < deadline + 20);
+      });
       return withChannel.apply(link, args);
     });
     const error = await failure(bridge.call(queue, 1, { timeout }));

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { createReadStream, readFileSync } from 'node:fs';
 import { PassThrough, Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -71,12 +72,14 @@ test.each([(stream) => stream, (stream) => ({ stream })])('a missing file fails 
   expect((await failure(bridge.call(queue))).status).toBe(500);
 });
 
-test('a missing file under a contract fails only its call', async () => {
+test('a stream under a contract is destroyed at the deadline, even if nothing has read it', async () => {
   const { bridge, worker } = await pair(url, () => {});
   const contract = defineContract(unique(), { request: z.any(), reply: z.any() });
-  worker.use((_body, _ctx, next) => next().finally(() => sleep(20)));
-  await worker.handle(contract, () => createReadStream('no such file')).start();
-  expect((await failure(bridge.call(contract))).status).toBe(500);
+  const stream = new PassThrough();
+  worker.use((_body, ctx, next) => next().then(() => once(ctx.signal, 'abort')));
+  await worker.handle(contract, () => stream).start();
+  await failure(bridge.call(contract, 1, { timeout: 500 }));
+  await expect.poll(() => stream.destroyed).toBe(true);
 });
 
 test.each([(stream) => stream, (stream) => Readable.toWeb(stream), (stream) => new Response(Readable.toWeb(stream))])(
