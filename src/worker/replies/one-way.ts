@@ -47,10 +47,13 @@ export class OneWayResponder implements Responder {
     }
     if (job.cutShort()) return undefined;
     const status = given?.options.status ?? response?.status ?? 200;
-    return {
+    const reply = {
       body: status >= 400 && !items ? failureBody(content, limits) : EMPTY,
       headers: { [REPLY.status]: status },
     };
+    // A fetched Response can have any status. A bad one has to throw here, where it fails only this message.
+    statusOf(reply);
+    return reply;
   }
 
   finish(job: Job, reply: Message | undefined): Promise<void> | undefined {

@@ -7,7 +7,7 @@ import { defineContract, reply } from 'stashbridge';
 import { rpc } from 'stashbridge/express';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
-import { collect, failure, pair, recordingLogger, serve, unique } from '../../support/fixtures.js';
+import { collect, failure, next, pair, recordingLogger, serve, unique } from '../../support/fixtures.js';
 
 const url = `memory://${unique()}`;
 const license = readFileSync('LICENSE');
@@ -70,6 +70,15 @@ test.each([(stream) => stream, (stream) => ({ stream })])('a missing file fails 
   const { bridge, worker, queue } = await pair(url, () => wrap(createReadStream('no such file')));
   worker.use((_body, _ctx, next) => next().finally(() => sleep(20)));
   expect((await failure(bridge.call(queue))).status).toBe(500);
+});
+
+test.each([
+  ['999', async () => fetch(await serve((_req, res) => res.writeHead(999).end()))],
+  ['0', () => Response.error()],
+])('a one-way message whose Response has the status %s is parked, and the worker goes on', async (_status, respond) => {
+  const { bridge, worker, queue } = await pair(url, (body) => body ?? respond());
+  await Promise.all([next(worker, 'parked'), bridge.send(queue)]);
+  expect(await bridge.call(queue, 'alive')).toBe('alive');
 });
 
 test('a stream under a contract is destroyed at the deadline, even if nothing has read it', async () => {
