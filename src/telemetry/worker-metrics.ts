@@ -1,4 +1,5 @@
 import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
+import type { QueueConsumer } from '../worker/consumer.js';
 import { Worker } from '../worker/worker.js';
 import { allConnected, DURATION_BUCKETS, perRegistry, sum } from './series.js';
 
@@ -33,30 +34,29 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
       this.set(Number([...workers].some((worker) => Worker.coreOf(worker).link.blocked !== undefined)));
     },
   });
-  new Gauge({
-    name: 'stashbridge_worker_unparked_messages',
-    help: 'Failed messages that stay unacked because they cannot be parked.',
-    labelNames: ['queue'],
-    aggregator: 'sum',
-    registers,
-    collect(): void {
-      this.reset();
-      const consumers = [...workers].flatMap((worker) => Worker.coreOf(worker).consumers);
-      for (const { queue, unparked } of consumers) this.inc({ queue }, unparked.size);
-    },
-  });
-  new Gauge({
-    name: 'stashbridge_worker_overdue_requests',
-    help: 'Handlers that are still running 30 s after their deadline or abort.',
-    labelNames: ['queue'],
-    aggregator: 'sum',
-    registers,
-    collect(): void {
-      this.reset();
-      const consumers = [...workers].flatMap((worker) => Worker.coreOf(worker).consumers);
-      for (const { queue, overdue } of consumers) this.inc({ queue }, overdue.count);
-    },
-  });
+  const sumByQueue = (name: string, help: string, count: (consumer: QueueConsumer) => number): Gauge =>
+    new Gauge({
+      name,
+      help,
+      labelNames: ['queue'],
+      aggregator: 'sum',
+      registers,
+      collect(): void {
+        this.reset();
+        const consumers = [...workers].flatMap((worker) => Worker.coreOf(worker).consumers);
+        for (const consumer of consumers) this.inc({ queue: consumer.queue }, count(consumer));
+      },
+    });
+  sumByQueue(
+    'stashbridge_worker_unparked_messages',
+    'Failed messages that stay unacked because they cannot be parked.',
+    ({ unparked }) => unparked.size,
+  );
+  sumByQueue(
+    'stashbridge_worker_overdue_requests',
+    'Handlers that are still running 30 s after their deadline or abort.',
+    ({ overdue }) => overdue.count,
+  );
 
   return {
     workers,
