@@ -49,12 +49,14 @@ const loads = new WeakMap<DiscoveredWorker, QueueLoad[]>();
 
 /** Versions up to 1.0 report no loads, so those of their queue targets are worked out from their handlers. */
 export function loadsOf(worker: DiscoveredWorker): QueueLoad[] {
+  const reported = loads.get(worker);
+  if (reported) return reported;
   const byQueue = new Map<string, QueueLoad>();
   for (const { target, concurrency, running } of worker.handlers) {
     const { exchange, routingKey: queue } = toRoute(target);
     if (!exchange) byQueue.set(queue, { queue, concurrency, running: running + (byQueue.get(queue)?.running ?? 0) });
   }
-  return loads.get(worker) ?? [...byQueue.values()];
+  return [...byQueue.values()];
 }
 
 const isLoad = (load: unknown): load is QueueLoad =>
