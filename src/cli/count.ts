@@ -1,11 +1,10 @@
-import { ANSWER_TIMEOUT } from '../transport/in-time.js';
 import type { Link } from '../transport/link.js';
-import { inspecting } from '../transport/refusable.js';
+import { countQueue } from '../transport/refusable.js';
 import { type Counts, isBrokerError, isQueueDown, NOT_FOUND } from '../transport/transport.js';
 
 /** Resolves to a queue's counts, to `missing`, or to the error that says why the broker gave neither. */
 export function countOf(link: Link, queue: string): Promise<Counts | 'missing' | Error> {
-  return inspecting(link, queue, (channel) => channel.count(queue), ANSWER_TIMEOUT).catch((error: Error) =>
+  return countQueue(link, queue).catch((error: Error) =>
     isBrokerError(error, NOT_FOUND) && !isQueueDown(error) ? 'missing' : error,
   );
 }

@@ -1,7 +1,7 @@
 import { ignore, within } from '../base/time.js';
-import { inTime } from './in-time.js';
+import { ANSWER_TIMEOUT, inTime } from './in-time.js';
 import type { Link } from './link.js';
-import { BrokerError, type Channel, INTERNAL_ERROR, NOT_FOUND, PRECONDITION_FAILED } from './transport.js';
+import { BrokerError, type Channel, type Counts, INTERNAL_ERROR, NOT_FOUND, PRECONDITION_FAILED } from './transport.js';
 
 // RabbitMQ 4 shortens the text of a refusal to 255 characters, where AMQP allows 255 bytes. If the text is still too
 // long, the broker closes the whole connection. So an operation that may be refused, and whose refusal would quote a long
@@ -24,6 +24,10 @@ export function inspecting<Result>(
   if (!isUnsafe(queue)) return link.withChannel(ask, timeout);
   return onOwnConnection(link, ask, timeout, new BrokerError(NOT_FOUND, `no queue ${JSON.stringify(queue)}`));
 }
+
+/** Asks for a queue's counts, and rejects if the broker refuses or does not answer in time. */
+export const countQueue = (link: Link, queue: string): Promise<Counts> =>
+  inspecting(link, queue, (channel) => channel.count(queue), ANSWER_TIMEOUT);
 
 /** Runs a declaration, which the broker refuses if the queue or exchange exists with other arguments. */
 export function declaring(link: Link, name: string, declare: Operation<void>, timeout?: number): Promise<void> {

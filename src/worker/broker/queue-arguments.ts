@@ -1,7 +1,6 @@
-import { ANSWER_TIMEOUT } from '../../transport/in-time.js';
 import type { Link } from '../../transport/link.js';
 import type { QueueArguments } from '../../transport/memory/arguments.js';
-import { declaring, inspecting } from '../../transport/refusable.js';
+import { countQueue, declaring } from '../../transport/refusable.js';
 import { ACCESS_REFUSED, isBrokerError, PRECONDITION_FAILED } from '../../transport/transport.js';
 import type { Topology } from './topology.js';
 
@@ -46,7 +45,7 @@ export function argumentsOf(link: Link, topology: Topology): Promise<QueueArgume
   const entry = known.get(topology);
   if (entry?.reconnects === link.reconnects) return entry.args;
   // The passive declare keeps a queue that has been deleted from being declared with guessed arguments.
-  const args = inspecting(link, queue, (channel) => channel.count(queue), ANSWER_TIMEOUT)
+  const args = countQueue(link, queue)
     .then(() => declareOrAdopt(link, queue, { 'x-queue-type': 'classic', ...own }))
     .catch((error) => void (isBrokerError(error, ACCESS_REFUSED) || known.delete(topology)))
     .then((found) => found ?? own);

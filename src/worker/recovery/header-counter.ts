@@ -1,7 +1,6 @@
 import { ignore } from '../../base/time.js';
 import { copyOf } from '../../transport/copy.js';
-import { ANSWER_TIMEOUT } from '../../transport/in-time.js';
-import { inspecting } from '../../transport/refusable.js';
+import { countQueue } from '../../transport/refusable.js';
 import type { Delivery, Outgoing } from '../../transport/transport.js';
 import { numberIn } from '../../wire/headers.js';
 import { COUNTED } from '../../wire/parking.js';
@@ -126,7 +125,7 @@ export class HeaderCounter implements Counter {
 
   /** Requests that arrive together share one look at the queue. Without an answer, no backlog is assumed. */
   #hasBacklog({ queue }: Job): Promise<boolean> {
-    this.#backlog ??= inspecting(this.parts.link, queue, (channel) => channel.count(queue), ANSWER_TIMEOUT)
+    this.#backlog ??= countQueue(this.parts.link, queue)
       .then(
         ({ messages }) => messages > 0,
         () => false,
