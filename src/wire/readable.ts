@@ -1,6 +1,7 @@
 import { ReadStream } from 'node:fs';
 import { Stream } from 'node:stream';
 import { isGeneratorObject } from 'node:util/types';
+import { isRecord } from '../base/options.js';
 import { ignore } from '../base/time.js';
 
 /** Tags are compared because touching the globals FormData and Response makes Node load all of fetch. */
@@ -17,9 +18,13 @@ export const isStream = (value: unknown): value is AsyncIterable<unknown> =>
 export const isWebBody = (value: unknown): value is Blob | FormData | Response =>
   typeof value === 'object' && value !== null && /^(Blob|File|FormData|Response)$/.test(tagOf(value));
 
-/** An error on a Node stream that nobody is reading yet would end the process. Whoever reads it later still gets it. */
+/**
+ * An error on a Node stream that nobody is reading would end the process, so this listens for it, on `value` or on its
+ * members. Whoever reads the stream later still gets the error.
+ */
 export function muteErrors(value: unknown): void {
-  if (value instanceof Stream) value.on('error', ignore);
+  const hasMembers = isRecord(value) && !(value instanceof Stream) && !ArrayBuffer.isView(value);
+  for (const each of hasMembers ? Object.values(value) : [value]) if (each instanceof Stream) each.on('error', ignore);
 }
 
 /** For a stream that will never be read. Only a file is closed, since a socket may still be in use. */

@@ -4,7 +4,7 @@ import { checkBodySize, decodeBody, mediaType, TEXT_TYPE } from '../wire/body.js
 import { Failure, ReplyError } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders, isReservedHeader } from '../wire/headers.js';
 import { type Limits, type Message, REPLY, REQUEST, type Unchecked } from '../wire/message.js';
-import { isAsyncIterable, isStream, isWebBody } from '../wire/readable.js';
+import { discard, isAsyncIterable, isStream, isWebBody, muteErrors } from '../wire/readable.js';
 import { encodeFailure, INTERNAL, statusOf } from '../wire/reply.js';
 import { type Context, JobContext } from './context.js';
 import type { Job } from './job.js';
@@ -19,14 +19,16 @@ export type Handler<Body = Unchecked, Result = unknown> = (body: Body, ctx: Cont
 const HOP_HEADER = /^(connection|content-(encoding|length|type)|keep-alive|transfer-encoding)$/;
 const BOM = '\uFEFF';
 
-/** Runs a handler and turns whatever happens into the reply, or into `undefined` if no reply is wanted. Never rejects. */
+/** Runs a handler and turns whatever happens into the reply, or into `undefined` if no reply is wanted. */
 export async function answer(job: Job, handler: Handler, limits: Limits, logger: Logger): Promise<Message | undefined> {
+  let content: unknown;
   try {
     const body = readRequest(job, limits);
     const result = await handler(body, new JobContext(job, limits));
     if (result instanceof Error) throw result;
+    content = result instanceof HandlerReply ? result.body : result;
+    if (job.responder.dropResult || job.cutShort()) muteErrors(content);
     if (job.responder.dropResult) return await job.responder.dropResult(job, result, limits);
-    const content = result instanceof HandlerReply ? result.body : result;
     if (isAsyncIterable(result) || isStream(content) || isWebBody(content)) {
       return await answerWithContent(
         job,
@@ -37,6 +39,7 @@ export async function answer(job: Job, handler: Handler, limits: Limits, logger:
     }
     return job.cutShort() ? undefined : encodeResult(result, limits, speaksBareJson(job.request, body));
   } catch (thrown) {
+    discard(content);
     if (job.wanted()) return failureReply(job, thrown, limits, logger);
     // The job has stopped, so the abort probably caused this error. The caller must see its own timeout, not a 500.
     const lateRefusal = job.stopped === 'expired' && thrown instanceof ReplyError && !job.cutShort();

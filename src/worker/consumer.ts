@@ -4,7 +4,7 @@ import type { Link } from '../transport/link.js';
 import type { Delivery } from '../transport/transport.js';
 import type { Dialect } from '../wire/dialects/dialect.js';
 import type { Limits, Message } from '../wire/message.js';
-import { statusOf } from '../wire/reply.js';
+import { encodeFailure, INTERNAL, statusOf } from '../wire/reply.js';
 import { answer, type Handler } from './answer.js';
 import type { Parking } from './broker/parking.js';
 import { argumentsOf } from './broker/queue-arguments.js';
@@ -17,7 +17,7 @@ import { Job, type JobSource, type RequestOutcome, type Responder } from './job.
 import { Overdue } from './overdue.js';
 import { RunningJobs } from './running-jobs.js';
 
-/** Runs around each request, as tracing does. Must not throw or reject. */
+/** Runs around each request, as tracing does. It must not throw. */
 export type RunWrapper = (job: Job, run: () => Promise<Message | undefined>) => Promise<Message | undefined>;
 
 /**
@@ -206,23 +206,41 @@ export class QueueConsumer implements JobSource {
     if (!this.dialect) job.registration = this.plan.registrations[0];
     const effectiveLimits =
       link.maxMessageBytes < limits.maxBodyBytes ? { ...limits, maxBodyBytes: link.maxMessageBytes } : limits;
-    void wrapRun(job, () => answer(job, this.plan.handler, effectiveLimits, link.logger)).then((reply) => {
+    const finish = (reply: Message | undefined): void => {
       this.#finish(job, reply, performance.now() - startedAt);
       this.advance();
-    });
+    };
+    const answering = wrapRun(job, () => answer(job, this.plan.handler, effectiveLimits, link.logger));
+    void answering.then(finish, (error) => finish(this.#failureFor(job, error)));
   }
 
-  /** Has the responder send the reply, and then acks the request. */
-  #finish(job: Job, reply: Message | undefined, duration: number): void {
-    const outcome = outcomeOf(job, reply);
-    job.finish();
-    for (const gate of this.plan.gates) gate.finishing?.(job, reply);
-    const sending = job.responder.finish(job, reply);
+  /** Has the responder send the reply, and then acks the request. If that throws, the request fails with a 500. */
+  #finish(job: Job, reply: Message | undefined, duration: number, isSecondTry = false): void {
+    // If even the 500 cannot be sent, the request stays unacked, and the broker requeues it when the channel closes.
+    let outcome: RequestOutcome = 'closed';
+    let sending: Promise<unknown> | undefined;
+    try {
+      const intended = outcomeOf(job, reply);
+      job.finish();
+      for (const gate of this.plan.gates) gate.finishing?.(job, reply);
+      sending = job.responder.finish(job, reply);
+      outcome = intended;
+    } catch (error) {
+      const failure = this.#failureFor(job, error);
+      if (!isSecondTry) return void this.#finish(job, failure, duration, true);
+    }
     if (!sending) this.#ack(job, outcome, duration);
     void sending?.then(() => {
       this.#ack(job, outcome, duration);
       this.advance();
     });
+  }
+
+  #failureFor(job: Job, err: unknown): Message {
+    job.responder.noteHiddenError?.(job, err);
+    const message = `A request on ${JSON.stringify(this.queue)} could not be finished`;
+    this.owner.link.logger.error({ ...job.logFields, err }, message);
+    return encodeFailure(INTERNAL);
   }
 
   #ack(job: Job, outcome: RequestOutcome, duration: number): void {

@@ -1,7 +1,6 @@
 import { isGeneratorObject } from 'node:util/types';
 import { bindGenerator, captureContext } from '../../base/async-context.js';
 import type { Logger } from '../../base/log.js';
-import { isRecord } from '../../base/options.js';
 import type { Unchecked } from '../../wire/message.js';
 import { isAsyncIterable, isStream, muteErrors } from '../../wire/readable.js';
 import type { Route } from '../../wire/route.js';
@@ -52,7 +51,7 @@ async function keepingContext(handler: Handler, body: unknown, ctx: Context): Pr
   const result = await handler(body, ctx);
   const items = result instanceof HandlerReply ? result.body : result;
   job.hasResult = !isAsyncIterable(items);
-  for (const value of isRecord(items) && !isStream(items) ? Object.values(items) : [items]) muteErrors(value);
+  muteErrors(items);
   if (isStream(items) && isGeneratorObject(items)) bindGenerator(items as unknown as AsyncGenerator, captureContext());
   return result;
 }

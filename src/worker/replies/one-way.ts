@@ -47,13 +47,10 @@ export class OneWayResponder implements Responder {
     }
     if (job.cutShort()) return undefined;
     const status = given?.options.status ?? response?.status ?? 200;
-    const reply = {
+    return {
       body: status >= 400 && !items ? failureBody(content, limits) : EMPTY,
       headers: { [REPLY.status]: status },
     };
-    // A fetched Response can have any status. A bad one has to throw here, where it fails only this message.
-    statusOf(reply);
-    return reply;
   }
 
   finish(job: Job, reply: Message | undefined): Promise<void> | undefined {
@@ -78,7 +75,9 @@ function failureBody(content: unknown, limits: Limits): Buffer {
 
 function reasonFor(reply: Message, hiddenError: unknown): string {
   const body = tryParseJson(reply.body);
-  const { code, message } = isRecord(body) && isRecord(body.error) ? body.error : { code: 'REMOTE', message: '' };
+  const error = isRecord(body) && isRecord(body.error) ? body.error : {};
+  const code = ['string', 'number'].includes(typeof error.code) ? error.code : 'REMOTE';
+  const message = typeof error.message === 'string' ? error.message : '';
   const detail = (hiddenError === undefined ? undefined : describeThrown(hiddenError)) ?? message;
   return toReason(`its handler failed with ${statusOf(reply)} ${code}: ${detail}`);
 }
