@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { isAnyArrayBuffer } from 'node:util/types';
+import { unsharedCopy } from '../base/bytes.js';
 import { brand } from '../base/copies.js';
 import { decompress, readEncodings, tooLarge, toUtf8, withoutBom } from './encodings.js';
 import { Failure } from './errors.js';
@@ -54,13 +55,16 @@ export function mediaType(contentType: string): string {
 
 export const isJsonType = (type: string): boolean => type === JSON_TYPE || type.endsWith('+json');
 
-/** The value in a message: JSON and text by their content type, anything else as a Buffer. */
+/** The value in a message: JSON and text by their content type, anything else as a Buffer of its own. */
 export function decodeBody(content: Content, maxBodyBytes: number): unknown {
   const { body, contentType } = withoutEncoding(content, maxBodyBytes);
-  if (!contentType) return sniff(body).value;
+  if (!contentType) {
+    const { value } = sniff(body);
+    return value === body ? unsharedCopy(body) : value;
+  }
   const type = mediaType(contentType);
   if (isJsonType(type)) return body.length === 0 ? undefined : parseJson(toUtf8(body, contentType));
-  return type.startsWith('text/') ? toUtf8(body, contentType).toString() : body;
+  return type.startsWith('text/') ? toUtf8(body, contentType).toString() : unsharedCopy(body);
 }
 
 /**

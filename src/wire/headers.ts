@@ -1,3 +1,4 @@
+import { unsharedCopy } from '../base/bytes.js';
 import { isRecord } from '../base/options.js';
 import { Failure } from './errors.js';
 import { ByteString, type Headers } from './message.js';
@@ -114,7 +115,8 @@ export function userHeaders(headers: Headers | undefined): Headers {
   const visible: Headers = {};
   for (const name in headers) {
     if (name.startsWith(OUR_PREFIX)) continue;
-    const value = headers[name];
+    const given = headers[name];
+    const value = Buffer.isBuffer(given) ? unsharedCopy(given) : given;
     if (!isReservedHeader(name) && !isUnusable(name)) visible[name] = value;
     else Object.defineProperty(visible, name, { value, writable: true, configurable: true });
   }

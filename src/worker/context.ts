@@ -1,4 +1,5 @@
 import { INHERITED_SIGNAL } from '../base/abort.js';
+import { unsharedCopy } from '../base/bytes.js';
 import { isRecord } from '../base/options.js';
 import { userHeaders } from '../wire/headers.js';
 import { tryParseJson } from '../wire/json.js';
@@ -38,7 +39,7 @@ export class JobContext implements Context {
   readonly #job: Job;
   #headers: Headers | undefined;
   #http: HttpInfo | undefined;
-
+  #rawBody: Buffer | undefined;
   #locals: Record<string, unknown> | undefined;
   readonly #limits: Limits;
 
@@ -95,7 +96,8 @@ export class JobContext implements Context {
   }
 
   get rawBody(): Buffer {
-    return this.#job.request.body;
+    this.#rawBody ??= unsharedCopy(this.#job.request.body);
+    return this.#rawBody;
   }
 
   get redelivered(): boolean {

@@ -1,4 +1,5 @@
 import { onAbort } from '../../base/abort.js';
+import { unsharedCopy } from '../../base/bytes.js';
 import { type Logger, messageOf } from '../../base/log.js';
 import { ignore, within } from '../../base/time.js';
 import { BridgeError, ReplyError } from '../../wire/errors.js';
@@ -50,7 +51,7 @@ export function retrying(handler: Handler, { attempts, delay }: Retry, logger: L
 function copyOf(body: unknown): unknown {
   const copies = new Map<object, object>();
   function start(value: unknown): unknown {
-    if (Buffer.isBuffer(value)) return Buffer.from(value);
+    if (Buffer.isBuffer(value)) return unsharedCopy(value);
     if (typeof value !== 'object' || value === null) return value;
     const prototype = Object.getPrototypeOf(value);
     const isList = Array.isArray(value);
