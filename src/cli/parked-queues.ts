@@ -23,6 +23,8 @@ export async function takeAll(link: Link, channel: Channel, parkedQueue: string)
   await new Promise<void>((resolve, reject) => {
     timer = setTimeout(resolve, DELIVERY_WAIT);
     const receive = (request: Delivery): void => {
+      // The parked queue's name is not the key with which the request was first published.
+      request.routingKey = undefined;
       if (requests.length < count && requests.push(request) < count) timer?.refresh();
       else resolve();
     };

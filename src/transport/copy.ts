@@ -1,5 +1,6 @@
 import { encodeHeaders, numberIn } from '../wire/headers.js';
-import type { Headers } from '../wire/message.js';
+import { type Headers, REQUEST } from '../wire/message.js';
+import { firstRoutingKey } from '../wire/routing-key.js';
 import { ConfirmChannel } from './confirm-channel.js';
 import type { Link } from './link.js';
 import type { Delivery, Outgoing } from './transport.js';
@@ -18,7 +19,7 @@ export const deliveryCountOf = ({ redelivered, headers }: Delivery): number =>
 export function copyOf(delivery: Delivery, changes: Headers): Outgoing {
   const { body, contentType, contentEncoding, correlationId, binaryId, replyTo, properties } = delivery;
   const { messageId, timestamp, type, appId, priority = delivery.priority, deliveryMode } = properties ?? {};
-  const headers = Object.entries({ ...delivery.headers, ...changes })
+  const headers = Object.entries({ ...delivery.headers, [REQUEST.routingKey]: firstRoutingKey(delivery), ...changes })
     .filter(([name, value]) => value !== undefined && !NOT_COPIED.includes(name))
     .map(([name, value]) => [name, toSendable(value)]);
   return {

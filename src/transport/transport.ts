@@ -78,6 +78,7 @@ export interface Delivery extends Message {
   properties?: ForeignProperties & { priority?: number; deliveryMode?: number };
   tag: number;
   redelivered: boolean;
+  routingKey?: string;
   /** The `X-Request-ID` header, if it is a string that is not UTF-8. */
   binaryRequestId?: ByteString;
   /** Why nothing may be published to the reply address, if that is so. */

@@ -41,6 +41,7 @@ export const REQUEST = {
   accept: 'x-sb-accept',
   pack: 'x-sb-pack',
   maxWait: 'x-sb-max-wait',
+  routingKey: 'x-sb-routing-key',
   window: 'x-sb-window',
   windowBytes: 'x-sb-window-bytes',
 } as const;

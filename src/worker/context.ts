@@ -4,6 +4,7 @@ import { isRecord } from '../base/options.js';
 import { userHeaders } from '../wire/headers.js';
 import { tryParseJson } from '../wire/json.js';
 import { type Headers, type HttpInfo, type Limits, REQUEST, type Unchecked } from '../wire/message.js';
+import { firstRoutingKey } from '../wire/routing-key.js';
 import type { Job } from './job.js';
 
 /** What a handler knows about its request. */
@@ -25,6 +26,8 @@ export interface Context {
   readonly http: HttpInfo | undefined;
   /** The handler's target, as errors and metrics name it. */
   readonly target: string;
+  /** The routing key with which the request was first sent. For a queue target, it is the queue's name. */
+  readonly routingKey: string;
   /** For middleware to hand things to the handler. */
   readonly locals: Record<string, Unchecked>;
   /** Reaches the call's `onProgress`. Does nothing if the caller has none. */
@@ -54,6 +57,10 @@ export class JobContext implements Context {
 
   get target(): string {
     return this.#job.registration?.route.label ?? this.#job.queue;
+  }
+
+  get routingKey(): string {
+    return firstRoutingKey(this.#job.request) ?? this.#job.queue;
   }
 
   get locals(): Record<string, unknown> {

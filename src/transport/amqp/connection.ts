@@ -119,6 +119,7 @@ function toDelivery({ content, fields, properties }: amqplib.Message): Delivery 
     properties,
     tag: fields.deliveryTag,
     redelivered: fields.redelivered,
+    routingKey: fields.routingKey,
     replyToProblem: isMalformedDirectAddress(properties.replyTo)
       ? 'its direct reply-to address is malformed'
       : undefined,

@@ -117,7 +117,8 @@ class MemoryChannel implements Channel {
             load.count++;
             this.#unacked.set(tag, { queued, queue, load });
           }
-          this.#deliverLater(() => receive({ ...queued.message, tag, redelivered: queued.returns > 0 }));
+          const { message, routingKey } = queued;
+          this.#deliverLater(() => receive({ ...message, tag, routingKey, redelivered: queued.returns > 0 }));
         },
         cancelled: () => this.end(new BrokerError(NOT_FOUND, `queue ${JSON.stringify(name)} was deleted`)),
       };

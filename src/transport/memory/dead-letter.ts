@@ -25,13 +25,15 @@ export function toDeadLetter(
   const deaths = deathsOf(message);
   const earlier = deaths.find((death) => death.queue === queue && death.reason === reason);
   const death = {
-    count: Number(earlier?.count ?? 0) + 1,
     reason,
     queue,
     time: { '!': 'timestamp', value: Math.floor(Date.now() / 1000) },
     exchange,
     'routing-keys': [routingKey],
     ...(expiration !== undefined && { 'original-expiration': expiration }),
+    // A repeated death in one queue keeps the details of the first.
+    ...earlier,
+    count: Number(earlier?.count ?? 0) + 1,
   };
   const headers = {
     'x-first-death-exchange': exchange,

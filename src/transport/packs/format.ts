@@ -108,7 +108,7 @@ export function encodePack(items: Message[], mark: string): Message & { headers:
 
 /** The messages in a pack, each with the pack's tag. Returns `undefined` for anything but a whole, well-formed pack. */
 export function decodePack(pack: Delivery, mark: string): Delivery[] | undefined {
-  const { body, replyTo, tag, redelivered, replyToProblem } = pack;
+  const { body, replyTo, tag, redelivered, routingKey, replyToProblem } = pack;
   if (pack.headers?.[mark] !== PACK_VERSION || body.length < HEAD || body.toString('latin1', 0, MAGIC.length) !== MAGIC)
     return undefined;
   let at = HEAD + body.readUInt32BE(MAGIC.length);
@@ -136,6 +136,7 @@ export function decodePack(pack: Delivery, mark: string): Delivery[] | undefined
       properties: undefined,
       tag,
       redelivered,
+      routingKey,
       replyToProblem,
     });
     at += size;
