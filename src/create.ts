@@ -3,6 +3,7 @@ import { checkOptions, isRecord, rule } from './base/options.js';
 import { Bridge as PlainBridge } from './bridge/bridge.js';
 import { type CallerOptions, callerRules } from './bridge/options.js';
 import type { Caller } from './bridge/types.js';
+import { convertingText } from './http/input/convert-on-worker.js';
 import { measureBridge } from './telemetry/bridge-metrics.js';
 import type { AnyRegistry } from './telemetry/registry.js';
 import { traceCalls, traceRequests } from './telemetry/tracing.js';
@@ -60,7 +61,7 @@ export function createWorker<_R extends AnyRegistry>(options?: WorkerOptions): W
 export function createWorker(options: WorkerOptions = {}): Worker {
   checkOptions('createWorker', options, { ...connectionRules, registry: registryRule });
   const registry = options.registry ?? new Registry();
-  const worker = new PlainWorker(options);
+  const worker = new PlainWorker(options, convertingText);
   measureWorker(worker, registry);
   traceRequests(PlainWorker.coreOf(worker));
   return Object.assign(worker, { registry });

@@ -57,12 +57,13 @@ export function requestReaderOf(endpoint: Endpoint): (request: HttpRequest) => P
       await pathCheck.check(method, params, content ?? request.parsedBody, message);
     }
     const built: Built | Promise<Built> = messages?.build({ request, query, params, content }) ?? { body: message };
-    const { body, sources, waited } = built instanceof Promise ? await built : built;
+    const { body, sources, waited, text } = built instanceof Promise ? await built : built;
 
     const claims = hooks.claims?.(request);
     const ip = hooks.ip?.(request);
     const own: Headers = {};
     own[REQUEST.http] = JSON.stringify({ method, path: pathOf(url), params, query, subject, claims, ip });
+    if (text) own[REQUEST.text] = text;
     let call = headers || subject ? { headers, subject, ...callOptions } : callOptions;
     if (waited) call = { ...call, timeout: Math.max(timeout - waited, 1) };
     const outgoing: Outgoing = { body, options: call, headers: own, sources };

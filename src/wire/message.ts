@@ -42,6 +42,7 @@ export const REQUEST = {
   pack: 'x-sb-pack',
   maxWait: 'x-sb-max-wait',
   routingKey: 'x-sb-routing-key',
+  text: 'x-sb-text',
   window: 'x-sb-window',
   windowBytes: 'x-sb-window-bytes',
 } as const;

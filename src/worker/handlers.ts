@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { isGeneratorFunction } from 'node:util/types';
 import type { Logger } from '../base/log.js';
 import { checkOptions } from '../base/options.js';
+import type { Contract } from '../wire/contract.js';
 import { checkTarget } from '../wire/route.js';
 import type { Handler } from './answer.js';
 import { topologyOf } from './broker/topology.js';
@@ -13,12 +14,18 @@ import { PatternRouter } from './middleware/patterns.js';
 import { type Middleware, pipeline } from './middleware/pipeline.js';
 import { DEFAULT_CONCURRENCY, DEFAULT_MAX_DELIVERIES, type HandlerOptions, handlerRules } from './options.js';
 
+/** Wraps each handler that has a contract, outside the worker's middleware. */
+export type ContractWrapper = (handler: Handler, contract: Contract) => Handler;
+
 /** Checks the arguments of `handle`, `handleBatch` and `use`, and builds one `QueuePlan` for each queue. */
 export class Handlers {
   readonly #middleware: Middleware[] = [];
   readonly #queues = new Map<string, { options: HandlerOptions; patterns: PatternRouter | undefined }>();
 
-  constructor(private readonly logger: Logger) {}
+  constructor(
+    private readonly logger: Logger,
+    private readonly wrap?: ContractWrapper,
+  ) {}
 
   use(middleware: Middleware): void {
     if (typeof middleware !== 'function') throw new TypeError('use: the middleware must be a function');
@@ -32,7 +39,8 @@ export class Handlers {
     checkOptions('handle', given, handlerRules);
     const { rateLimit, retry, ...options } = given;
     const topology = topologyOf(route, options);
-    const run = pipeline(route, handler, this.#middleware, { rateLimit, retry }, this.logger);
+    const inner = pipeline(route, handler, this.#middleware, { rateLimit, retry }, this.logger);
+    const run = route.contract && this.wrap ? this.wrap(inner, route.contract) : inner;
     const queue = JSON.stringify(topology.queue);
 
     const existing = this.#queues.get(topology.queue);

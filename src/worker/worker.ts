@@ -9,7 +9,7 @@ import { BridgeError } from '../wire/errors.js';
 import type { Handler } from './answer.js';
 import type { QueueConsumer, QueuePlan } from './consumer.js';
 import { WorkerCore } from './core.js';
-import { Handlers } from './handlers.js';
+import { type ContractWrapper, Handlers } from './handlers.js';
 import type { BatchHandler, BatchOptions } from './middleware/batch.js';
 import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
@@ -34,12 +34,12 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     return worker.#core;
   }
 
-  constructor(options: ConnectionOptions) {
+  constructor(options: ConnectionOptions, wrap?: ContractWrapper) {
     super(toLogger(options.logger));
     this.#core = new WorkerCore(options, this.logger).on('request', (event) => this.emit('request', event));
     this.#core.on('parked', (event) => this.emit('parked', event));
     this.#core.link.forwardTo(this);
-    this.#handlers = new Handlers(this.logger);
+    this.#handlers = new Handlers(this.logger, wrap);
   }
 
   handle(target: unknown, handler: Handler, options: HandlerOptions = {}): this {

@@ -1,19 +1,10 @@
-import { Expectation } from '../../http/input/expectation.js';
+import { expectationOf } from '../../http/input/convert-on-worker.js';
+import type { Expectation } from '../../http/input/expectation.js';
 import type { LiveSchema } from '../../http/input/message.js';
-import { shapeOf } from '../../http/input/shape.js';
 import { BridgeError } from '../../wire/errors.js';
-import { type JsonSchema, PARSES_TEXT } from '../../wire/json-schema.js';
-import { mapSchemas } from '../../wire/subschemas.js';
+import type { JsonSchema } from '../../wire/json-schema.js';
 import type { RouteConfig } from '../config/load.js';
 import type { LiveSchemas } from './route-schemas.js';
-
-function forConversion(root: JsonSchema): JsonSchema {
-  // A worker's pattern never runs here, where a slow one would hold up every route.
-  return mapSchemas(root, ({ pattern: _pattern, patternProperties, ...schema }) => {
-    if (schema[PARSES_TEXT]) return {};
-    return patternProperties ? { ...schema, additionalProperties: true } : schema;
-  });
-}
 
 /** The request schema of a route that has none of its own, as its workers describe it. */
 export class LiveInput implements LiveSchema {
@@ -47,7 +38,7 @@ export class LiveInput implements LiveSchema {
   expected(): Expectation | undefined {
     const { request, keepsText } = this.schemas.of(this.route);
     const source = keepsText ? undefined : request;
-    if (source !== this.#source) this.#expected = source && new Expectation([shapeOf(forConversion(source)).shape]);
+    if (source !== this.#source) this.#expected = source && expectationOf(source);
     this.#source = source;
     return this.#expected;
   }

@@ -18,10 +18,12 @@ const unsupported = (cause: string): ReplyError =>
     code: 'UNSUPPORTED_MEDIA_TYPE',
   });
 
-/** The type that the client gave. The content's own is JSON once a parser has made an object of a form. */
-const typeOf = ({ headers }: HttpRequest): string => mediaType(headers['content-type'] ?? '');
+type FormRequest = Pick<HttpRequest, 'headers'> & Partial<Pick<HttpRequest, 'files' | 'parsedBody'>>;
 
-export function isForm(request: HttpRequest): boolean {
+/** The type that the client gave. The content's own is JSON once a parser has made an object of a form. */
+const typeOf = ({ headers }: FormRequest): string => mediaType(headers['content-type'] ?? '');
+
+export function isForm(request: FormRequest): boolean {
   const type = typeOf(request);
   return type === FORM_TYPE || type === MULTIPART_TYPE;
 }
@@ -36,7 +38,7 @@ export function readJsonFields(request: HttpRequest, content: Content): Fields {
 }
 
 /** A name that is repeated gives a list. Rejects with a 415 if the form has a file. */
-export async function readFormFields(request: HttpRequest, { body, contentType = '' }: Content): Promise<Fields> {
+export async function readFormFields(request: FormRequest, { body, contentType = '' }: Content): Promise<Fields> {
   const type = mediaType(contentType);
   let fields: unknown;
   if (type === MULTIPART_TYPE) fields = textFieldsOf(await parseMultipart(body, request.headers['content-type'] ?? ''));

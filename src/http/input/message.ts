@@ -45,6 +45,8 @@ export interface Built {
   sources?: Sources;
   /** Milliseconds of the timeout that went on waiting for a contract's validator or a worker's schema. */
   waited?: number;
+  /** Which fields were text, for a worker that converts them by its own contract. docs/wire.md explains the values. */
+  text?: string;
 }
 
 const hasAny = (fields: object): boolean => Object.keys(fields).length > 0;
@@ -83,7 +85,8 @@ export class MessageBuilder {
     const form = content !== undefined && isForm(request);
     const built: Built = { body: undefined };
     const { liveSchema } = this.checks;
-    if (liveSchema && (form || hasAny(givenQuery) || hasAny(params))) await this.#learn(liveSchema, built);
+    const learns = liveSchema && (form || hasAny(givenQuery) || hasAny(params));
+    if (learns) await this.#learn(liveSchema, built);
     let query = givenQuery;
     let own = content && (form ? await readFormFields(request, content) : readJsonFields(request, content));
     if (this.#expected) {
@@ -92,6 +95,7 @@ export class MessageBuilder {
       if (form && own) own = tidyTextFields(own, expected);
     }
     const fromUrl = sourcesInUrl(query, params, own);
+    if (learns) built.text = own && !form ? JSON.stringify([...fromUrl.keys()]) : 'fields';
     built.sources = new Sources(fromUrl, content || takesBody(request.method) ? 'body' : 'query');
     // The path's come last, because some parsers match names in any case and keep the last value.
     const fields: Fields = Object.fromEntries([
@@ -119,7 +123,10 @@ export class MessageBuilder {
       built.sources = new Sources(sourcesInUrl(query, params), takesBody(request.method) ? 'body' : 'query');
     const hasText = content ? isForm(request) : hasAny(query) || hasAny(params);
     const { liveSchema } = this.checks;
-    if (liveSchema && hasText) await this.#learn(liveSchema, built);
+    if (liveSchema && hasText) {
+      built.text = 'body';
+      await this.#learn(liveSchema, built);
+    }
     if (this.#expected && hasText) {
       // A form that has no plain fields, such as an upload, is judged as it came.
       const text = content ? await readFormFields(request, content).catch(() => undefined) : built.body;

@@ -1,11 +1,12 @@
 import { defineContract } from 'stashbridge';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
 import { LiveInput } from '../../../src/gateway/description/live-input.js';
 import { liveSchemas } from '../../../src/gateway/description/route-schemas.js';
 import { convertText } from '../../../src/http/input/convert.js';
+import { MemoryBus } from '../../../src/transport/memory/bus.js';
 import { DiscoveryAnswers } from '../../../src/worker/control/discovery.js';
-import { bridgeOn, unique, workerOn } from '../../support/fixtures.js';
+import { bridgeOn, gate, unique, workerOn } from '../../support/fixtures.js';
 import { gatewayWith } from '../../support/gateway.js';
 
 const request = z.object({ item: z.string(), quantity: z.int() });
@@ -17,13 +18,13 @@ async function setUp(route) {
   const gateway = await gatewayWith({ url, routes });
   const questions = vi.spyOn(DiscoveryAnswers.prototype, 'receive');
   onTestFinished(() => questions.mockRestore());
-  async function start(schema = request) {
-    const worker = workerOn(url).handle(defineContract('q', { request: schema }), echo);
+  async function start(schema = request, handler = echo) {
+    const worker = workerOn(url).handle(defineContract('q', { request: schema }), handler);
     await worker.start();
     return worker;
   }
   const ask = async (path = '/quotes/12?quantity=3', init) => (await fetch(gateway.url + path, init)).json();
-  return { start, ask, questions };
+  return { url, gateway, start, ask, questions };
 }
 
 test.each(['body', 'fields'])(
@@ -80,11 +81,11 @@ test('a worker of version 0.1 gets text, since its schema does not say what it p
 
 test('a refusal has the gateway learn a changed schema', async () => {
   const { start, ask } = await setUp();
-  const old = await start(z.object({ quantity: z.string() }));
-  expect(await ask()).toEqual({ quantity: '3' });
+  const old = await start();
+  expect(await ask()).toEqual({ item: '12', quantity: 3 });
   await old.close();
-  await start();
-  await expect.poll(() => ask()).toEqual({ item: '12', quantity: 3 });
+  await start(z.object({ quantity: z.string() }));
+  await expect.poll(() => ask()).toEqual({ quantity: '3' });
 });
 
 test("a request that the gateway refuses does not end the wait for a worker's schema", async () => {
@@ -120,4 +121,58 @@ test('operations and schemas are named after their routes, and no two alike', as
     'getResult2',
   ]);
   expect(Object.keys(components.schemas).slice(1, 4)).toEqual(['GetQuotesByItemReply', 'GetABReply', 'GetAB2Reply']);
+});
+
+describe.each(['body', 'fields'])('input: %s, when the gateway cannot know the schema', (input) => {
+  const schema = z.object({ item: z.string(), quantity: z.int(), price: z.object({ min: z.int() }).optional() });
+  const multipart = new FormData();
+  const fields = { item: '12', quantity: '3', 'price[min]': '1' };
+  for (const entry of Object.entries(fields)) multipart.append(...entry);
+  const converted = { item: '12', quantity: 3, price: { min: 1 } };
+
+  /** Makes a request while the queue has no worker, and starts one once the request waits in the queue. */
+  async function askEarly(route, path, init) {
+    const { url, gateway, start } = await setUp({ method: 'POST', path: '/', input, ...route });
+    await (await start()).close();
+    const responding = fetch(gateway.url + path, { method: 'POST', ...init });
+    await expect.poll(() => MemoryBus.at(new URL(url)).queue('q').messageCount).toBe(1);
+    const got = gate();
+    await start(schema, (body) => got.open(body) ?? body);
+    return { response: await responding, got };
+  }
+
+  test.each([
+    ['a query', `/?${new URLSearchParams(fields)}`, {}],
+    ['a form', '/', { body: new URLSearchParams(fields) }],
+    ['a multipart form', '/', { body: multipart }],
+  ])('the worker that starts later converts %s', async (_name, path, init) => {
+    expect(await (await askEarly({}, path, init)).response.json()).toEqual(converted);
+  });
+
+  test.each([{ oneWay: true }, { idempotency: true }])('that holds on a route with %j', async (route) => {
+    const { got } = await askEarly(route, `/?${new URLSearchParams(fields)}`, { headers: { 'idempotency-key': 'k' } });
+    expect(await got).toEqual(converted);
+  });
+
+  test('text that spells no number is refused, and so is a number as text in JSON', async () => {
+    const json = { body: '{"item":"a","quantity":"3"}', headers: { 'content-type': 'application/json' } };
+    for (const [path, init] of [['/?item=a&quantity=many'], ['/?other=1&quantity=3', json]]) {
+      const { response } = await askEarly({}, path, init);
+      expect(await response.json()).toMatchObject({ status: 400, detail: expect.stringContaining('quantity') });
+    }
+  });
+
+  test.runIf(input === 'fields')('a query beside a JSON body is converted', async () => {
+    const json = { body: '{"item":"12"}', headers: { 'content-type': 'application/json' } };
+    expect(await (await askEarly({}, '/?quantity=3&price[min]=1', json)).response.json()).toEqual(converted);
+  });
+
+  test('the first request after a worker has gained a field is converted', async () => {
+    const { start, ask } = await setUp({ input });
+    const old = await start(z.looseObject({ item: z.string() }));
+    await ask();
+    await old.close();
+    await start();
+    expect(await ask()).toEqual({ item: '12', quantity: 3 });
+  });
 });
