@@ -1,5 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
+import { Stream } from 'node:stream';
 import vary from 'vary';
 import { isRecord } from '../base/options.js';
 import type { BodySink, HttpRequest, Params, ParsedFile } from '../http/request/request.js';
@@ -51,7 +52,9 @@ export abstract class NodeRequest<
   }
 
   onClose(listener: () => void): void {
-    this.res.on('close', listener);
+    // The stand-in socket of a serverless adapter is no stream, and its response only ever emits `finish`.
+    const { res } = this;
+    res.on(res.socket && !(res.socket instanceof Stream) ? 'finish' : 'close', listener);
   }
 
   disconnect(): void {
@@ -121,7 +124,8 @@ async function pipe(chunks: AsyncIterable<string | Buffer>, res: ServerResponse)
   for await (const chunk of chunks) {
     if (res.destroyed || res.writableEnded) return;
     res.write(chunk);
-    if (res.writableNeedDrain)
+    // The stand-in socket of a serverless adapter buffers nothing, yet asks for a `drain` that it never emits.
+    if (res.writableNeedDrain && res.writableLength > 0)
       await new Promise<void>((resolve) => {
         wake = resolve;
       });
