@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Request, RequestHandler, Response } from 'express';
+import type { NextFunction, Request, RequestHandler, Response } from 'express';
 import type { Registry } from 'prom-client';
 import { checkOptions } from '../base/options.js';
 import { Bridge } from '../bridge/bridge.js';
@@ -10,6 +10,7 @@ import { type RouteOptions, routeRules } from '../http/options.js';
 import { serveHealth, serveMetrics } from '../http/probes.js';
 import { isClientFacing } from '../http/response/problem.js';
 import type { MaybeResponse } from '../http/response/response.js';
+import { responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
 import type { AnyRegistry } from '../telemetry/registry.js';
 import { traceHttp } from '../telemetry/tracing.js';
@@ -116,6 +117,19 @@ export function health(source: { health(): { ready: boolean } }): Probe {
   return function stashbridgeHealth(_req, res): void {
     send(serve(), res);
   };
+}
+
+/**
+ * An error handler that answers a BridgeError or a ReplyError as `rpc()` would. It passes any other error on.
+ *
+ * @example
+ * app.get('/users/:id', async (req, res) => res.json(await bridge.call('users.get', req.params)));
+ * app.use(problem);
+ */
+export function problem(error: unknown, _req: Request, res: Response, next: NextFunction): void {
+  const response = res.headersSent ? undefined : responseToThrown(error);
+  if (response) send(response, res);
+  else next(error);
 }
 
 /** Never rejects, because Express 4 would not notice. */

@@ -1,2 +1,2 @@
 export type * from '../express.js';
-export { createMemoryStore, health, metrics, results, rpc } from '../express.js';
+export { createMemoryStore, health, metrics, problem, results, rpc } from '../express.js';

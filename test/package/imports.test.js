@@ -80,7 +80,7 @@ test('each entry loads only what it needs', () => {
 
 test.each([
   ['stashbridge', 'BridgeError ReplyError createBridge createStash createWorker defineContract reply'],
-  ['stashbridge/express', 'createMemoryStore health metrics results rpc'],
+  ['stashbridge/express', 'createMemoryStore health metrics problem results rpc'],
   ['stashbridge/fetch', 'createMemoryStore health metrics problem results rpc'],
   ['stashbridge/fastify', 'createMemoryStore health metrics problem results rpc'],
   [

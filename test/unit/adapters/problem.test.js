@@ -1,12 +1,19 @@
+import express from 'express';
 import { Hono } from 'hono';
 import { ReplyError } from 'stashbridge';
+import { problem as expressProblem } from 'stashbridge/express';
 import { problem as fastifyProblem } from 'stashbridge/fastify';
 import { problem } from 'stashbridge/fetch';
 import { expect, test } from 'vitest';
-import { pair, unique } from '../../support/fixtures.js';
+import { pair, serve, unique } from '../../support/fixtures.js';
 import { listen, newFastify } from '../../support/frameworks.js';
 
 const apps = {
+  async Express(route) {
+    const app = express().get('/:kind', async (req, res) => res.json(await route(req.params.kind)));
+    const url = await serve(app.use(expressProblem));
+    return (path) => fetch(url + path);
+  },
   Fastify: (route) =>
     listen(
       newFastify()
