@@ -4,7 +4,7 @@ import { Bridge as PlainBridge } from './bridge/bridge.js';
 import { type CallerOptions, callerRules } from './bridge/options.js';
 import type { Caller } from './bridge/types.js';
 import { convertingText } from './http/input/convert-on-worker.js';
-import { measureBridge } from './telemetry/bridge-metrics.js';
+import { measuredBridge } from './telemetry/bridge-metrics.js';
 import type { AnyRegistry } from './telemetry/registry.js';
 import { traceCalls, traceRequests } from './telemetry/tracing.js';
 import { measureWorker } from './telemetry/worker-metrics.js';
@@ -42,8 +42,7 @@ export function createBridge<_R extends AnyRegistry>(options?: BridgeOptions): B
 export function createBridge(options: BridgeOptions = {}): Bridge {
   checkOptions('createBridge', options, { ...callerRules, registry: registryRule });
   const registry = options.registry ?? new Registry();
-  const bridge = new PlainBridge(options);
-  measureBridge(bridge, registry);
+  const bridge = measuredBridge(registry, () => new PlainBridge(options));
   traceCalls(PlainBridge.coreOf('createBridge', bridge).dispatcher);
   return Object.assign(bridge, { registry });
 }

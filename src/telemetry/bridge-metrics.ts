@@ -105,11 +105,13 @@ const metricsIn = perRegistry('stashbridge_calls_total', (registry) => {
   };
 });
 
-export function measureBridge(bridge: Bridge, registry: Registry): void {
+/** Registers the metrics before it calls `create`, so that a registry that refuses them leaves no connection open. */
+export function measuredBridge(registry: Registry, create: () => Bridge): Bridge {
   const { bridges, label, calls, timeouts, durations, lateReplies, reconnects } = metricsIn(registry);
+  const bridge = create();
   bridges.add(bridge);
   Bridge.coreOf('metrics', bridge).on('closed', () => bridges.delete(bridge));
-  bridge
+  return bridge
     .on('call', ({ target: name, outcome, duration, error }) => {
       const target = label(name);
       calls.inc({ target, outcome });

@@ -1,4 +1,5 @@
 import type { Registry } from 'prom-client';
+import { shared } from '../base/copies.js';
 
 /** The label that stands for every target past the limit. */
 const OTHER = '(other)';
@@ -17,12 +18,15 @@ export function boundedLabels(): (name: string) => string {
   };
 }
 
-/** One set of metrics per registry, shared by all who report to it, and made again if the registry was cleared. */
+/**
+ * One set of metrics per registry, shared by all who report to it, in any copy of the package. The set is made again if
+ * the registry was cleared.
+ */
 export function perRegistry<Metrics>(
   probe: string,
   create: (registry: Registry) => Metrics,
 ): (registry: Registry) => Metrics {
-  const made = new WeakMap<Registry, Metrics>();
+  const made = shared(probe, new WeakMap<Registry, Metrics>());
   return (registry) => {
     const metrics = (registry.getSingleMetric(probe) && made.get(registry)) || create(registry);
     made.set(registry, metrics);

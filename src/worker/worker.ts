@@ -1,4 +1,5 @@
 import { captureContext } from '../base/async-context.js';
+import { shared } from '../base/copies.js';
 import { Emitter } from '../base/events.js';
 import { toLogger } from '../base/log.js';
 import { checkOptions, delay } from '../base/options.js';
@@ -20,6 +21,8 @@ const STOP_TIMEOUT = 1000;
 /** How much of the grace the last replies and acks may take to reach the broker. */
 const FLUSH_TIMEOUT = 3000;
 
+const cores = shared('worker cores', new WeakMap<object, WorkerCore>());
+
 /** The public methods of the answering side. Each queue is served by a `QueueConsumer`. */
 export class Worker extends Emitter<WorkerEvents> implements Answerer {
   readonly #core: WorkerCore;
@@ -31,7 +34,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
 
   /** For telemetry. */
   static coreOf(worker: Worker): WorkerCore {
-    return worker.#core;
+    return cores.get(worker) as WorkerCore;
   }
 
   constructor(options: ConnectionOptions, wrap?: ContractWrapper) {
@@ -39,6 +42,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     this.#core = new WorkerCore(options, this.logger).on('request', (event) => this.emit('request', event));
     this.#core.on('parked', (event) => this.emit('parked', event));
     this.#core.link.forwardTo(this);
+    cores.set(this, this.#core);
     this.#handlers = new Handlers(this.logger, wrap);
   }
 

@@ -2,6 +2,7 @@ import { cpSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
+import { Registry } from 'prom-client';
 import { afterAll, afterEach, expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
 import { failure, unique } from '../support/fixtures.js';
@@ -80,4 +81,31 @@ test('routes that share a name are refused, and in development are kept apart', 
   routes.push(make(second, 'two'));
   const polled = routes.map(async (route) => (await poll(await located(await route(post('1', ASYNC))))).text());
   expect(await Promise.all(polled)).toEqual(['one', 'two']);
+});
+
+test('copies of one version report to one registry', async () => {
+  const options = { url: `memory://${unique()}`, logger: false, registry: new Registry() };
+  for (const [queue, copy] of Object.entries({ first, second })) {
+    const [worker, bridge] = [copy.createWorker(options).handle(queue, () => 1), copy.createBridge(options)];
+    onTestFinished(() => Promise.all([bridge.close({ grace: 0 }), worker.close({ grace: 0 })]));
+    copy.results(bridge);
+    await worker.start();
+    await bridge.call(queue);
+  }
+  const text = await options.registry.metrics();
+  for (const queue of ['first', 'second']) {
+    expect(text).toContain(`stashbridge_calls_total{target="${queue}",outcome="ok"} 1`);
+    expect(text).toContain(`stashbridge_worker_overdue_requests{queue="${queue}"} 0`);
+  }
+});
+
+test('a bridge that its registry refuses opens no connection', async () => {
+  const [name, registry] = [unique(), new Registry()];
+  await first.createBridge({ url: `memory://${unique()}`, registry }).close();
+  expect(() => newer.createBridge({ url: `memory://${name}`, registry })).toThrow('already been registered');
+  // A bridge that is made later has connected by the time that it is ready, and so would the refused one have.
+  const later = newer.createBridge({ url: `memory://${name}` });
+  onTestFinished(() => later.close());
+  await later.ready();
+  expect(globalThis[Symbol.for('stashbridge@2.0.0 buses')].get(name).connections.size).toBe(1);
 });

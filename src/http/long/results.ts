@@ -68,9 +68,9 @@ export class Results implements SharedResults {
     const store = (options.store ?? createMemoryStore()) as Records;
     if (cluster.isWorker && !store.lasting) core.logger.warn({}, UNSHARED_STORE);
     this.prefix = `${options.path ?? DEFAULT_RESULTS_PATH}/`;
+    this.count = measureResults(core, store, bridge.registry);
     this.longCalls = new LongCalls(core, store, hooks.ownsStore ?? !options.store);
     this.retention = options.retention ?? 86_400_000;
-    this.count = measureResults(core, store, bridge.registry);
     resultsByBridge.set(core, this);
   }
 
