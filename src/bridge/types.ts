@@ -1,9 +1,8 @@
 import type { Events } from '../base/events.js';
 import type { ConnectionEvents } from '../transport/link.js';
-import type { Contract, Input, Output, Schema } from '../wire/contract.js';
+import type { Contract, Input, NoMore, Output, PlainTarget, Schema } from '../wire/contract.js';
 import type { DiscoveredWorker } from '../wire/discovery.js';
 import type { BridgeError, ErrorCode } from '../wire/errors.js';
-import type { Target } from '../wire/target.js';
 import type { CallOptions } from './options.js';
 import type { BreakerState } from './policies/breaker/circuit.js';
 import type { Gathered, GatherOptions } from './replies/gather.js';
@@ -11,11 +10,6 @@ import type { Reply } from './replies/one-reply.js';
 import type { SendOptions } from './replies/one-way.js';
 
 type StreamOptions = Omit<CallOptions, 'fallback'>;
-
-// Given a contract, the overload for plain targets infers `Q` and then asks for more arguments than any call has. The
-// compiler drops it for that, and reports only what is wrong for the contract's overload, such as the body.
-type PlainTarget<Q> = Target | (unknown extends Q ? never : { readonly target: Target; readonly request: Q });
-type NoMore<Q> = unknown extends Q ? [] : [never];
 
 /** `null` if a fallback can be that. A fallback of type `any` widens nothing. */
 type NullIn<Fallback> = 0 extends 1 & Fallback ? never : Fallback & null;
@@ -59,11 +53,11 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
    * @example
    * const user = await bridge.call('users.get', { id: 7 }, { timeout: 500 });
    */
-  call<Result = unknown, Q = unknown>(
-    target: PlainTarget<Q>,
+  call<Result = unknown, R = unknown>(
+    target: PlainTarget<R>,
     body?: unknown,
     options?: CallOptions<Result>,
-    ...none: NoMore<Q>
+    ...none: NoMore<R>
   ): Promise<Result>;
   call<Q extends Schema, R extends Schema, Fallback extends Output<R> | null = never>(
     contract: Contract<Q, R>,
@@ -71,11 +65,11 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
     options?: CallOptions<Output<R> | Fallback>,
   ): Promise<Output<R> | NullIn<Fallback>>;
   /** Like `call`, with the reply's status and headers. */
-  request<Result = unknown, Q = unknown>(
-    target: PlainTarget<Q>,
+  request<Result = unknown, R = unknown>(
+    target: PlainTarget<R>,
     body?: unknown,
     options?: CallOptions<Result>,
-    ...none: NoMore<Q>
+    ...none: NoMore<R>
   ): Promise<Reply<Result>>;
   request<Q extends Schema, R extends Schema, Fallback extends Output<R> | null = never>(
     contract: Contract<Q, R>,
@@ -88,7 +82,7 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
    * @example
    * await bridge.send('emails.welcome', { to: 'ada@example.com' });
    */
-  send<Q = unknown>(target: PlainTarget<Q>, body?: unknown, options?: SendOptions, ...none: NoMore<Q>): Promise<void>;
+  send<R = unknown>(target: PlainTarget<R>, body?: unknown, options?: SendOptions, ...none: NoMore<R>): Promise<void>;
   send<Q extends Schema, R extends Schema>(
     contract: Contract<Q, R>,
     body: Input<Q>,
@@ -100,11 +94,11 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
    * @example
    * for await (const row of bridge.stream('reports.build', { year: 2026 }, { timeout: 60_000 })) console.log(row);
    */
-  stream<Item = unknown, Q = unknown>(
-    target: PlainTarget<Q>,
+  stream<Item = unknown, R = unknown>(
+    target: PlainTarget<R>,
     body?: unknown,
     options?: StreamOptions,
-    ...none: NoMore<Q>
+    ...none: NoMore<R>
   ): AsyncGenerator<Item, void>;
   stream<Q extends Schema, R extends Schema>(
     contract: Contract<Q, R>,
@@ -117,11 +111,11 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
    * @example
    * const quotes = await bridge.gather({ exchange: 'quotes' }, parcel, { count: 3, timeout: 500 });
    */
-  gather<Body = unknown, Q = unknown>(
-    target: PlainTarget<Q>,
+  gather<Body = unknown, R = unknown>(
+    target: PlainTarget<R>,
     body?: unknown,
     options?: GatherOptions,
-    ...none: NoMore<Q>
+    ...none: NoMore<R>
   ): Promise<Gathered<Body>[]>;
   gather<Q extends Schema, R extends Schema>(
     contract: Contract<Q, R>,

@@ -17,6 +17,11 @@ export interface Contract<Request extends Schema = Schema, Reply extends Schema 
   readonly reply: Reply;
 }
 
+// Given a contract, the overload for plain targets infers the schema `S` and then asks for more arguments than any call
+// has. The compiler drops that overload, and reports only what is wrong for the contract's overload, such as the body.
+export type PlainTarget<S> = Target | (unknown extends S ? never : { readonly target: Target; readonly reply: S });
+export type NoMore<S> = unknown extends S ? [] : [never];
+
 /** Stands in for a reply schema that was left out. */
 export const ANY_REPLY: Schema = shared<Schema>('any reply', {
   '~standard': { version: 1, vendor: 'stashbridge', validate: (value) => ({ value }) },

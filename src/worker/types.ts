@@ -1,8 +1,7 @@
 import type { Events } from '../base/events.js';
 import type { ConnectionEvents } from '../transport/link.js';
-import type { Contract, Input, Output, Schema } from '../wire/contract.js';
+import type { Contract, Input, NoMore, Output, PlainTarget, Schema } from '../wire/contract.js';
 import type { Unchecked } from '../wire/message.js';
-import type { Target } from '../wire/target.js';
 import type { Handler } from './answer.js';
 import type { RequestOutcome } from './job.js';
 import type { BatchHandler, BatchOptions } from './middleware/batch.js';
@@ -10,7 +9,10 @@ import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
 import type { HandlerReply } from './reply.js';
 
-type Answer<R extends Schema> = Input<R> | HandlerReply<Input<R>>;
+// The compiler settles a handler's return type at the first overload that it tries, and widens 'paid' to string unless
+// it knows the reply's schema by then. So the overloads for plain targets expect a contract's answer too, and `NoInfer`
+// goes round the whole handler, which makes the compiler fill in the schema first.
+type Answer<R extends Schema> = Input<R> | HandlerReply<Input<R>> | AsyncIterable<Input<R>>;
 
 export interface WorkerEvents extends ConnectionEvents {
   /** A request ended. `duration` is its handler's time in milliseconds, or 0 if that never ran. */
@@ -41,10 +43,15 @@ export interface Answerer extends Events<WorkerEvents>, AsyncDisposable {
    * @example
    * worker.handle('users.get', async ({ id }, ctx) => db.find(id, { signal: ctx.signal }), { concurrency: 10 });
    */
-  handle<Body = Unchecked>(target: Target, handler: Handler<Body>, options?: HandlerOptions): this;
+  handle<Body = Unchecked, R = unknown>(
+    target: PlainTarget<R>,
+    handler: R extends Schema ? Handler<Body, Answer<R>> : Handler<Body>,
+    options?: HandlerOptions,
+    ...none: NoMore<R>
+  ): this;
   handle<Q extends Schema, R extends Schema>(
     contract: Contract<Q, R>,
-    handler: Handler<Output<Q>, Answer<NoInfer<R>> | AsyncIterable<Input<NoInfer<R>>>>,
+    handler: NoInfer<Handler<Output<Q>, Answer<R>>>,
     options?: HandlerOptions,
   ): this;
   /**
@@ -53,10 +60,15 @@ export interface Answerer extends Events<WorkerEvents>, AsyncDisposable {
    * @example
    * worker.handleBatch('users.get', (bodies) => db.findMany(bodies.map(({ id }) => id)), { size: 50, wait: 5 });
    */
-  handleBatch<Body = Unchecked>(target: Target, handler: BatchHandler<Body>, options?: BatchOptions): this;
+  handleBatch<Body = Unchecked, R = unknown>(
+    target: PlainTarget<R>,
+    handler: R extends Schema ? BatchHandler<Body, Answer<R>> : BatchHandler<Body>,
+    options?: BatchOptions,
+    ...none: NoMore<R>
+  ): this;
   handleBatch<Q extends Schema, R extends Schema>(
     contract: Contract<Q, R>,
-    handler: BatchHandler<Output<Q>, Answer<NoInfer<R>>>,
+    handler: NoInfer<BatchHandler<Output<Q>, Answer<R>>>,
     options?: BatchOptions,
   ): this;
   /**
