@@ -14,7 +14,7 @@ import { responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
 import type { AnyRegistry } from '../telemetry/registry.js';
 import { traceHttp } from '../telemetry/tracing.js';
-import type { Contract, Input, Output, Schema } from '../wire/contract.js';
+import type { Contract, Input, Schema, Whole } from '../wire/contract.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
@@ -45,10 +45,10 @@ export function rpc<Result = Unchecked>(
   target: Target,
   options?: RpcOptions<unknown, Result>,
 ): RequestHandler;
-export function rpc<Q extends Schema, R extends Schema>(
+export function rpc<Q extends Schema, R extends Schema, S extends boolean = boolean>(
   bridge: Caller,
-  contract: Contract<Q, R>,
-  options?: RpcOptions<Input<NoInfer<Q>>, Output<NoInfer<R>>>,
+  contract: Contract<Q, R, S>,
+  options?: RpcOptions<Input<NoInfer<Q>>, Whole<NoInfer<R>, NoInfer<S>>>,
 ): RequestHandler;
 export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): RequestHandler {
   const core = Bridge.coreOf('rpc', bridge);

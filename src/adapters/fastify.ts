@@ -15,7 +15,7 @@ import { responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
 import type { AnyRegistry } from '../telemetry/registry.js';
 import { traceHttp } from '../telemetry/tracing.js';
-import type { Contract, Input, Output, Schema } from '../wire/contract.js';
+import type { Contract, Input, Schema, Whole } from '../wire/contract.js';
 import { BridgeError } from '../wire/errors.js';
 import type { Unchecked } from '../wire/message.js';
 import type { Target } from '../wire/target.js';
@@ -48,10 +48,10 @@ type Handler = (request: Unchecked, reply: Unchecked) => Promise<Unchecked>;
  * fastify.get('/users/:id', rpc(bridge, 'users.get'));
  */
 export function rpc<Result = Unchecked>(bridge: Caller, target: Target, options?: RpcOptions<unknown, Result>): Handler;
-export function rpc<Q extends Schema, R extends Schema>(
+export function rpc<Q extends Schema, R extends Schema, S extends boolean = boolean>(
   bridge: Caller,
-  contract: Contract<Q, R>,
-  options?: RpcOptions<Input<NoInfer<Q>>, Output<NoInfer<R>>>,
+  contract: Contract<Q, R, S>,
+  options?: RpcOptions<Input<NoInfer<Q>>, Whole<NoInfer<R>, NoInfer<S>>>,
 ): Handler;
 export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): Handler {
   const core = Bridge.coreOf('rpc', bridge);

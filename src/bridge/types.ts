@@ -1,6 +1,6 @@
 import type { Events } from '../base/events.js';
 import type { ConnectionEvents } from '../transport/link.js';
-import type { Contract, Input, NoMore, Output, PlainTarget, Schema } from '../wire/contract.js';
+import type { Contract, Input, NoMore, Output, PlainTarget, Schema, Whole } from '../wire/contract.js';
 import type { DiscoveredWorker } from '../wire/discovery.js';
 import type { BridgeError, ErrorCode } from '../wire/errors.js';
 import type { CallOptions } from './options.js';
@@ -59,11 +59,11 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
     options?: CallOptions<Result>,
     ...none: NoMore<R>
   ): Promise<Result>;
-  call<Q extends Schema, R extends Schema, Fallback extends Output<R> | null = never>(
-    contract: Contract<Q, R>,
+  call<Q extends Schema, R extends Schema, Fallback extends Whole<R, S> | null = never, S extends boolean = boolean>(
+    contract: Contract<Q, R, S>,
     body: Input<Q>,
-    options?: CallOptions<Output<R> | Fallback>,
-  ): Promise<Output<R> | NullIn<Fallback>>;
+    options?: CallOptions<Whole<R, S> | Fallback>,
+  ): Promise<Whole<R, S> | NullIn<Fallback>>;
   /** Like `call`, with the reply's status and headers. */
   request<Result = unknown, R = unknown>(
     target: PlainTarget<R>,
@@ -71,11 +71,11 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
     options?: CallOptions<Result>,
     ...none: NoMore<R>
   ): Promise<Reply<Result>>;
-  request<Q extends Schema, R extends Schema, Fallback extends Output<R> | null = never>(
-    contract: Contract<Q, R>,
+  request<Q extends Schema, R extends Schema, Fallback extends Whole<R, S> | null = never, S extends boolean = boolean>(
+    contract: Contract<Q, R, S>,
     body: Input<Q>,
-    options?: CallOptions<Output<R> | Fallback>,
-  ): Promise<Reply<Output<R> | NullIn<Fallback>>>;
+    options?: CallOptions<Whole<R, S> | Fallback>,
+  ): Promise<Reply<Whole<R, S> | NullIn<Fallback>>>;
   /**
    * Sends a message that wants no reply. Resolves once the broker has confirmed that a queue has it on disk.
    *
@@ -117,11 +117,11 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
     options?: GatherOptions,
     ...none: NoMore<R>
   ): Promise<Gathered<Body>[]>;
-  gather<Q extends Schema, R extends Schema>(
-    contract: Contract<Q, R>,
+  gather<Q extends Schema, R extends Schema, S extends boolean = boolean>(
+    contract: Contract<Q, R, S>,
     body: Input<Q>,
     options?: GatherOptions,
-  ): Promise<Gathered<Output<R>>[]>;
+  ): Promise<Gathered<Whole<R, S>>[]>;
   /**
    * The live workers and their handlers: all that answer within `timeout` milliseconds (default 1000).
    *

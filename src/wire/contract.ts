@@ -1,6 +1,6 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { shared } from '../base/copies.js';
-import { isRecord } from '../base/options.js';
+import { checkOptions, flag, isRecord } from '../base/options.js';
 import type { FieldIssue } from './errors.js';
 import type { Target } from './target.js';
 
@@ -9,12 +9,20 @@ export type Schema = StandardSchemaV1;
 export type Input<S extends Schema> = StandardSchemaV1.InferInput<S>;
 /** What the receiver gets. */
 export type Output<S extends Schema> = StandardSchemaV1.InferOutput<S>;
+/** What a call that takes one reply gets: all the items if the contract streams. */
+export type Whole<R extends Schema, Streams> = [Streams] extends [true] ? Output<R>[] : Output<R>;
 
 /** A target with the schemas of its request and its reply. For a stream, `reply` describes one item. */
-export interface Contract<Request extends Schema = Schema, Reply extends Schema = Schema> {
+export interface Contract<
+  Request extends Schema = Schema,
+  Reply extends Schema = Schema,
+  Streams extends boolean = boolean,
+> {
   readonly target: Target;
   readonly request: Request;
   readonly reply: Reply;
+  /** Whether the handler yields items, which `call` gives as a list. */
+  readonly streams?: Streams;
 }
 
 // Given a contract, the overload for plain targets infers the schema `S` and then asks for more arguments than any call
@@ -36,15 +44,18 @@ export const isContract = (value: unknown): value is Contract =>
 /**
  * Describes a target once, for `call`, `stream`, `handle` and `rpc`. Any Standard Schema validator will do.
  * Without `reply`, replies are not checked, and their type is `unknown`.
+ * With `streams: true`, the handler must yield its items, and `call` is typed as a list of them.
  *
  * @example
  * const getUser = defineContract('users.get', { request: z.object({ id: z.number() }), reply: z.object({ name: z.string() }) });
  */
-export function defineContract<Request extends Schema, Reply extends Schema = Schema>(
-  target: Target,
-  schemas: { request: Request; reply?: Reply },
-): Contract<Request, Reply> {
-  const { request, reply = ANY_REPLY as Reply } = schemas ?? {};
+export function defineContract<
+  Request extends Schema,
+  Reply extends Schema = Schema,
+  Streams extends boolean = boolean,
+>(target: Target, schemas: { request: Request; reply?: Reply; streams?: Streams }): Contract<Request, Reply, Streams> {
+  const { request, reply = ANY_REPLY as Reply, streams } = schemas ?? {};
+  checkOptions('defineContract', { streams }, { streams: flag });
   for (const [name, schema] of Object.entries({ request, reply })) {
     if (!isSchema(schema))
       throw new TypeError(`defineContract: option "${name}" must be a Standard Schema, such as zod's or valibot's`);
@@ -52,9 +63,9 @@ export function defineContract<Request extends Schema, Reply extends Schema = Sc
   // A misspelt `reply` must not turn the check off.
   const stray = Object.entries(schemas).find(([name, value]) => name !== 'request' && isSchema(value));
   if (reply === ANY_REPLY && stray && stray[0] !== 'reply') {
-    throw new TypeError(`defineContract: unknown option "${stray[0]}"; the options are request, reply`);
+    throw new TypeError(`defineContract: unknown option "${stray[0]}"; the options are request, reply, streams`);
   }
-  return Object.freeze({ target, request, reply });
+  return Object.freeze({ target, request, reply, ...(streams && { streams }) });
 }
 
 export async function validate(schema: Schema, value: unknown): Promise<{ value?: unknown; issues?: FieldIssue[] }> {

@@ -63,7 +63,9 @@ export class Handlers {
       topology,
       handler: patterns?.dispatch ?? run,
       dialect: route.dialect,
-      registrations: patterns?.registrations ?? [{ route, finished: 0, streams: isGeneratorFunction(handler) }],
+      registrations: patterns?.registrations ?? [
+        { route, finished: 0, streams: route.contract?.streams || isGeneratorFunction(handler) },
+      ],
       concurrency: options.concurrency ?? DEFAULT_CONCURRENCY,
       maxDeliveries: runsAgain ? (options.maxDeliveries ?? DEFAULT_MAX_DELIVERIES) : Infinity,
       gates: runsAgain ? [maxWaitGate] : [refuseRedelivered, maxWaitGate],

@@ -9,10 +9,12 @@ import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
 import type { HandlerReply } from './reply.js';
 
+type Content<R extends Schema, Streams> = AsyncIterable<Input<R>> | ([Streams] extends [true] ? never : Input<R>);
+
 // The compiler settles a handler's return type at the first overload that it tries, and widens 'paid' to string unless
 // it knows the reply's schema by then. So the overloads for plain targets expect a contract's answer too, and `NoInfer`
 // goes round the whole handler, which makes the compiler fill in the schema first.
-type Answer<R extends Schema> = Input<R> | HandlerReply<Input<R>> | AsyncIterable<Input<R>>;
+export type Answer<R extends Schema, Streams = boolean> = Content<R, Streams> | HandlerReply<Content<R, Streams>>;
 
 export interface WorkerEvents extends ConnectionEvents {
   /** A request ended. `duration` is its handler's time in milliseconds, or 0 if that never ran. */
@@ -49,9 +51,9 @@ export interface Answerer extends Events<WorkerEvents>, AsyncDisposable {
     options?: HandlerOptions,
     ...none: NoMore<R>
   ): this;
-  handle<Q extends Schema, R extends Schema>(
-    contract: Contract<Q, R>,
-    handler: NoInfer<Handler<Output<Q>, Answer<R>>>,
+  handle<Q extends Schema, R extends Schema, S extends boolean = boolean>(
+    contract: Contract<Q, R, S>,
+    handler: NoInfer<Handler<Output<Q>, Answer<R, S>>>,
     options?: HandlerOptions,
   ): this;
   /**
@@ -66,9 +68,9 @@ export interface Answerer extends Events<WorkerEvents>, AsyncDisposable {
     options?: BatchOptions,
     ...none: NoMore<R>
   ): this;
-  handleBatch<Q extends Schema, R extends Schema>(
-    contract: Contract<Q, R>,
-    handler: NoInfer<BatchHandler<Output<Q>, Answer<R>>>,
+  handleBatch<Q extends Schema, R extends Schema, S extends boolean = boolean>(
+    contract: Contract<Q, R, S>,
+    handler: NoInfer<BatchHandler<Output<Q>, Answer<R, S>>>,
     options?: BatchOptions,
   ): this;
   /**

@@ -71,6 +71,21 @@ worker.handle(picked, async ({ id }) => ({ status: 'placed', pair: [1, id.toFixe
 worker.handle(picked, () => ({ status: 'placed', pair: [1, ''] }));
 worker.handleBatch(picked, (bodies) => bodies.map(() => ({ status: 'placed', pair: [1, ''] })));
 
+const orders = defineContract('orders', { request, reply: order.reply, streams: true });
+declare const items: AsyncGenerator<{ status: 'paid' }>;
+worker.handle(orders, async function* () {
+  yield { status: 'placed' };
+});
+worker.handle(orders, async (_body) => items);
+worker.handle(orders, () => reply(items, { status: 201 }));
+worker.handleBatch(orders, (bodies) => bodies.map(() => items));
+// @ts-expect-error the contract streams
+worker.handle(orders, async (_body) => ({ status: 'paid' }));
+// @ts-expect-error a list is no stream
+worker.handle(orders, () => [{ status: 'paid' }]);
+// @ts-expect-error the contract streams
+worker.handleBatch(orders, (bodies) => bodies.map(() => ({ status: 'paid' })));
+
 // These forms compiled with release 1.0.0.
 type Schemas = typeof order;
 worker.handle<Schemas['request'], Schemas['reply']>(order, async (_body) => ({ status: 'paid' }));

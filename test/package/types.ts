@@ -3,6 +3,7 @@ import {
   type Bridge,
   BridgeError,
   type CallOptions,
+  type Contract,
   defineContract,
   type RemoteFailure,
   reply,
@@ -81,6 +82,23 @@ await bridge.send(welcome, { to: 'ada' });
 worker.handle(welcome, ({ to }) => void expectTypeOf(to).toBeString());
 // @ts-expect-error the address is missing
 bridge.send(welcome, {});
+
+const users = defineContract('users.list', { request: getUser.request, reply: getUser.reply, streams: true });
+expectTypeOf(await bridge.call(users, { id: '7' })).toEqualTypeOf<User[]>();
+expectTypeOf(await bridge.call(users, { id: '7' }, { fallback: [] })).toEqualTypeOf<User[]>();
+expectTypeOf(await bridge.call(users, { id: '7' }, { fallback: null })).toEqualTypeOf<User[] | null>();
+expectTypeOf((await bridge.request(users, { id: '7' })).body).toEqualTypeOf<User[]>();
+expectTypeOf((await bridge.gather(users, { id: '7' }))[0]?.body).toEqualTypeOf<User[] | undefined>();
+for await (const user of bridge.stream(users, { id: '7' })) expectTypeOf(user).toEqualTypeOf<User>();
+rpc(bridge, users, { respond: (list) => expectTypeOf(list).toEqualTypeOf<User[]>() });
+// @ts-expect-error a fallback is a list
+bridge.call(users, { id: '7' }, { fallback: { born: new Date() } });
+export const contracts: Contract[] = [getUser, users];
+expectTypeOf(getUser).toEqualTypeOf<Contract<typeof getUser.request, typeof getUser.reply>>();
+expectTypeOf(await bridge.call(defineContract('a', { ...getUser, streams: false }), { id: '7' })).toEqualTypeOf<User>();
+expectTypeOf(
+  await bridge.call<typeof getUser.request, typeof getUser.reply, null>(getUser, { id: '7' }, { fallback: null }),
+).toEqualTypeOf<User | null>();
 
 class OwnError extends BridgeError {}
 export function narrows(caught: unknown, error: Error, either: BridgeError | string, known: BridgeError): BridgeError {

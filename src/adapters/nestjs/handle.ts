@@ -7,6 +7,7 @@ import type { Target } from '../../wire/target.js';
 import type { Handler } from '../../worker/answer.js';
 import { type HandlerOptions, handlerRules } from '../../worker/options.js';
 import type { HandlerReply } from '../../worker/reply.js';
+import type { Answer as WorkerAnswer } from '../../worker/types.js';
 
 export interface HandleOptions extends HandlerOptions {
   /** The name of the connection whose worker runs the method. By default it is the one without a name. */
@@ -47,10 +48,10 @@ const bindings = new WeakMap<object, Map<string | symbol, Binding[]>>();
  * }
  */
 export function Handle(target: Target, options?: HandleOptions): MethodDecorator;
-export function Handle<Q extends Schema, R extends Schema>(
-  contract: Contract<Q, R>,
+export function Handle<Q extends Schema, R extends Schema, S extends boolean = boolean>(
+  contract: Contract<Q, R, S>,
   options?: HandleOptions,
-): DecoratorOf<Handler<Output<Q>, Answer<Input<R>>>>;
+): DecoratorOf<Handler<Output<Q>, [S] extends [true] ? WorkerAnswer<R, S> : Answer<Input<R>>>>;
 export function Handle(target: Target | Contract, options: HandleOptions = {}): MethodDecorator {
   checkTarget('@Handle', target);
   checkOptions('@Handle', options, { ...handlerRules, connection: text });

@@ -18,7 +18,7 @@ export class ContractReceiver implements ReplyReceiver {
   receive(reply: Message, call: Call): boolean {
     this.#checking = this.#checking
       .then(async () => {
-        const checked = await checkAgainst(this.contract, reply, call.settings);
+        const checked = await checkAgainst(this.contract, reply, call.settings, call.handler.accept === 'stream');
         if (!call.ended && this.inner.receive(checked, call)) call.settle();
       })
       .catch((failure: unknown) => call.settle(failure));
@@ -27,13 +27,20 @@ export class ContractReceiver implements ReplyReceiver {
 }
 
 /** Never rejects: a failure is in the result. */
-export async function checkAgainst(contract: Contract, reply: Message, limits: ReplyLimits): Promise<Message> {
-  if (contract.reply === ANY_REPLY) return reply;
+export async function checkAgainst(
+  contract: Contract,
+  reply: Message,
+  limits: ReplyLimits,
+  isItem = false,
+): Promise<Message> {
+  const wantsList = contract.streams && !isItem;
+  if (contract.reply === ANY_REPLY && !wantsList) return reply;
   try {
     if (statusOf(reply) >= 400 || reply.headers?.[REPLY.kind] === 'end') return reply;
     const body = decodeReply(reply, limits);
     const isList = reply.headers?.[REPLY.list] === true && Array.isArray(body);
-    const { value, issues } = await (isList ? validateList(contract.reply, body) : validate(contract.reply, body));
+    const check = wantsList ? validateItems : isList ? validateList : validate;
+    const { value, issues } = await check(contract.reply, body);
     return new CheckedReply(reply, value, issues && breaksSchema('BAD_REPLY', 'the reply', issues));
   } catch (cause) {
     const failure =
@@ -44,8 +51,13 @@ export async function checkAgainst(contract: Contract, reply: Message, limits: R
   }
 }
 
-async function validateList(schema: Schema, items: unknown[]): ReturnType<typeof validate> {
-  const each = await validateEach(schema, items);
+/** Always gives a list. A worker without the contract may send one item or none, and every worker joins bytes. */
+function validateItems(schema: Schema, body: unknown): ReturnType<typeof validate> {
+  return validateEach(schema, body === undefined ? [] : [body].flat());
+}
+
+async function validateList(schema: Schema, items: unknown): ReturnType<typeof validate> {
+  const each = await validateItems(schema, items);
   if (!each.issues) return each;
   // A caller's own contract may describe the whole list.
   const whole = await validate(schema, items);

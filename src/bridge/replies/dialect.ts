@@ -42,7 +42,8 @@ export class DialectReceiver implements ReplyReceiver {
       return last && pass({ body: EMPTY }, { [REPLY.kind]: 'end' });
     }
     if (item) this.#values.push(item.value);
-    if (last && this.#values.length > 1) return pass(encodeBody(this.#values), { [REPLY.list]: true });
+    const isList = this.#values.length > 1 || (call.route.contract?.streams && !headers?.[REPLY.list]);
+    if (last && isList) return pass(encodeBody(this.#values), { [REPLY.list]: true });
     if (last) return pass(encodeBody(this.#values[0]));
     this.#bytes += reply.body.length;
     const { name, bytes } = lowerLimit(settings);

@@ -42,10 +42,15 @@ export function underContract(handler: Handler, contract: Contract, logger: Logg
     const { registration } = job;
     if (registration && isAsyncIterable(result) && !registration.route.dialect) registration.streams = true;
     if (isAsyncIterable(result)) return checkedItems(stoppable(job, result), job);
-    if (!(result instanceof HandlerReply)) return checked(result, job);
-    if ((result.options.status ?? 200) >= 400) return result;
-    if (isStream(result.body)) return new HandlerReply(checkedItems(stoppable(job, result.body), job), result.options);
-    await checked(result.body, job);
+    const { body: content, options } = result instanceof HandlerReply ? result : new HandlerReply(result, {});
+    if ((options.status ?? 200) >= 400) return result;
+    if (isStream(content)) return new HandlerReply(checkedItems(stoppable(job, content), job), options);
+    if (contract.streams) {
+      const message = 'must come from an async generator, because the contract streams';
+      logger.error(job.logFields, `The reply of ${JSON.stringify(job.queue)} ${message}`);
+      throw schemaError(502, 'BAD_REPLY', 'The reply', [{ path: '', message }]);
+    }
+    await checked(content, job);
     return result;
   };
 }
