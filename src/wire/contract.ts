@@ -2,6 +2,7 @@ import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { shared } from '../base/copies.js';
 import { checkOptions, flag, isRecord } from '../base/options.js';
 import type { FieldIssue } from './errors.js';
+import { JSON_ADVICE } from './json.js';
 import type { Target } from './target.js';
 
 export type Schema = StandardSchemaV1;
@@ -78,11 +79,36 @@ export async function validate(schema: Schema, value: unknown): Promise<{ value?
     return { issues: [{ path: '', message: 'is nested too deeply to be checked' }] };
   }
   if (!result.issues) return { value: result.value };
-  const issues = result.issues.slice(0, 50).map(({ path = [], message }) => ({
-    path: path.map((step) => String(typeof step === 'object' ? step.key : step)).join('.'),
-    message,
-  }));
+  const issues = result.issues.slice(0, 50).map((issue) => {
+    const advice = adviceFor(issue, value);
+    return { path: keysOf(issue).join('.'), message: advice ? `${issue.message}. ${advice}` : issue.message };
+  });
   return { issues };
+}
+
+/** zod and valibot add what they expected, and the issues of each choice in a union. */
+type Issue = StandardSchemaV1.Issue & { expected?: unknown; errors?: unknown; issues?: unknown };
+
+const keysOf = ({ path = [] }: Issue): string[] =>
+  path.map((step) => String(typeof step === 'object' ? step.key : step));
+
+/** Says what to write if a schema expects a Date, a bigint, a Map or a Set, and was given that value's JSON form. */
+function adviceFor(issue: Issue, value: unknown): string | undefined {
+  const given = keysOf(issue).reduce((holder, key) => (holder as Record<string, unknown> | undefined)?.[key], value);
+  const text = typeof given === 'string' || typeof given === 'number' ? String(given) : '';
+  const fits = {
+    date: /^\d{4}-\d\d-\d\d/.test(text) && !Number.isNaN(Date.parse(text)),
+    bigint: /^-?\d+$/.test(text),
+    map: isRecord(given),
+    set: isRecord(given) || Array.isArray(given),
+  };
+  const kind = String(issue.expected).toLowerCase() as keyof typeof fits;
+  if (fits[kind] === true) return JSON_ADVICE[kind];
+  for (const choice of [issue.errors ?? issue.issues].flat(2).filter(isRecord) as unknown as Issue[]) {
+    const advice = adviceFor(choice, given);
+    if (advice) return choice.path?.length ? `${keysOf(choice).join('.')}: ${advice}` : advice;
+  }
+  return undefined;
 }
 
 /** Checks the items of a list in turn, up to the first that fails. */

@@ -1,7 +1,7 @@
 import { isGeneratorObject } from 'node:util/types';
 import { messageOf } from '../base/log.js';
 import { withoutBom } from './encodings.js';
-import { Failure } from './errors.js';
+import { Failure, type FieldIssue } from './errors.js';
 import { discard, isStream, tagOf } from './readable.js';
 
 /** Deeper JSON overflows the stack of whatever walks it next, such as a validator or `JSON.stringify`. */
@@ -75,13 +75,14 @@ const OPAQUE = /^(ArrayBuffer|Blob|File|FormData|Headers|Request|Response|URLSea
 const isOpaque = (value: unknown): boolean =>
   typeof value === 'object' && value !== null && !('toJSON' in value) && (isStream(value) || OPAQUE.test(tagOf(value)));
 
+/** An instance of a class is not data: it may keep a Map for itself, which was never meant to be sent. */
+const isData = (value: unknown): boolean => Array.isArray(value) || Object.getPrototypeOf(value) === Object.prototype;
+
 function opaqueMembers(value: unknown, found: unknown[]): unknown[] {
   if (typeof value !== 'object' || value === null || 'toJSON' in value || ArrayBuffer.isView(value)) return found;
-  // An instance of a class may keep a Map for itself, which was never meant to be sent.
-  const isData = Array.isArray(value) || Object.getPrototypeOf(value) === Object.prototype;
   for (const member of Object.values(value)) {
-    if (isData && (member instanceof Map || member instanceof Set) && member.size > 0 && !('toJSON' in member)) {
-      throw new TypeError(`it holds a ${tagOf(member)}; make an object or a list of it`);
+    if ((member instanceof Map || member instanceof Set) && isData(value) && member.size > 0 && !('toJSON' in member)) {
+      throw new TypeError(`it holds a ${tagOf(member)}`);
     }
     if (isOpaque(member)) found.push(member);
     else opaqueMembers(member, found);
@@ -94,6 +95,33 @@ function refuse(verb: string, values: unknown[]): void {
   for (const value of values) discard(value);
   const kind = isStream(values[0]) ? 'stream' : tagOf(values[0]);
   throw new TypeError(`it ${verb} a ${kind}; read it into a Buffer, and send that with its contentType`);
+}
+
+/** What to write in place of each kind of value that JSON cannot carry. */
+export const JSON_ADVICE = {
+  date: 'JSON cannot carry a Date; send date.toISOString(), with a schema such as z.iso.datetime()',
+  bigint: 'JSON cannot carry a bigint; send String(value), with a schema such as z.string()',
+  map: 'JSON cannot carry a Map; send Object.fromEntries(map), with a schema such as z.record()',
+  set: 'JSON cannot carry a Set; send [...set], with a schema such as z.array()',
+};
+
+/** Finds the first bigint, Map or Set in a value that could not be written. */
+function findUnwritable(value: unknown): FieldIssue | undefined {
+  const paths = new Map<unknown, string>();
+  let issue: FieldIssue | undefined;
+  try {
+    JSON.stringify(value, function (this: unknown, key: string, member: unknown): unknown {
+      const path = paths.get(this) ? `${paths.get(this)}.${key}` : key;
+      if (typeof member === 'bigint') issue ??= { path, message: JSON_ADVICE.bigint };
+      if (member instanceof Map && isData(this)) issue ??= { path, message: JSON_ADVICE.map };
+      if (member instanceof Set && isData(this)) issue ??= { path, message: JSON_ADVICE.set };
+      paths.set(member, path);
+      return member;
+    });
+  } catch {
+    // Writing fails here as it did the first time, and the search ends there.
+  }
+  return issue;
 }
 
 export function toJson(value: unknown): string {
@@ -110,6 +138,9 @@ export function toJson(value: unknown): string {
     if (mayHoldContent(json)) refuse('holds', opaqueMembers(value, []));
     return json;
   } catch (cause) {
-    throw new Failure('INVALID_REQUEST', `the body cannot be written as JSON: ${messageOf(cause)}`, { cause });
+    const issue = findUnwritable(value);
+    const advice = issue ? ` (${issue.path && `${issue.path}: `}${issue.message})` : '';
+    const message = `the body cannot be written as JSON: ${messageOf(cause)}${advice}`;
+    throw new Failure('INVALID_REQUEST', message, { cause, issues: issue && [issue] });
   }
 }

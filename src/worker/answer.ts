@@ -117,6 +117,12 @@ function failureReply(job: Job, thrown: unknown, limits: Limits, logger: Logger)
     return encodeFailure(INTERNAL);
   }
   logger.error(fields, `${handler} gave a reply that cannot be sent: ${err.message}`);
+  // Under a contract the caller is told of the field, as it is for any other reply that breaks the contract.
+  const { issues } = err.details;
+  if (issues && job.registration?.route.contract) {
+    const message = `The reply cannot be sent: ${err.message}`;
+    return encodeFailure({ status: 502, code: 'BAD_REPLY', message, data: { issues } });
+  }
   if (err.code !== 'TOO_LARGE') return encodeFailure(INTERNAL);
   return encodeFailure({ status: 500, code: 'REPLY_TOO_LARGE', message: `The reply cannot be sent: ${err.message}` });
 }
