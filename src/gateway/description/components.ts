@@ -26,8 +26,14 @@ export class Components {
   readonly schemas: Record<string, JsonSchema> = {};
   readonly #names = new Set<string>();
 
-  /** @param nameOfPart names a part after the schema that holds it */
-  constructor(private readonly nameOfPart: (whole: string, pointer: string, index: number) => string) {}
+  /**
+   * @param nameOfPart names a part after the schema that holds it
+   * @param translate rewrites each schema for the document, after the references into it have been replaced
+   */
+  constructor(
+    private readonly nameOfPart: (whole: string, pointer: string, index: number) => string,
+    private readonly translate = (schema: JsonSchema): JsonSchema => schema,
+  ) {}
 
   /**
    * For a schema with plain references. Each part that one leads to becomes a schema of its own, because generators
@@ -44,7 +50,7 @@ export class Components {
     const refTo = (pointer: string): string => `#/components/schemas/${names.get(pointer)}`;
     const embed = (part: JsonSchema): JsonSchema =>
       mapSchemas(part, ({ $defs: _defs, definitions: _definitions, ...each }) =>
-        typeof each.$ref === 'string' ? { ...each, $ref: refTo(each.$ref) } : each,
+        this.translate(typeof each.$ref === 'string' ? { ...each, $ref: refTo(each.$ref) } : each),
       );
     for (const [pointer, name] of names) this.schemas[name] = embed((schemaAt(source, pointer) ?? {}) as JsonSchema);
     return { source, $ref: refTo('#'), embed };
