@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { delay, interval, isRecord, limit, listOf, rule, text as textRule } from '../../base/options.js';
+import { delay, integer, interval, isRecord, limit, listOf, rule, text as textRule } from '../../base/options.js';
 import { breakerRules, callerRules, callRules } from '../../bridge/options.js';
 import { headerNames } from '../../http/allowed-headers.js';
 import { resultsRules } from '../../http/long/results.js';
@@ -83,6 +83,10 @@ const route = section({
   replySchema: optional(
     bodySchema,
     'A JSON Schema of the reply for /openapi.json, or the path of a file that holds one.',
+  ),
+  replyStatus: optional(
+    number(integer(200, 299)),
+    'The status under which /openapi.json lists the reply. Default 200.',
   ),
   priority: optional(number(callRules.priority), 'For a queue with priorities.'),
   persistent: optional(flag, 'Has the broker write requests to disk.'),

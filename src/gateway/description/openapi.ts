@@ -2,6 +2,7 @@ import { VERSION } from '../../base/version.js';
 import { type Config, type LongRoutes, longRoutesOf, type RouteConfig } from '../config/load.js';
 import { type ParsedPath, parsePath } from '../config/paths.js';
 import { type Component, Components, takeName, toName } from './components.js';
+import { toDraft2020 } from './draft-2020.js';
 import { describeInput } from './openapi-input.js';
 import type { RouteSchemas } from './route-schemas.js';
 
@@ -76,8 +77,9 @@ const header = (name: string, description: string, required = false): Json => ({
   schema: string,
 });
 
-function resultOperations({ token }: LongRoutes, config: Config): Json {
+function resultOperations({ token, routes }: LongRoutes, config: Config): Json {
   const security = { none: undefined, optional: [{ bearer: [] }, {}], required: [{ bearer: [] }] }[token];
+  const statuses = [200, ...routes.map((route) => route.replyStatus ?? 200)];
   const failures = {
     401: security && UNAUTHORIZED,
     404: problem("The id is unknown, expired or someone else's."),
@@ -93,7 +95,7 @@ function resultOperations({ token }: LongRoutes, config: Config): Json {
       parameters: [header('Prefer', 'wait=N waits up to N seconds for the outcome.')],
       responses: {
         ...FAILURES,
-        200: { ...ANY_REPLY, content: { '*/*': {} } },
+        ...Object.fromEntries(statuses.map((status) => [status, { ...ANY_REPLY, content: { '*/*': {} } }])),
         204: EMPTY,
         202: PENDING,
         ...failures,
@@ -112,7 +114,10 @@ function resultOperations({ token }: LongRoutes, config: Config): Json {
 /** The OpenAPI 3.1 description of the routes. `routeSchemas` is in their order. */
 export function describeRoutes(config: Config, routeSchemas: RouteSchemas[]): Json {
   const paths: Record<string, Json> = {};
-  const components = new Components((whole, pointer) => whole + toName(pointer.slice(pointer.lastIndexOf('/'))));
+  const components = new Components(
+    (whole, pointer) => whole + toName(pointer.slice(pointer.lastIndexOf('/'))),
+    toDraft2020,
+  );
   components.add('Problem', PROBLEM_SCHEMA);
   const ids = new Set(['getResult', 'cancelResult']);
   // OpenAPI forbids two templates that differ only in the names of their parameters.
@@ -161,7 +166,9 @@ function operation(
   replySchema: Component | undefined,
   streams = false,
 ): Json {
-  const reply = replySchema ? describeReply(replySchema, streams) : ANY_REPLY;
+  const { replyStatus: status = 200 } = route;
+  const content = replySchema ? describeReply(replySchema, streams) : ANY_REPLY;
+  const reply = { ...(status === 204 ? EMPTY : content), headers: route.idempotency ? REPLAY_HEADERS : undefined };
   // A 204 makes the reply optional in a generated client, so it is listed only if the schema allows any reply.
   const isTyped = streams || TYPING.some((keyword) => replySchema?.source[keyword] !== undefined);
   const { parameters, body } = input;
@@ -177,14 +184,15 @@ function operation(
     ],
     requestBody: body,
     responses: {
-      ...(route.oneWay ? ONE_WAY : { ...FAILURES, 200: reply, 204: isTyped ? undefined : EMPTY }),
+      ...(route.oneWay
+        ? ONE_WAY
+        : { ...FAILURES, 204: isTyped || status !== 200 ? undefined : EMPTY, [status]: reply }),
       400: problem('The request is malformed or breaks its schema.'),
       401: route.auth ? UNAUTHORIZED : undefined,
       403: route.scopes?.length ? FORBIDDEN : undefined,
       429: (route.rateLimit ?? config.rateLimit) ? RATE_LIMITED : undefined,
       ...(route.async && { 202: PENDING }),
       ...(route.idempotency && {
-        200: { ...reply, headers: REPLAY_HEADERS },
         409: {
           ...problem('The first request with this key is still running.'),
           headers: route.async ? POLL_HEADERS : undefined,

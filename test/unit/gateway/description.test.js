@@ -57,6 +57,60 @@ describe('/openapi.json', () => {
     for (const hidden of ['inner.', 'unlisted', `"${hostname()}"`]) expect(text).not.toContain(hidden);
   });
 
+  test("translates a draft-07 schema, a worker's or a route's own, to OpenAPI's draft", async () => {
+    const [text, number] = [{ type: 'string' }, { type: 'number' }];
+    const draft07 = {
+      $schema: 'http://json-schema.org/draft-07/schema#',
+      type: 'object',
+      properties: {
+        pair: { type: 'array', items: [text, number], additionalItems: false },
+        second: { $ref: '#/properties/pair/items/1' },
+        list: { type: 'array', items: text },
+      },
+      dependencies: { pair: ['list'], list: { required: ['second'] } },
+    };
+    const pair = { type: 'array', prefixItems: [text, number], items: false };
+    const translated = {
+      type: 'object',
+      properties: { pair, second: number, list: { type: 'array', items: text } },
+      dependentRequired: { pair: ['list'] },
+      dependentSchemas: { list: { required: ['second'] } },
+    };
+    const routes = [post('/a', 'q'), post('/b', 'q', { schema: draft07 }), { method: 'GET', path: '/c', target: 'q' }];
+    const { paths } = await documentOf(
+      { routes },
+      { q: { request: describedAs(draft07), reply: describedAs(draft07) } },
+    );
+    expect([requestOf(paths['/a']), replyOf(paths['/a']), requestOf(paths['/b'])]).toEqual(Array(3).fill(translated));
+    expect(paths['/c'].get.parameters[0].schema).toEqual(pair);
+  });
+
+  test("lists the reply under the route's replyStatus", async () => {
+    const replySchema = { type: 'object' };
+    const routes = [
+      post('/a', 'q', { replyStatus: 201, replySchema, idempotency: true, async: true }),
+      post('/b', 'q', { replyStatus: 204 }),
+    ];
+    const { paths } = await documentOf({ routes });
+    const successes = ({ responses }) => Object.keys(responses).filter((status) => status.startsWith('2'));
+    expect([paths['/a'].post, paths['/b'].post].map(successes)).toEqual([['201', '202'], ['204']]);
+    expect(successes(paths['/results/{id}'].get)).toContain('201');
+    expect(paths['/a'].post.responses[201]).toMatchObject({
+      content: { 'application/json': { schema: replySchema } },
+      headers: { 'Idempotent-Replayed': {} },
+    });
+    expect(paths['/b'].post.responses[204].content).toBeUndefined();
+    for (const route of [{ replyStatus: 404 }, { replyStatus: 201, oneWay: true }, { replyStatus: 202, async: true }])
+      await expect(gatewayWith({ routes: [post('/', 'q', route)], url: 'memory://none' })).rejects.toThrow(
+        'replyStatus',
+      );
+  });
+
+  test('lists the reply of a contract that streams as a list', async () => {
+    const contracts = { q: { request: z.any(), reply: z.int(), streams: true } };
+    expect(replyOf((await documentOf({ routes: [post('/a', 'q')] }, contracts)).paths['/a']).type).toBe('array');
+  });
+
   test('finds the worker behind an exchange by its binding', async () => {
     const url = `memory://${unique()}`;
     const contract = defineContract(
