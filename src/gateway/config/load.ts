@@ -12,6 +12,7 @@ import { type BodySchema, compileBodySchema } from '../validation/body-schema.js
 import { findBareSeconds } from './bare-durations.js';
 import { OPENAPI_PATH, PROBE_PATHS, parsePath } from './paths.js';
 import { type ConfigFile, configSchema } from './schema.js';
+import { findShadowedRoutes } from './shadowed-routes.js';
 import { type KeyPath, readText, YamlFile } from './yaml-file.js';
 
 export type RouteConfig = Omit<ConfigFile['routes'][number], 'schema' | 'replySchema'> & {
@@ -108,6 +109,8 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv, warnings: strin
   // This comes last, since a certificate that could not be read would be reported again as missing.
   at(['url'], () => checkCertificateLogin(loginOf(config)));
   file.check();
+  const long = longRoutesOf(config);
+  warnings.push(...findShadowedRoutes(file, routes, long.routes.length > 0 ? long.path : undefined));
   return config;
 }
 
@@ -161,6 +164,11 @@ function checkRoutes(config: Config, hasAuth: boolean, file: YamlFile): void {
     const deadline = timeoutOf(route, config);
     if (typeof async === 'object' && (async.after ?? 0) >= deadline)
       file.report(['routes', index, 'async', 'after'], `expected less than the route's timeout of ${deadline} ms`);
+    if (route.replyStatus && (route.oneWay || (async && route.replyStatus === 202)))
+      file.report(
+        ['routes', index, 'replyStatus'],
+        'cannot go with oneWay, or be 202 with async; the gateway answers 202',
+      );
     if (route.scopes?.length && !auth)
       file.report(['routes', index, 'scopes'], 'expected a route that requires a token, and a top-level auth section');
     if (route.rateLimit === true && !config.rateLimit)
