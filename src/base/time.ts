@@ -19,3 +19,6 @@ export function backoff(attempt: number, max = 1000): number {
 }
 
 export const ignore = (): void => {};
+
+/** How long `close()` waits for the calls or requests that are under way, unless it is told otherwise. */
+export const DEFAULT_GRACE = 10_000;

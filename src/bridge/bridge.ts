@@ -2,6 +2,7 @@ import { shared } from '../base/copies.js';
 import { Emitter } from '../base/events.js';
 import { toLogger } from '../base/log.js';
 import { checkOptions, delay, interval } from '../base/options.js';
+import { DEFAULT_GRACE } from '../base/time.js';
 import { VERSION } from '../base/version.js';
 import type { DiscoveredWorker } from '../wire/discovery.js';
 import { BridgeError, type ErrorCode } from '../wire/errors.js';
@@ -125,7 +126,7 @@ export class Bridge extends Emitter<BridgeEvents> implements Caller {
 
   async close(options: { grace?: number } = {}): Promise<void> {
     checkOptions('close', options, { grace: delay });
-    this.#closed ??= this.#core.close(options.grace ?? 10_000);
+    this.#closed ??= this.#core.close(options.grace ?? DEFAULT_GRACE);
     return this.#closed;
   }
 

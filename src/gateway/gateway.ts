@@ -56,10 +56,9 @@ export async function startGateway(
 
   const limits = await loadRateLimits(config, log);
   const store = longRoutesOf(config).routes.length > 0 ? openStore(config, log) : undefined;
-  let stage: 'serving' | 'unready' | 'draining' = 'serving';
-  const readiness = {
-    health: () => (stage === 'serving' ? bridge.health() : { ready: false, reason: 'shutting down' }),
-  };
+  let isStopping = false;
+  const draining = new AbortController();
+  const readiness = { health: () => (isStopping ? { ready: false, reason: 'shutting down' } : bridge.health()) };
   const probes = [
     get('/healthz', () => new HttpResponse().json(200, { alive: true })),
     get('/readyz', serveHealth(readiness)),
@@ -77,11 +76,12 @@ export async function startGateway(
   );
   const serveRoutes = route([...(admin ? [] : probes), ...(pages?.(bridge) ?? []), ...described], limit);
   // The port stays open while draining, so that probes get an answer and clients a 503 that is safe to retry.
-  const refuseWhileDraining: Step = ({ res, url }) => {
-    if (stage !== 'serving') res.setHeader('connection', 'close');
-    return stage === 'draining' && !PROBE_PATHS.includes(url)
-      ? errorResponse(new BridgeError('CLOSED', ''))
-      : undefined;
+  const refuseWhileDraining: Step = (request) => {
+    request.draining = draining.signal;
+    if (!isStopping) return undefined;
+    request.res.setHeader('connection', 'close');
+    const refuses = draining.signal.aborted && !PROBE_PATHS.includes(request.url);
+    return refuses ? errorResponse(new BridgeError('CLOSED', '')) : undefined;
   };
   // A new step for every request is registered here. CORS comes first, so that a page can read every refusal.
   const serve = inOrder([...clientSteps, refuseWhileDraining, serveRoutes]);
@@ -102,9 +102,9 @@ export async function startGateway(
 
   async function close(): Promise<void> {
     const slowest = Math.max(...routes.map((each) => timeoutOf(each, config)));
-    stage = 'unready';
+    isStopping = true;
     await sleep(shutdown?.delay ?? 0);
-    stage = 'draining';
+    draining.abort();
     await within(shutdown?.grace ?? slowest + (clients?.requestTimeout ?? DEFAULT_REQUEST_TIMEOUT), main.idle());
     await stop();
   }

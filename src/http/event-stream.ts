@@ -1,5 +1,6 @@
+import { DEFAULT_GRACE } from '../base/time.js';
 import { END, Stream, slowReader } from '../bridge/replies/stream.js';
-import { BridgeError } from '../wire/errors.js';
+import { BridgeError, Failure } from '../wire/errors.js';
 import type { Endpoint } from './endpoint.js';
 import type { Sources } from './input/sources.js';
 import type { Outgoing } from './outgoing.js';
@@ -38,6 +39,7 @@ export async function answerWithEvents(
   const events = new EventStream(endpoint, outgoing, request);
   outgoing.body = undefined;
   request.onClose(() => events.stop('the client left'));
+  request.onShutdown?.(() => events.endAfter(DEFAULT_GRACE));
   if (!response.headersSent) await events.waitForFirst();
   response.body = events;
   // no-transform and the last header keep proxies and compression from holding events back.
@@ -55,6 +57,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
   readonly #keepAlive: number;
   readonly #sources: Sources | undefined;
   #timer: NodeJS.Timeout;
+  #shutdownTimer: NodeJS.Timeout | undefined;
   #first: Chunk | undefined;
   /** The length of the latest event, which the socket may hold until the adapter asks for the next. */
   #sending = 0;
@@ -110,10 +113,18 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
     return { done: true, value: undefined };
   }
 
+  /** A stream may run for hours, so a server that shuts down does not wait for its end. */
+  endAfter(grace: number): void {
+    if (this.#stopped) return;
+    const failure = new Failure('CLOSED', `the server is shutting down, and the stream did not end within ${grace} ms`);
+    this.#shutdownTimer = setTimeout(() => this.#stream.fail(failure), grace);
+  }
+
   /** Aborts the call, unless it has ended. */
   stop(reason = 'the response has ended'): void {
     this.#stopped = true;
     clearTimeout(this.#timer);
+    clearTimeout(this.#shutdownTimer);
     this.#budget.release(this);
     this.#stream.abort(reason);
   }

@@ -3,7 +3,7 @@ import { shared } from '../base/copies.js';
 import { Emitter } from '../base/events.js';
 import { toLogger } from '../base/log.js';
 import { checkOptions, delay } from '../base/options.js';
-import { within } from '../base/time.js';
+import { DEFAULT_GRACE, within } from '../base/time.js';
 import type { ConnectionOptions } from '../transport/settings.js';
 import { BrokerError, isQueueDown } from '../transport/transport.js';
 import { BridgeError } from '../wire/errors.js';
@@ -111,7 +111,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
 
   async close(options: { grace?: number } = {}): Promise<void> {
     checkOptions('close', options, { grace: delay });
-    this.#closed ??= this.#shutDown(options.grace ?? 10_000);
+    this.#closed ??= this.#shutDown(options.grace ?? DEFAULT_GRACE);
     return this.#closed;
   }
 

@@ -1,4 +1,5 @@
 import { NodeRequest } from '../../adapters/node.js';
+import { onAbort } from '../../base/abort.js';
 import type { Params } from '../../http/request/request.js';
 import type { Identity } from './auth.js';
 
@@ -19,4 +20,11 @@ export class GatewayRequest extends NodeRequest {
   /** What went wrong, for the request's log line. */
   failure: string | undefined;
   timeoutReason: string | undefined;
+  /** Aborts when the gateway stops taking requests. */
+  draining: AbortSignal | undefined;
+
+  onShutdown(listener: () => void): void {
+    if (this.draining?.aborted) listener();
+    else if (this.draining && !this.clientLeft) this.onClose(onAbort(this.draining, listener));
+  }
 }

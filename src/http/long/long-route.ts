@@ -147,7 +147,12 @@ export class LongRoute {
     const ending = longCalls.ending(long);
     const left = new Promise<void>((resolve) => (isOver(request) ? resolve() : request.onClose(resolve)));
     const over = Promise.race([ending, left]);
-    await (patience === Infinity ? over : patience > 0 && within(patience, over));
+    if (patience === Infinity) await over;
+    else if (patience > 0) {
+      // A server that shuts down gives the 202 early, if another process can serve the result.
+      const shutdown = new Promise<void>((resolve) => longCalls.store.lasting && request.onShutdown?.(resolve));
+      await within(patience, Promise.race([over, shutdown]));
+    }
     // A 202 says that the request is safe, so it waits for the broker's confirm.
     const answerable = await within(ACCEPT_TIMEOUT, Promise.race([long.accepted, over]));
 
