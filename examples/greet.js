@@ -56,7 +56,7 @@ const server = app.listen(Number(process.env.PORT || 3000), '127.0.0.1', (error)
 });
 
 for (const signal of ['SIGINT', 'SIGTERM']) {
-  process.once(signal, async () => {
+  process.on(signal, async () => {
     server.close();
     await bridge.close();
     await worker.close();

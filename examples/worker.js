@@ -31,7 +31,7 @@ const { HOST = '127.0.0.1', PORT = 9465 } = process.env;
 const admin = express().get('/metrics', metrics(worker)).get('/readyz', health(worker)).listen(Number(PORT), HOST);
 console.log('The worker has started');
 
-process.once('SIGTERM', async () => {
+process.on('SIGTERM', async () => {
   await worker.close();
   admin.close();
 });

@@ -89,6 +89,8 @@ onRabbit('the tutorial', () => {
     await expect.poll(() => read(`http://127.0.0.1:${ports[9464]}/metrics`)).toMatch(/^stashbridge_pending_calls 1$/m);
     const apiExit = programs['dist/api.js'].stop('SIGINT');
     await until(async () => !(await isListening(ports[3000])));
+    // A file watcher passes on the signal that the terminal has sent already.
+    programs['dist/api.js'].stop('SIGINT');
     await start('dist/worker.js');
     expect(await waiting).toBe(asked[0].body);
     expect(await apiExit).toBe(0);
