@@ -36,6 +36,16 @@ function end(span: Span, errorType: string | undefined): void {
   span.end();
 }
 
+/** Writes the headers that make `span` the parent of the worker's span. */
+function inject(span: Span, headers: unknown): void {
+  const sending = trace.setSpan(context.active(), span);
+  context.with(sending, () => {
+    // Sentry injects only the active context, which is its own copy of `sending`. An SDK that has no context manager
+    // never makes `sending` active.
+    propagation.inject(trace.getActiveSpan() === span ? context.active() : sending, headers);
+  });
+}
+
 /** One producer span per call, from its start to its end. */
 export function traceCalls(dispatcher: Dispatcher): void {
   const spans = new Map<Call, Span>();
@@ -58,7 +68,7 @@ export function traceCalls(dispatcher: Dispatcher): void {
       const span = begin(call);
       if (!span) return;
       spans.set(call, span);
-      propagation.inject(trace.setSpan(context.active(), span), call.request.headers);
+      inject(span, call.request.headers);
     })
     .on('end', ({ call, error }) => {
       // A call that was refused never started.

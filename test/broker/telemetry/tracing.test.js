@@ -7,9 +7,9 @@ import { gatewayWith } from '../../support/gateway.js';
 const TRACE_ID = '4bf92f3577b34da6a3ce929d0e0e4736';
 const traceparent = `00-${TRACE_ID}-00f067aa0ba902b7-01`;
 
-function registerSdk() {
+function registerSdk(options) {
   const exporter = new InMemorySpanExporter();
-  new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
+  new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register(options);
   return () => exporter.getFinishedSpans();
 }
 
@@ -69,6 +69,23 @@ onBothTransports('tracing', (url) => {
       [SpanStatusCode.ERROR, 'NO_ROUTE'],
       [SpanStatusCode.ERROR, 'INVALID_REQUEST'],
     ]);
+  });
+
+  test('a propagator is given the active context, in which the span of the call is active', async () => {
+    const { bridge, queue } = await pair(url, (_body, ctx) => [ctx.headers.span]);
+    const inject = (given, headers) => {
+      if (given === context.active()) headers.span = trace.getActiveSpan().name;
+    };
+    registerSdk({ propagator: { inject, extract: (given) => given, fields: () => ['span'] } });
+    expect(await bridge.call(queue)).toEqual([`send ${queue}`]);
+  });
+
+  test("an SDK without a context manager still links the worker's span to the call's", async () => {
+    const { bridge, queue } = await pair(url, () => {});
+    const spans = registerSdk({ contextManager: null });
+    await bridge.call(queue);
+    const [processed, sent] = spans();
+    expect(processed.parentSpanContext?.spanId).toBe(sent.spanContext().spanId);
   });
 
   test("without an SDK, the client's traceparent is passed on untouched", async () => {
