@@ -13,12 +13,16 @@ export const OFFLINE = {
   DO_NOT_TRACK: '1',
 };
 
+/** The first block of code in a language under a heading of the manual, or '' if the section has none. */
+export function snippet(page, heading, language) {
+  const [section] = readFileSync(`docs/${page}.md`, 'utf8').split(`## ${heading}\n`)[1].split('\n## ');
+  return section.split(`\`\`\`${language}\n`)[1]?.split('```')[0] ?? '';
+}
+
 /** The files in the code under a heading of the manual. Each starts with its name, as a comment. */
-export function recipe(heading) {
-  const section = readFileSync('docs/frameworks.md', 'utf8').split(`### ${heading}\n`)[1];
-  const code = /```javascript\n(.*?)```/s.exec(section)[1];
+export function recipe(heading, page = 'frameworks') {
   return Object.fromEntries(
-    code
+    snippet(page, heading, 'javascript')
       .split(/^\/\/ (?=\S+\.js$)/m)
       .slice(1)
       .map((file) => [file.split('\n')[0], `// ${file}`]),
