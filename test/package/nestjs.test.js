@@ -6,9 +6,11 @@ import { Exclude } from 'class-transformer';
 import { IsInt } from 'class-validator';
 import { map, of, throwError } from 'rxjs';
 import { BridgeError, createWorker, defineContract, ReplyError, reply } from 'stashbridge';
+import { results as fetchResults, rpc as fetchRpc } from 'stashbridge/fetch';
 import ts from 'typescript5';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
+import { keyed } from '../support/long-calls.js';
 import { projectOnNest } from '../support/nest-versions.js';
 
 const options = { url: 'memory://', logger: false };
@@ -20,6 +22,8 @@ function deferred() {
   result.promise = new Promise((resolve) => Object.assign(result, { resolve }));
   return result;
 }
+
+const pastDeadline = (deadline) => vi.waitUntil(() => performance.now() > deadline, { interval: 5 });
 
 /** Applies decorators as TypeScript's output does: those of methods by name, then that of the class. */
 function decorate(Class, classDecorator, methods = {}) {
@@ -279,6 +283,34 @@ describe.each([11, 12])('Nest %i', (major) => {
       410,
       400,
     ]);
+  });
+
+  /** Lets a keyed request time out, then lets its method end, and gives the body or the failure's status that a retry gets. */
+  async function retryAfterLateEnd(method, decorators) {
+    const [queue, begun, late] = [newQueue(), deferred(), deferred()];
+    const run = (_body, ctx) => {
+      begun.resolve(performance.now() + ctx.remaining());
+      return method(late.promise, ctx);
+    };
+    const { app, bridge } = await start({ providers: [serviceOf(run, [Handle(queue), ...decorators])] });
+    fetchResults(bridge);
+    const route = fetchRpc(bridge, queue, { timeout: 150, idempotency: true });
+    const post = () => route(new Request('http://localhost/pay', { method: 'POST', headers: keyed() }));
+    expect((await post()).status).toBe(504);
+    await pastDeadline(await begun.promise);
+    late.resolve('paid');
+    await app.get(nest.WORKER).close();
+    const response = await vi.waitUntil(() => post().then((each) => each.status !== 409 && each));
+    return response.status === 200 ? response.text() : response.status;
+  }
+
+  const refuse = () => Promise.reject(new common.HttpException('Declined', 402));
+
+  test.for([
+    ['a refusal', 402, (late) => late.then(refuse)],
+    ['a result after reading ctx.signal', 504, (late, ctx) => ctx.signal && late],
+  ])('a retry of a keyed request that ended late with %s gets %s', async ([, expected, method]) => {
+    expect(await retryAfterLateEnd(method, [])).toBe(expected);
   });
 
   async function startLogged(metadata) {

@@ -7,7 +7,7 @@ import type { Logger } from '../../base/log.js';
 import { isRecord } from '../../base/options.js';
 import { ReplyError } from '../../wire/errors.js';
 import type { Handler } from '../../worker/answer.js';
-import type { Context } from '../../worker/context.js';
+import { type Context, JobContext } from '../../worker/context.js';
 import { HandlerReply } from '../../worker/reply.js';
 import type { Enhancers, Instances } from './enhancers.js';
 import type { Method } from './handle.js';
@@ -91,16 +91,16 @@ async function filter(
   args: Arguments,
   logger: Logger,
 ): Promise<unknown> {
-  const { signal } = args[1];
+  const [, ctx] = args;
   try {
     const result: unknown = await instances?.filters.invokeCustomFilters(thrown, createContext(args));
-    const answer = isObservable(result) ? await lastValue(result, signal) : result;
+    const answer = isObservable(result) ? await lastValue(result, ctx.signal) : result;
     if (answer instanceof Error) throw answer;
     if (answer != null) return answer;
   } catch (err) {
     const failure = toReplyError(withStatus(err) ?? err);
     if (failure instanceof ReplyError) throw failure;
-    if (err !== thrown && !signal.aborted) {
+    if (err !== thrown && JobContext.jobOf(ctx).wanted()) {
       logger.error({ err }, 'An exception filter failed or gave no status, so the error that it caught stands');
     }
   }
