@@ -229,8 +229,9 @@ export class QueueConsumer implements JobSource {
       const failure = this.#failureFor(job, error);
       if (!isSecondTry) return void this.#finish(job, failure, duration, true);
     }
-    if (!sending) this.#ack(job, outcome, duration);
-    void sending?.then(() => {
+    const ending = job.work ? Promise.all([sending, job.work]) : sending;
+    if (!ending) this.#ack(job, outcome, duration);
+    void ending?.then(() => {
       this.#ack(job, outcome, duration);
       this.advance();
     });

@@ -91,6 +91,8 @@ export class Job {
   reply: Message | undefined;
   /** The handler that was given the request, once one has been. */
   registration: Registration | undefined;
+  /** Resolves when the work given to `keepSlotUntil` has ended, and is then unset. */
+  work: Promise<void> | undefined;
   #controller: AbortController | undefined;
   /** Abort listeners run in the async context that first took the signal, whoever causes the abort. */
   #inContext: InContext | undefined;
@@ -150,13 +152,13 @@ export class Job {
       this.#controller = new AbortController();
       this.#inContext = captureContext();
       if (this.stopped) this.#abort(this.stopped);
-      else if (!this.finished) this.#watchDeadline();
+      else if (!this.isOver) this.#watchDeadline();
     }
     return this.#controller.signal;
   }
 
   stop(reason: StopReason): void {
-    if (this.stopped || this.finished) return;
+    if (this.stopped || this.isOver) return;
     this.stopped = reason;
     this.stoppedAt = performance.now();
     clearTimeout(this.#timer);
@@ -168,7 +170,20 @@ export class Job {
     // A signal that is first read after a late result must show that the deadline had passed.
     this.wanted();
     this.finished = true;
-    clearTimeout(this.#timer);
+    if (this.isOver) clearTimeout(this.#timer);
+  }
+
+  /** For work that may outlast the reply. Until the work ends, the request stays unacked and its signal can abort. */
+  keepSlotUntil(ended: Promise<unknown>): void {
+    const work = Promise.allSettled([this.work, ended]).then(() => {
+      if (this.work === work) this.work = undefined;
+      if (this.isOver) clearTimeout(this.#timer);
+    });
+    this.work = work;
+  }
+
+  get isOver(): boolean {
+    return this.finished && !this.work;
   }
 
   #abort(reason: StopReason): void {

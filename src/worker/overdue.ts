@@ -4,11 +4,11 @@ import type { Job } from './job.js';
 import type { RunningJobs } from './running-jobs.js';
 
 /** A handler that is still running this many milliseconds after its deadline or its abort is probably hung. */
-const OVERDUE_AFTER = 30_000;
+export const OVERDUE_AFTER = 30_000;
 const CHECK_EVERY = 1000;
 
 const isOverdue = (job: Job): boolean =>
-  !job.finished && performance.now() - Math.min(job.deadline, job.stoppedAt) >= OVERDUE_AFTER;
+  !job.isOver && performance.now() - Math.min(job.deadline, job.stoppedAt) >= OVERDUE_AFTER;
 
 /** Finds one queue's hung handlers. Each keeps its slot, because it may still use what `concurrency` protects. */
 export class Overdue {
