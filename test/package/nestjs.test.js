@@ -1,10 +1,25 @@
+import { once } from 'node:events';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { Readable } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { BaseRpcExceptionFilter, Ctx, Payload, RpcException } from '@nestjs/microservices';
 import { Exclude } from 'class-transformer';
 import { IsInt } from 'class-validator';
-import { map, of, throwError } from 'rxjs';
+import {
+  concatMap,
+  defer,
+  finalize,
+  from,
+  interval,
+  filter as keepIf,
+  map,
+  NEVER,
+  of,
+  retry,
+  throwError,
+  timeout,
+} from 'rxjs';
 import { BridgeError, createWorker, defineContract, ReplyError, reply } from 'stashbridge';
 import { results as fetchResults, rpc as fetchRpc } from 'stashbridge/fetch';
 import ts from 'typescript5';
@@ -23,7 +38,12 @@ function deferred() {
   return result;
 }
 
-const pastDeadline = (deadline) => vi.waitUntil(() => performance.now() > deadline, { interval: 5 });
+const [GIVE_UP, DEADLINE] = [100, 1000];
+
+function stopClock() {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'performance', 'Date'] });
+  onTestFinished(() => vi.useRealTimers());
+}
 
 /** Applies decorators as TypeScript's output does: those of methods by name, then that of the class. */
 function decorate(Class, classDecorator, methods = {}) {
@@ -289,28 +309,154 @@ describe.each([11, 12])('Nest %i', (major) => {
   async function retryAfterLateEnd(method, decorators) {
     const [queue, begun, late] = [newQueue(), deferred(), deferred()];
     const run = (_body, ctx) => {
-      begun.resolve(performance.now() + ctx.remaining());
+      begun.resolve();
       return method(late.promise, ctx);
     };
-    const { app, bridge } = await start({ providers: [serviceOf(run, [Handle(queue), ...decorators])] });
+    const { bridge } = await start({ providers: [serviceOf(run, [Handle(queue), ...decorators])] });
     fetchResults(bridge);
-    const route = fetchRpc(bridge, queue, { timeout: 150, idempotency: true });
+    const route = fetchRpc(bridge, queue, { timeout: DEADLINE, idempotency: true });
     const post = () => route(new Request('http://localhost/pay', { method: 'POST', headers: keyed() }));
-    expect((await post()).status).toBe(504);
-    await pastDeadline(await begun.promise);
+    const first = post();
+    await begun.promise;
+    await vi.advanceTimersByTimeAsync(DEADLINE + 100);
+    expect((await first).status).toBe(504);
     late.resolve('paid');
-    await app.get(nest.WORKER).close();
+    await vi.advanceTimersByTimeAsync(1000);
     const response = await vi.waitUntil(() => post().then((each) => each.status !== 409 && each));
     return response.status === 200 ? response.text() : response.status;
   }
 
   const refuse = () => Promise.reject(new common.HttpException('Declined', 402));
+  const piping = (...operators) =>
+    common.UseInterceptors({ intercept: (_context, next) => next.handle().pipe(...operators) });
+  const givingUp = () =>
+    piping(timeout({ first: GIVE_UP, with: () => throwError(() => new common.RequestTimeoutException()) }));
 
   test.for([
     ['a refusal', 402, (late) => late.then(refuse)],
+    ['a result', 'paid', (late) => late],
+    ['an Observable', 'paid', (late) => from(late)],
+    ['a burst of values', 'paid', (late) => from(late).pipe(concatMap((last) => of(1, 2, last)))],
+    ['an Observable that never ends', 504, () => interval(100)],
     ['a result after reading ctx.signal', 504, (late, ctx) => ctx.signal && late],
   ])('a retry of a keyed request that ended late with %s gets %s', async ([, expected, method]) => {
-    expect(await retryAfterLateEnd(method, [])).toBe(expected);
+    stopClock();
+    for (const decorators of [[], [piping()]]) expect(await retryAfterLateEnd(method, decorators)).toBe(expected);
+  });
+
+  test("a filter's answer for an Observable that was cut short is not kept for a retry", async () => {
+    stopClock();
+    expect(await retryAfterLateEnd(() => interval(100), [common.UseFilters({ catch: () => 'fallback' })])).toBe(504);
+  });
+
+  /** Starts a handler with one slot. Its first request goes to `method`, and the later ones are answered at once. */
+  async function withOneSlot(method, decorators) {
+    stopClock();
+    const [queue, other, begun, events] = [newQueue(), newQueue(), deferred(), []];
+    function run(body, ctx) {
+      if (body === 'next') return events.push('next');
+      begun.resolve();
+      return method(ctx);
+    }
+    const Service = serviceOf(run, [Handle(queue, { concurrency: 1 }), ...decorators]);
+    const { app, bridge } = await start({ providers: [Service, handlerOf(other, () => 1)] });
+    return {
+      app,
+      events,
+      /** Gives the first call's outcome, once its method has run for `ms`. */
+      async first(ms) {
+        const call = outcome(bridge.call(queue, 'first', { timeout: DEADLINE }));
+        await begun.promise;
+        await nextTurn();
+        await vi.advanceTimersByTimeAsync(ms);
+        return call;
+      },
+      next: () => bridge.call(queue, 'next'),
+      roundTrip: () => bridge.call(other).then(() => nextTurn()),
+    };
+  }
+
+  describe.each([
+    ['a promise', (work) => work()],
+    ['an Observable', (work) => defer(work)],
+    [
+      'a generator',
+      async function* (work) {
+        yield await work();
+      },
+    ],
+  ])('a method that gives %s keeps its slot', (_kind, method) => {
+    test.for([
+      ['its deadline', () => [], 504],
+      ['its deadline, behind an interceptor', () => [piping()], 504],
+      ["an interceptor's timeout, which is answered at once", () => [givingUp()], 408],
+    ])('after %s', async ([, decorators, status]) => {
+      const release = deferred();
+      const work = () => release.promise.then(() => slot.events.push('ended'));
+      const slot = await withOneSlot(() => method(work), decorators());
+      expect(await slot.first(status === 408 ? GIVE_UP : DEADLINE)).toBe(status);
+      const next = slot.next();
+      await slot.roundTrip();
+      release.resolve();
+      await next;
+      expect(slot.events).toEqual(['ended', 'next']);
+    });
+  });
+
+  test.for([
+    ['waits for ctx.signal after an interceptor gave up', (ctx) => once(ctx.signal, 'abort'), givingUp, 408],
+    ['gives a stalled stream', () => new Readable({ objectMode: true, read() {} }), piping, 504],
+    ['is retried without end', () => nextTurn().then(refuse), () => piping(retry()), 504],
+    [
+      'yields without end, and has every item dropped',
+      async function* () {
+        for (;;) yield await nextTurn('item');
+      },
+      () => piping(keepIf((item) => item !== 'item')),
+      504,
+    ],
+  ])('the deadline frees the slot of a method that %s', async ([, method, decorator, status]) => {
+    const slot = await withOneSlot(method, [decorator()]);
+    expect(await slot.first(DEADLINE)).toBe(status);
+    expect(await slot.next()).toBe(1);
+  });
+
+  test('the deadline frees the slot of an intercepted generator that middleware has left half read', async () => {
+    const slot = await withOneSlot(
+      async function* () {
+        yield* [1, 2];
+      },
+      [piping()],
+    );
+    slot.app
+      .get(nest.WORKER)
+      .use(async (body, _ctx, next) => (body === 'first' ? (await (await next()).next()).value : next()));
+    expect(await slot.first(DEADLINE)).toBe(1);
+    expect(await slot.next()).toBe(1);
+  });
+
+  test.for(['method', 'interceptor'])('a silent Observable from the %s is dropped once it is overdue', async (from) => {
+    const dropped = vi.fn();
+    const silent = NEVER.pipe(finalize(dropped));
+    const slot = await (from === 'method'
+      ? withOneSlot(() => silent, [])
+      : withOneSlot(() => 1, [piping(concatMap(() => silent))]));
+    await slot.first(DEADLINE);
+    await vi.advanceTimersByTimeAsync(29_000);
+    expect(dropped).not.toHaveBeenCalled();
+    await vi.advanceTimersByTimeAsync(1000);
+    expect(dropped).toHaveBeenCalled();
+  });
+
+  test('shutdown waits for a method that its interceptor has given up on', async () => {
+    const release = deferred();
+    const slot = await withOneSlot(() => release.promise.then(() => slot.events.push('ended')), [givingUp()]);
+    expect(await slot.first(GIVE_UP)).toBe(408);
+    const closed = slot.app.close().then(() => slot.events.push('closed'));
+    for (let turn = 0; turn < 20; turn++) await nextTurn();
+    release.resolve();
+    await closed;
+    expect(slot.events).toEqual(['ended', 'closed']);
   });
 
   async function startLogged(metadata) {

@@ -2,35 +2,42 @@ import { Readable } from 'node:stream';
 import { isGeneratorObject } from 'node:util/types';
 import {
   from,
-  fromEvent,
   lastValueFrom,
+  map,
   materialize,
+  merge,
+  NEVER,
   type Observable,
   type ObservableNotification,
+  ReplaySubject,
+  Subject,
+  switchMap,
+  take,
   takeUntil,
 } from 'rxjs';
+import { ignore } from '../../base/time.js';
 import { isAsyncIterable } from '../../wire/readable.js';
+import { type Context, JobContext } from '../../worker/context.js';
 import { HandlerReply, type ReplyOptions } from '../../worker/reply.js';
+import { whenOverdue, whenStopped } from './last-value.js';
 
 export const isAsyncGenerator = (value: unknown): value is AsyncIterable<unknown> =>
   isAsyncIterable(value) && isGeneratorObject(value);
 
-export async function lastValue(values: Observable<unknown>, signal: AbortSignal): Promise<unknown> {
-  signal.throwIfAborted();
-  const last = await lastValueFrom(values.pipe(takeUntil(fromEvent(signal, 'abort'))), { defaultValue: undefined });
-  signal.throwIfAborted();
-  return last;
-}
-
 /**
  * Runs a method inside its interceptors. They see the body of a `reply()`, and each item of a generator, because one
- * that serialises would otherwise mangle the wrapper or miss what is in it.
+ * that serialises would otherwise mangle the wrapper or miss what is in it. An interceptor may answer before the
+ * method ends, as with `timeout()`, so the method holds the job's slot itself.
  */
 export async function intercept(
   chain: (next: () => Promise<unknown>) => Promise<unknown>,
-  run: () => Promise<unknown>,
-  signal: AbortSignal,
+  run: (unwanted: Observable<unknown>) => Promise<unknown>,
+  ctx: Context,
 ): Promise<unknown> {
+  const job = JobContext.jobOf(ctx);
+  const chainEnded = new ReplaySubject<void>(1);
+  const unwanted = merge(whenStopped(job), chainEnded).pipe(take(1));
+  const cutShort = new Subject<void>();
   const output: ObservableNotification<unknown>[] = [];
   let options: ReplyOptions | undefined;
   let streams = false;
@@ -47,16 +54,29 @@ export async function intercept(
     return new Promise((resolve) => (wakeReader = resolve));
   }
 
+  /** Once the job has stopped, the interceptors may finish with what they have, but asking for more ends them. */
+  function mayGoOn(): boolean {
+    if (!job.wanted()) cutShort.next();
+    return !job.stopped;
+  }
+
   /** An Observable has no backpressure, so an item is taken only while the reader waits for one. */
   async function* paced(items: AsyncIterable<unknown>): AsyncGenerator<unknown> {
     const wanted = async (): Promise<boolean> => {
-      if (!wakeReader && !subscription.closed) await new Promise<void>((resolve) => (wakeSource = resolve));
-      return !subscription.closed;
+      if (!wakeReader && !subscription.closed && !job.stopped)
+        await new Promise<void>((resolve) => (wakeSource = resolve));
+      return !subscription.closed && mayGoOn();
     };
     if (!(await wanted())) return;
-    for await (const item of items) {
-      yield item;
-      if (!(await wanted())) return;
+    let end = ignore;
+    job.keepSlotUntil(new Promise<void>((resolve) => (end = resolve)));
+    try {
+      for await (const item of items) {
+        yield item;
+        if (!(await wanted())) return;
+      }
+    } finally {
+      end();
     }
   }
 
@@ -66,7 +86,7 @@ export async function intercept(
         while (output.length === 0) await nextChange();
         const next = output.shift() as ObservableNotification<unknown>;
         if (next.kind === 'E') throw next.error;
-        if (next.kind === 'C') return signal.throwIfAborted();
+        if (next.kind === 'C') return;
         yield next.value;
       }
     } finally {
@@ -75,24 +95,33 @@ export async function intercept(
   }
 
   const values = await chain(async () => {
-    const result = await run();
+    if (!mayGoOn()) return NEVER;
+    const running = run(unwanted);
+    job.keepSlotUntil(running);
+    const result = await running;
     options = result instanceof HandlerReply ? result.options : undefined;
     const body = result instanceof HandlerReply ? result.body : result;
     streams = isAsyncGenerator(body) || (body instanceof Readable && body.readableObjectMode);
     if (!streams) return body;
+    // A stalled stream would keep the slot.
+    if (body instanceof Readable) unwanted.subscribe(() => body.destroy());
     changed();
     return from(paced(body as AsyncIterable<unknown>));
   });
-  signal.throwIfAborted();
-  const subscription = (values as Observable<unknown>)
-    .pipe(takeUntil(fromEvent(signal, 'abort')), materialize())
-    .subscribe((next) => {
-      output.push(next);
-      changed();
-    });
-  subscription.add(() => wakeSource?.());
+  if (!job.wanted()) throw ctx.signal.reason;
+  const overdue = whenStopped(job).pipe(
+    switchMap(async () => job.work),
+    switchMap(() => whenOverdue(job)),
+  );
+  const aborted = merge(cutShort, overdue).pipe(map(() => ctx.signal.throwIfAborted()));
+  const subscription = (values as Observable<unknown>).pipe(takeUntil(aborted), materialize()).subscribe((next) => {
+    output.push(next);
+    changed();
+  });
+  subscription.add(() => chainEnded.next());
+  unwanted.subscribe(() => wakeSource?.());
 
   while (!streams && !subscription.closed) await nextChange();
-  const body = streams ? read() : await lastValue(from(read()), signal);
+  const body = streams ? read() : await lastValueFrom(from(read()), { defaultValue: undefined });
   return options && !(body instanceof HandlerReply) ? new HandlerReply(body, options) : body;
 }

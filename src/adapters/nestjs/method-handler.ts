@@ -2,7 +2,7 @@ import { ForbiddenException, HttpException, type Type } from '@nestjs/common';
 import { GuardsConsumer } from '@nestjs/core/guards/guards-consumer.js';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
-import { isObservable } from 'rxjs';
+import { isObservable, type Observable } from 'rxjs';
 import type { Logger } from '../../base/log.js';
 import { isRecord } from '../../base/options.js';
 import { ReplyError } from '../../wire/errors.js';
@@ -11,7 +11,8 @@ import { type Context, JobContext } from '../../worker/context.js';
 import { HandlerReply } from '../../worker/reply.js';
 import type { Enhancers, Instances } from './enhancers.js';
 import type { Method } from './handle.js';
-import { intercept, isAsyncGenerator, lastValue } from './intercept.js';
+import { intercept, isAsyncGenerator } from './intercept.js';
+import { lastValue } from './last-value.js';
 
 /** Nest puts these in the body of every exception, and a failure's status and message already say the same. */
 const STANDARD_MEMBERS = ['statusCode', 'message', 'error', 'errorCode'];
@@ -62,7 +63,7 @@ async function run({ method, name }: Enhancers, instances: Instances, args: Argu
   if (guards.length > 0 && !(await guardsConsumer.tryActivate(guards, args, instance, method, 'rpc'))) {
     throw new ForbiddenException('Forbidden resource');
   }
-  const call = async (): Promise<unknown> => {
+  const call = async (unwanted?: Observable<unknown>): Promise<unknown> => {
     const values: unknown[] = [body, ctx];
     for (const parameter of parameters) {
       const { index, type, data, factory, pipes } = parameter;
@@ -74,13 +75,13 @@ async function run({ method, name }: Enhancers, instances: Instances, args: Argu
     }
     const result: unknown = await Reflect.get(instance, name).apply(instance, values);
     if (result instanceof Error) throw result;
-    return isObservable(result) ? lastValue(result, ctx.signal) : result;
+    return isObservable(result) ? lastValue(result, ctx, unwanted) : result;
   };
   if (interceptors.length === 0) return call();
   return intercept(
     (next) => interceptorsConsumer.intercept(interceptors, args, instance, method, next, 'rpc'),
     call,
-    ctx.signal,
+    ctx,
   );
 }
 
@@ -94,7 +95,7 @@ async function filter(
   const [, ctx] = args;
   try {
     const result: unknown = await instances?.filters.invokeCustomFilters(thrown, createContext(args));
-    const answer = isObservable(result) ? await lastValue(result, ctx.signal) : result;
+    const answer = isObservable(result) ? await lastValue(result, ctx) : result;
     if (answer instanceof Error) throw answer;
     if (answer != null) return answer;
   } catch (err) {
