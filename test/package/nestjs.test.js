@@ -1,12 +1,14 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { BaseRpcExceptionFilter, Ctx, Payload, RpcException } from '@nestjs/microservices';
+import { BaseRpcExceptionFilter, Ctx, Payload, RpcException, Server } from '@nestjs/microservices';
 import { Exclude } from 'class-transformer';
 import { IsInt } from 'class-validator';
 import {
+  catchError,
   concatMap,
   defer,
   finalize,
@@ -15,6 +17,7 @@ import {
   filter as keepIf,
   map,
   NEVER,
+  Observable,
   of,
   retry,
   throwError,
@@ -588,6 +591,111 @@ describe.each([11, 12])('Nest %i', (major) => {
       }
     },
   );
+
+  describe.runIf(major >= 12)('pre-request hooks', () => {
+    /** Only a microservice has `registerPreRequestHook`, which adds to the config that it shares with the app. */
+    async function startHooked(hooks, Service, inheritAppConfig) {
+      const warnings = [];
+      const logger = { warn: (_fields, message) => warnings.push(message), error() {} };
+      const module = appModule({
+        bridge: StashbridgeModule.forRoot({ ...options, logger, inheritAppConfig }),
+        providers: [Service],
+      });
+      const app = await nest.core.NestFactory.create(module, new nest.ExpressAdapter(), quiet);
+      onTestFinished(() => app.close());
+      const strategy = new (class extends Server {
+        listen() {}
+        close() {}
+      })();
+      app
+        .connectMicroservice({ strategy }, { inheritAppConfig: true, deferInitialization: true })
+        .registerPreRequestHook(...hooks);
+      await app.init();
+      return { warnings, bridge: app.get(nest.BRIDGE) };
+    }
+
+    const storage = new AsyncLocalStorage();
+    const bodyOf = (context) => context.switchToRpc().getData();
+
+    test.for([
+      [
+        'enterWith',
+        (context, next) => {
+          storage.enterWith(bodyOf(context));
+          return next();
+        },
+      ],
+      [
+        'an async function',
+        async (context, next) => {
+          storage.enterWith(bodyOf(context));
+          return next();
+        },
+      ],
+      [
+        'run',
+        (context, next) => {
+          const rest = next();
+          return new Observable((subscriber) => storage.run(bodyOf(context), () => rest.subscribe(subscriber)));
+        },
+      ],
+    ])('give guards, interceptors, pipes, generators and filters their context, with %s', async ([, hook]) => {
+      const [queue, seen] = [newQueue(), { a: [], b: [] }];
+      const note = (name) => seen[storage.getStore()].push(name);
+      async function* run() {
+        yield note('method');
+        await refuse();
+      }
+      const Service = serviceOf(run, [
+        Handle(queue),
+        common.UseGuards({ canActivate: () => note('guard') }),
+        common.UseInterceptors({ intercept: (_context, next) => note('interceptor') && next.handle() }),
+        common.UsePipes({ transform: () => note('pipe') }),
+        common.UseFilters({ catch: () => note('filter') }),
+      ]);
+      const second = (context, next) =>
+        note(`${context.getType()} ${context.getClass().name}.${context.getHandler().name}`) && next();
+      const { bridge } = await startHooked([hook, second], Service, true);
+      await Promise.all(['a', 'b'].map((body) => bridge.call(queue, body)));
+      const order = ['rpc Service.run', 'guard', 'interceptor', 'pipe', 'method', 'filter'];
+      expect(seen).toEqual({ a: order, b: order });
+    });
+
+    test("can change a result, answer, refuse, and see a guard's refusal", async () => {
+      const queue = newQueue();
+      const actions = {
+        change: (next) => next().pipe(map((list) => [...list, 3])),
+        answer: () => of('mine'),
+        refuse() {
+          throw new common.GoneException();
+        },
+        denied: (next) => next().pipe(catchError((error) => of(error.message))),
+      };
+      const guard = common.UseGuards({ canActivate: (context) => bodyOf(context) !== 'denied' });
+      const hook = (context, next) => actions[bodyOf(context)](next);
+      const { bridge } = await startHooked(
+        [hook],
+        serviceOf(() => [1, 2], [Handle(queue), guard]),
+        true,
+      );
+      const outcomes = await Promise.all(Object.keys(actions).map((body) => outcome(bridge.call(queue, body))));
+      expect(outcomes).toEqual([[1, 2, 3], 'mine', 410, 'Forbidden resource']);
+    });
+
+    test.for([
+      [undefined, 1],
+      [false, 0],
+    ])('are skipped with inheritAppConfig %s', async ([inheritAppConfig, warned]) => {
+      const queue = newQueue();
+      const { bridge, warnings } = await startHooked(
+        [() => of('hook')],
+        handlerOf(queue, () => 'ran'),
+        inheritAppConfig,
+      );
+      expect(await bridge.call(queue)).toBe('ran');
+      expect(warnings).toEqual(Array(warned).fill(expect.stringMatching(/Service.run.*hooks.*inheritAppConfig/)));
+    });
+  });
 
   test("a guard on a controller's method that is not a route runs", async () => {
     const queue = newQueue();

@@ -18,6 +18,7 @@ import type { Module } from '@nestjs/core/injector/module.js';
 import { InterceptorsContextCreator } from '@nestjs/core/interceptors/interceptors-context-creator.js';
 import { PipesContextCreator } from '@nestjs/core/pipes/pipes-context-creator.js';
 import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
+import type { Observable } from 'rxjs';
 import type { Context } from '../../worker/context.js';
 import { decoratedMethod, ENHANCER_KEYS, type Method } from './handle.js';
 
@@ -29,6 +30,9 @@ export interface Instances {
   parameters: Parameter<PipeTransform>[];
   filters: ExternalExceptionsHandler;
 }
+
+/** Nest 12's `PreRequestHook`, which earlier versions do not declare. */
+type Hook = (context: ExecutionContext, next: () => Observable<unknown>) => unknown;
 
 /** What a parameter's decorator records, and what its pipes are told. */
 interface Parameter<Pipe = unknown> extends ArgumentMetadata {
@@ -65,8 +69,9 @@ const listed = (kind: string, targets: object[]): unknown[] =>
  */
 export class Enhancers {
   readonly method: Method;
-  /** Whether a guard, or a pipe or interceptor of the class or the method, is left out because it also serves HTTP. */
+  /** Whether a hook, a guard, or a pipe or interceptor of the class or the method, is left out because it also serves HTTP. */
   readonly skips: boolean;
+  readonly hooks: Hook[];
   readonly #targets: object[];
   readonly #parameters: Parameter[];
   readonly #config: ApplicationConfig | undefined;
@@ -96,12 +101,14 @@ export class Enhancers {
     this.#targets = inherits || !this.#isController ? all : all.slice(isRoute ? 2 : 1);
     this.#config = inherits ? config : undefined;
     const skipped = all.filter((target) => !this.#targets.includes(target));
-    const globalGuards = inherits ? [] : [...config.getGlobalGuards(), ...config.getGlobalRequestGuards()];
+    const hooks = config.getGlobalPreRequestHooks?.() ?? [];
+    this.hooks = inherits ? hooks : [];
+    const globals = inherits ? [] : [...hooks, ...config.getGlobalGuards(), ...config.getGlobalRequestGuards()];
     const parameters = parametersOf(instance, name, isRoute);
     const skippedPipes = skipped.includes(this.method) ? parameters.flatMap(({ pipes }) => pipes) : [];
     this.#parameters = skippedPipes.length > 0 ? parameters.map((each) => ({ ...each, pipes: [] })) : parameters;
     this.skips =
-      globalGuards.length + skippedPipes.length > 0 ||
+      globals.length + skippedPipes.length > 0 ||
       [GUARDS_METADATA, PIPES_METADATA, INTERCEPTORS_METADATA].some((kind) => listed(kind, skipped).length > 0);
 
     if (!inherits) return;

@@ -89,7 +89,7 @@ export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
     if (enhancers.skips && connections.inheritAppConfig === undefined) {
       logger.warn(
         {},
-        `${owner} runs without the guards, pipes and interceptors that also serve HTTP. Set inheritAppConfig to true to run them, or to false to keep this.`,
+        `${owner} runs without the app's pre-request hooks, or the guards, pipes and interceptors that also serve HTTP. Set inheritAppConfig to true to run them, or to false to keep this.`,
       );
     }
     connections.worker().handle(binding.target as Target, await methodHandler(enhancers, logger), options);

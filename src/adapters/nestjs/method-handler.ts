@@ -2,7 +2,8 @@ import { ForbiddenException, HttpException, type Type } from '@nestjs/common';
 import { GuardsConsumer } from '@nestjs/core/guards/guards-consumer.js';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
-import { isObservable, type Observable } from 'rxjs';
+import { defer, isObservable, mergeMap, type Observable, of, tap } from 'rxjs';
+import { captureContext, type InContext } from '../../base/async-context.js';
 import type { Logger } from '../../base/log.js';
 import { isRecord } from '../../base/options.js';
 import { ReplyError } from '../../wire/errors.js';
@@ -42,10 +43,12 @@ export async function methodHandler(enhancers: Enhancers, logger: Logger): Promi
   const shared = await enhancers.shared();
   return async (...args) => {
     let instances = shared;
-    const recover = (thrown: unknown): Promise<unknown> => filter(thrown, instances, args, logger);
+    // Filters run in the async context that pre-request hooks have set up, as they do in a microservice.
+    let inContext: InContext = (task) => task();
+    const recover = (thrown: unknown): Promise<unknown> => inContext(() => filter(thrown, instances, args, logger));
     try {
       instances ??= await enhancers.forRequest(args[1]);
-      const result = await run(enhancers, instances, args);
+      const result = await run(enhancers, instances, args, () => (inContext = captureContext()));
       if (result instanceof HandlerReply && isAsyncGenerator(result.body)) {
         return new HandlerReply(filtered(result.body, recover), result.options);
       }
@@ -56,13 +59,19 @@ export async function methodHandler(enhancers: Enhancers, logger: Logger): Promi
   };
 }
 
-/** The order is Nest's: guards, interceptors, pipes, and the method. */
-async function run({ method, name }: Enhancers, instances: Instances, args: Arguments): Promise<unknown> {
+/** The order is Nest's: pre-request hooks, guards, interceptors, pipes, and the method. */
+async function run(
+  { method, name, hooks }: Enhancers,
+  instances: Instances,
+  args: Arguments,
+  onHookedError: () => void,
+): Promise<unknown> {
   const { instance, guards, interceptors, parameters } = instances;
   const [body, ctx] = args;
-  if (guards.length > 0 && !(await guardsConsumer.tryActivate(guards, args, instance, method, 'rpc'))) {
+  const guard = async (): Promise<void> => {
+    if (await guardsConsumer.tryActivate(guards, args, instance, method, 'rpc')) return;
     throw new ForbiddenException('Forbidden resource');
-  }
+  };
   const call = async (unwanted?: Observable<unknown>): Promise<unknown> => {
     const values: unknown[] = [body, ctx];
     for (const parameter of parameters) {
@@ -77,13 +86,25 @@ async function run({ method, name }: Enhancers, instances: Instances, args: Argu
     if (result instanceof Error) throw result;
     return isObservable(result) ? lastValue(result, ctx, unwanted) : result;
   };
-  if (interceptors.length === 0) return call();
-  return intercept(
-    (next) => interceptorsConsumer.intercept(interceptors, args, instance, method, next, 'rpc'),
-    call,
-    ctx,
-  );
+  const intercepted = (next: () => Promise<unknown>): Promise<unknown> =>
+    interceptorsConsumer.intercept(interceptors, args, instance, method, next, 'rpc');
+  if (hooks.length === 0) {
+    if (guards.length > 0) await guard();
+    return interceptors.length === 0 ? call() : intercept(intercepted, call, ctx);
+  }
+  const context = createContext(args, instance, method);
+  const hooked = (index: number, next: () => Promise<unknown>): Observable<unknown> =>
+    flattened(async () => {
+      const hook = hooks[index];
+      if (hook) return hook(context, () => hooked(index + 1, next));
+      await guard();
+      return intercepted(next);
+    });
+  return intercept(async (next) => hooked(0, next).pipe(tap({ error: onHookedError })), call, ctx);
 }
+
+const flattened = (start: () => Promise<unknown>): Observable<unknown> =>
+  defer(start).pipe(mergeMap((result) => (isObservable(result) ? result : of(result))));
 
 /** A filter answers by returning a value, or fails the call with an error that has a status. Otherwise the error stands. */
 async function filter(
