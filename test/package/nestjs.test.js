@@ -592,6 +592,25 @@ describe.each([11, 12])('Nest %i', (major) => {
     },
   );
 
+  test.for([
+    ['APP_PIPE', ['pipes']],
+    ['APP_INTERCEPTOR', ['interceptors']],
+    ['APP_GUARD', ['guards']],
+    ['APP_FILTER', []],
+  ])('the warning for a skipped %s names %j', async ([token, kinds]) => {
+    class Global {
+      canActivate() {}
+      transform() {}
+      intercept() {}
+      catch() {}
+    }
+    for (const scope of [common.Scope.DEFAULT, common.Scope.REQUEST]) {
+      const global = { provide: nest.core[token], useClass: Global, scope };
+      const { logs } = await startLogged({ providers: [handlerOf(newQueue(), () => 1), global] });
+      expect(logs).toEqual(kinds.map((kind) => expect.stringContaining(`Service.run runs without the app's ${kind}.`)));
+    }
+  });
+
   describe.runIf(major >= 12)('pre-request hooks', () => {
     /** Only a microservice has `registerPreRequestHook`, which adds to the config that it shares with the app. */
     async function startHooked(hooks, Service, inheritAppConfig) {

@@ -69,8 +69,8 @@ const listed = (kind: string, targets: object[]): unknown[] =>
  */
 export class Enhancers {
   readonly method: Method;
-  /** Whether a hook, a guard, or a pipe or interceptor of the class or the method, is left out because it also serves HTTP. */
-  readonly skips: boolean;
+  /** The kinds that are left out for want of `inheritAppConfig`. Filters are not named, as an unfiltered error still shows. */
+  readonly skippedKinds: string[];
   readonly hooks: Hook[];
   readonly #targets: object[];
   readonly #parameters: Parameter[];
@@ -103,13 +103,22 @@ export class Enhancers {
     const skipped = all.filter((target) => !this.#targets.includes(target));
     const hooks = config.getGlobalPreRequestHooks?.() ?? [];
     this.hooks = inherits ? hooks : [];
-    const globals = inherits ? [] : [...hooks, ...config.getGlobalGuards(), ...config.getGlobalRequestGuards()];
     const parameters = parametersOf(instance, name, isRoute);
     const skippedPipes = skipped.includes(this.method) ? parameters.flatMap(({ pipes }) => pipes) : [];
     this.#parameters = skippedPipes.length > 0 ? parameters.map((each) => ({ ...each, pipes: [] })) : parameters;
-    this.skips =
-      globals.length + skippedPipes.length > 0 ||
-      [GUARDS_METADATA, PIPES_METADATA, INTERCEPTORS_METADATA].some((kind) => listed(kind, skipped).length > 0);
+    const lists = {
+      'pre-request hooks': [hooks],
+      guards: [config.getGlobalGuards(), config.getGlobalRequestGuards(), listed(GUARDS_METADATA, skipped)],
+      pipes: [config.getGlobalPipes(), config.getGlobalRequestPipes(), listed(PIPES_METADATA, skipped), skippedPipes],
+      interceptors: [
+        config.getGlobalInterceptors(),
+        config.getGlobalRequestInterceptors(),
+        listed(INTERCEPTORS_METADATA, skipped),
+      ],
+    };
+    this.skippedKinds = Object.entries(lists).flatMap(([kind, each]) =>
+      !inherits && each.flat().length > 0 ? kind : [],
+    );
 
     if (!inherits) return;
     for (const each of [

@@ -86,10 +86,10 @@ export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
     }
     const enhancers = new Enhancers(wrapper, name, this.config, connections.inheritAppConfig);
     const logger = toLogger(connections.logger);
-    if (enhancers.skips && connections.inheritAppConfig === undefined) {
+    if (enhancers.skippedKinds.length > 0 && connections.inheritAppConfig === undefined) {
       logger.warn(
         {},
-        `${owner} runs without the app's pre-request hooks, or the guards, pipes and interceptors that also serve HTTP. Set inheritAppConfig to true to run them, or to false to keep this.`,
+        `${owner} runs without the app's ${enhancers.skippedKinds.join(' and ')}. Set inheritAppConfig to true to run them, or to false to keep this.`,
       );
     }
     connections.worker().handle(binding.target as Target, await methodHandler(enhancers, logger), options);

@@ -8,7 +8,7 @@ import type { AnyRegistry } from '../../telemetry/registry.js';
 export interface StashbridgeOptions<R extends AnyRegistry = Registry> extends BridgeOptions<R> {
   /** Names this connection, in an app that has several. `forRootAsync` takes it beside `useFactory`. */
   connection?: string;
-  /** Whether enhancers that also serve HTTP run around handlers. While it is unset, skipped guards cause a warning. */
+  /** Whether pre-request hooks, and enhancers that also serve HTTP, run around handlers. If unset, skipping them is logged. */
   inheritAppConfig?: boolean;
   /** Milliseconds that running handlers, and then pending calls, get to finish at shutdown. Default 10,000. */
   grace?: number;
