@@ -75,7 +75,8 @@ describe.each([11, 12])('Nest %i', (major) => {
 
   async function start(metadata) {
     const app = await nest.core.NestFactory.createApplicationContext(appModule(metadata), quiet);
-    onTestFinished(() => app.close());
+    // On a stopped clock, the grace for a failed test's handler would never run out.
+    onTestFinished(() => vi.useRealTimers() && app.close());
     return { app, bridge: app.get(nest.BRIDGE) };
   }
 
