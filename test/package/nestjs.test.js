@@ -10,7 +10,6 @@ import { IsInt } from 'class-validator';
 import {
   catchError,
   concatMap,
-  defer,
   finalize,
   from,
   interval,
@@ -339,8 +338,8 @@ describe.each([11, 12])('Nest %i', (major) => {
   test.for([
     ['a refusal', 402, (late) => late.then(refuse)],
     ['a result', 'paid', (late) => late],
-    ['an Observable', 'paid', (late) => from(late)],
-    ['a burst of values', 'paid', (late) => from(late).pipe(concatMap((last) => of(1, 2, last)))],
+    ['a promise of an Observable', 'paid', (late) => late.then((last) => of(1, 2, last))],
+    ['an Observable that was cancelled', 504, (late) => from(late)],
     ['an Observable that never ends', 504, () => interval(100)],
     ['a result after reading ctx.signal', 504, (late, ctx) => ctx.signal && late],
   ])('a retry of a keyed request that ended late with %s gets %s', async ([, expected, method]) => {
@@ -382,7 +381,6 @@ describe.each([11, 12])('Nest %i', (major) => {
 
   describe.each([
     ['a promise', (work) => work()],
-    ['an Observable', (work) => defer(work)],
     [
       'a generator',
       async function* (work) {
@@ -409,6 +407,7 @@ describe.each([11, 12])('Nest %i', (major) => {
 
   test.for([
     ['waits for ctx.signal after an interceptor gave up', (ctx) => once(ctx.signal, 'abort'), givingUp, 408],
+    ['gives a silent Observable', () => NEVER, piping, 504],
     ['gives a stalled stream', () => new Readable({ objectMode: true, read() {} }), piping, 504],
     ['is retried without end', () => nextTurn().then(refuse), () => piping(retry()), 504],
     [
@@ -439,12 +438,16 @@ describe.each([11, 12])('Nest %i', (major) => {
     expect(await slot.next()).toBe(1);
   });
 
-  test.for(['method', 'interceptor'])('a silent Observable from the %s is dropped once it is overdue', async (from) => {
+  test("a method's Observable is unsubscribed at the deadline", async () => {
     const dropped = vi.fn();
-    const silent = NEVER.pipe(finalize(dropped));
-    const slot = await (from === 'method'
-      ? withOneSlot(() => silent, [])
-      : withOneSlot(() => 1, [piping(concatMap(() => silent))]));
+    const slot = await withOneSlot(() => NEVER.pipe(finalize(dropped)), []);
+    await slot.first(DEADLINE);
+    expect([await slot.next(), dropped.mock.calls.length]).toEqual([1, 1]);
+  });
+
+  test('a silent interceptor is dropped once it is overdue', async () => {
+    const dropped = vi.fn();
+    const slot = await withOneSlot(() => 1, [piping(concatMap(() => NEVER.pipe(finalize(dropped))))]);
     await slot.first(DEADLINE);
     await vi.advanceTimersByTimeAsync(29_000);
     expect(dropped).not.toHaveBeenCalled();

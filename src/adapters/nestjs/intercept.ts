@@ -14,12 +14,14 @@ import {
   switchMap,
   take,
   takeUntil,
+  timer,
 } from 'rxjs';
 import { ignore } from '../../base/time.js';
 import { isAsyncIterable } from '../../wire/readable.js';
 import { type Context, JobContext } from '../../worker/context.js';
+import { OVERDUE_AFTER } from '../../worker/overdue.js';
 import { HandlerReply, type ReplyOptions } from '../../worker/reply.js';
-import { whenOverdue, whenStopped } from './last-value.js';
+import { whenStopped } from './last-value.js';
 
 export const isAsyncGenerator = (value: unknown): value is AsyncIterable<unknown> =>
   isAsyncIterable(value) && isGeneratorObject(value);
@@ -109,9 +111,10 @@ export async function intercept(
     return from(paced(body as AsyncIterable<unknown>));
   });
   if (!job.wanted()) throw ctx.signal.reason;
+  // After a late result, the interceptors may finish, so that a keyed retry gets it. One that hangs is dropped.
   const overdue = whenStopped(job).pipe(
     switchMap(async () => job.work),
-    switchMap(() => whenOverdue(job)),
+    switchMap(() => timer(job.stopped === 'closed' ? 0 : OVERDUE_AFTER)),
   );
   const aborted = merge(cutShort, overdue).pipe(map(() => ctx.signal.throwIfAborted()));
   const subscription = (values as Observable<unknown>).pipe(takeUntil(aborted), materialize()).subscribe((next) => {
