@@ -60,8 +60,14 @@ export function createWorker<_R extends AnyRegistry>(options?: WorkerOptions): W
 export function createWorker(options: WorkerOptions = {}): Worker {
   checkOptions('createWorker', options, { ...connectionRules, registry: registryRule });
   const registry = options.registry ?? new Registry();
-  const worker = new PlainWorker(options, convertingText);
+  const worker = unmeasuredWorker(options);
   measureWorker(worker, registry);
-  traceRequests(PlainWorker.coreOf(worker));
   return Object.assign(worker, { registry });
+}
+
+/** A worker with everything but its metrics, which the Nest module adds later. */
+export function unmeasuredWorker(options: ConnectionOptions): PlainWorker {
+  const worker = new PlainWorker(options, convertingText);
+  traceRequests(PlainWorker.coreOf(worker));
+  return worker;
 }

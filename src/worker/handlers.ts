@@ -24,7 +24,7 @@ export class Handlers {
 
   constructor(
     private readonly logger: Logger,
-    private readonly wrap?: ContractWrapper,
+    private readonly wrap: ContractWrapper,
   ) {}
 
   use(middleware: Middleware): void {
@@ -40,7 +40,7 @@ export class Handlers {
     const { rateLimit, retry, ...options } = given;
     const topology = topologyOf(route, options);
     const inner = pipeline(route, handler, this.#middleware, { rateLimit, retry }, this.logger);
-    const run = route.contract && this.wrap ? this.wrap(inner, route.contract) : inner;
+    const run = route.contract ? this.wrap(inner, route.contract) : inner;
     const queue = JSON.stringify(topology.queue);
 
     const existing = this.#queues.get(topology.queue);

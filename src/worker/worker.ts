@@ -37,7 +37,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     return cores.get(worker) as WorkerCore;
   }
 
-  constructor(options: ConnectionOptions, wrap?: ContractWrapper) {
+  constructor(options: ConnectionOptions, wrap: ContractWrapper) {
     super(toLogger(options.logger));
     this.#core = new WorkerCore(options, this.logger).on('request', (event) => this.emit('request', event));
     this.#core.on('parked', (event) => this.emit('parked', event));

@@ -27,6 +27,8 @@ import { results as fetchResults, rpc as fetchRpc } from 'stashbridge/fetch';
 import ts from 'typescript5';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
+import { Bridge } from '../../src/bridge/bridge.js';
+import { OneReply } from '../../src/bridge/replies/one-reply.js';
 import { keyed } from '../support/long-calls.js';
 import { projectOnNest } from '../support/nest-versions.js';
 
@@ -464,6 +466,14 @@ describe.each([11, 12])('Nest %i', (major) => {
     release.resolve();
     await closed;
     expect(slot.events).toEqual(['ended', 'closed']);
+  });
+
+  test('a handler converts the text that a gateway sent before it knew the contract', async () => {
+    const contract = defineContract(newQueue(), { request: z.object({ limit: z.number() }) });
+    const { bridge } = await start({ providers: [handlerOf(contract, (body) => body)] });
+    const call = new OneReply(Bridge.coreOf('test', bridge), { reply: ({ body }) => JSON.parse(body) });
+    call.headers = { 'x-sb-text': 'body' };
+    expect(await call.send(contract.target, { limit: '5' }, {})).toEqual({ limit: 5 });
   });
 
   async function startLogged(metadata) {

@@ -3,9 +3,8 @@ import { Registry } from 'prom-client';
 import type { Logger } from '../../base/log.js';
 import { anything, checkOptions, delay, flag, pickOptions, text } from '../../base/options.js';
 import { callerRules } from '../../bridge/options.js';
-import { type Bridge, type BridgeOptions, createBridge, type Worker } from '../../create.js';
+import { type Bridge, type BridgeOptions, createBridge, unmeasuredWorker, type Worker } from '../../create.js';
 import { headerNames } from '../../http/allowed-headers.js';
-import { traceRequests } from '../../telemetry/tracing.js';
 import { measureWorker } from '../../telemetry/worker-metrics.js';
 import { type ConnectionOptions, connectionRules } from '../../transport/settings.js';
 import { Worker as PlainWorker } from '../../worker/worker.js';
@@ -37,8 +36,7 @@ export function nestLogger(): Logger {
 
 /** Its metrics begin when it first connects. An app without handlers would otherwise report a worker that is down. */
 function idleWorker(options: ConnectionOptions, registry: Registry): Worker {
-  const worker = new PlainWorker(options);
-  traceRequests(PlainWorker.coreOf(worker));
+  const worker = unmeasuredWorker(options);
   worker.on('connect', ({ reconnect }) => reconnect || measureWorker(worker, registry));
   return Object.assign(worker, { registry });
 }
