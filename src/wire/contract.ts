@@ -11,7 +11,7 @@ export type Input<S extends Schema> = StandardSchemaV1.InferInput<S>;
 /** What the receiver gets. */
 export type Output<S extends Schema> = StandardSchemaV1.InferOutput<S>;
 /** What a call that takes one reply gets: all the items if the contract streams. */
-export type Whole<R extends Schema, Streams> = [Streams] extends [true] ? Output<R>[] : Output<R>;
+export type Whole<R extends Schema, Streams> = false extends Streams ? Output<R> : Output<R>[];
 
 /** A target with the schemas of its request and its reply. For a stream, `reply` describes one item. */
 export interface Contract<

@@ -9,7 +9,7 @@ import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
 import type { HandlerReply } from './reply.js';
 
-type Content<R extends Schema, Streams> = AsyncIterable<Input<R>> | ([Streams] extends [true] ? never : Input<R>);
+type Content<R extends Schema, Streams> = AsyncIterable<Input<R>> | (false extends Streams ? Input<R> : never);
 
 // The compiler settles a handler's return type at the first overload that it tries, and widens 'paid' to string unless
 // it knows the reply's schema by then. So the overloads for plain targets expect a contract's answer too, and `NoInfer`

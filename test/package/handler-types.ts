@@ -115,3 +115,8 @@ worker.handle(order, (body) => {
 worker.handle(order, (_body: { id: string }) => ({ status: 'paid' }));
 // @ts-expect-error a type argument does not turn a contract's check off
 worker.handle<{ id: number }>(order, () => 1);
+
+export const register = (...args: Parameters<Worker['handle']>) => worker.handle(...args);
+expectTypeOf<Parameters<Worker['handle']>>().not.toBeNever();
+expectTypeOf<Parameters<Worker['handleBatch']>>().not.toBeNever();
+expectTypeOf<Parameters<typeof import('stashbridge/express').rpc>>().not.toBeNever();
