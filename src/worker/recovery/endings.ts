@@ -41,7 +41,7 @@ const inJobContext = <Result>(jobs: Job | Job[], run: () => Result): Result =>
   listening ? currentJobs.run(jobs, run) : run();
 
 function oldestRunning(): CountedRun | undefined {
-  for (const run of runs) if (!run.job.finished) return run;
+  for (const run of runs) if (!run.job.isOver) return run;
 }
 
 function watch(run: CountedRun): void {
@@ -70,7 +70,7 @@ function recordStop(stopping: CountedRun[], isExiting: boolean): void {
 }
 
 /** An error on a pooled socket has the context of the request that opened it, so finished jobs are left out. */
-const jobsInContext = (): Job[] => [currentJobs.getStore() ?? []].flat().filter((job) => !job.finished);
+const jobsInContext = (): Job[] => [currentJobs.getStore() ?? []].flat().filter((job) => !job.isOver);
 
 /**
  * Records an end that an error or `process.exit` has caused. It is a crash only if it is traced to exactly one job, and
