@@ -24,7 +24,9 @@ export const isWebBody = (value: unknown): value is Blob | FormData | Response =
  */
 export function muteErrors(value: unknown): void {
   const hasMembers = isRecord(value) && !(value instanceof Stream) && !ArrayBuffer.isView(value);
-  for (const each of hasMembers ? Object.values(value) : [value]) if (each instanceof Stream) each.on('error', ignore);
+  // Descriptors are read so that no getter runs.
+  const members = hasMembers ? Object.values(Object.getOwnPropertyDescriptors(value)) : [{ value }];
+  for (const member of members) if (member.value instanceof Stream) member.value.on('error', ignore);
 }
 
 /** For a stream that will never be read. Only a file is closed, since a socket may still be in use. */

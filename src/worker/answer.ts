@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
 import type { Logger } from '../base/log.js';
 import { checkBodySize, decodeBody, mediaType, TEXT_TYPE } from '../wire/body.js';
-import { Failure, ReplyError } from '../wire/errors.js';
+import { breaksSchema, Failure, ReplyError } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders, isReservedHeader } from '../wire/headers.js';
 import { type Limits, type Message, REPLY, REQUEST, type Unchecked } from '../wire/message.js';
 import { discard, isAsyncIterable, isStream, isWebBody, muteErrors } from '../wire/readable.js';
@@ -120,7 +120,7 @@ function failureReply(job: Job, thrown: unknown, limits: Limits, logger: Logger)
   // Under a contract the caller is told of the field, as it is for any other reply that breaks the contract.
   const { issues } = err.details;
   if (issues && job.registration?.route.contract) {
-    const message = `The reply cannot be sent: ${err.message}`;
+    const { message } = breaksSchema('BAD_REPLY', 'The reply', issues);
     return encodeFailure({ status: 502, code: 'BAD_REPLY', message, data: { issues } });
   }
   if (err.code !== 'TOO_LARGE') return encodeFailure(INTERNAL);

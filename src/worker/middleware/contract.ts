@@ -42,9 +42,9 @@ export function underContract(handler: Handler, contract: Contract, logger: Logg
     const { registration } = job;
     if (registration && isAsyncIterable(result) && !registration.route.dialect) registration.streams = true;
     if (isAsyncIterable(result)) return checkedItems(stoppable(job, result), job);
-    const { body: content, options } = result instanceof HandlerReply ? result : new HandlerReply(result, {});
-    if ((options.status ?? 200) >= 400) return result;
-    if (isStream(content)) return new HandlerReply(checkedItems(stoppable(job, content), job), options);
+    const { body: content, options } = result instanceof HandlerReply ? result : { body: result, options: undefined };
+    if ((options?.status ?? 200) >= 400) return result;
+    if (options && isStream(content)) return new HandlerReply(checkedItems(stoppable(job, content), job), options);
     if (contract.streams) {
       const message = 'must come from an async generator, because the contract streams';
       logger.error(job.logFields, `The reply of ${JSON.stringify(job.queue)} ${message}`);

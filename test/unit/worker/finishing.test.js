@@ -1,6 +1,7 @@
 import { createReadStream } from 'node:fs';
-import { reply } from 'stashbridge';
+import { defineContract, reply } from 'stashbridge';
 import { describe, expect, test, vi } from 'vitest';
+import { z } from 'zod';
 import { OneReplyResponder } from '../../../src/worker/replies/one-reply.js';
 import { OneWayResponder } from '../../../src/worker/replies/one-way.js';
 import { failure, gate, next, pair, recordingLogger, unique } from '../../support/fixtures.js';
@@ -67,4 +68,22 @@ test.each([
   await Promise.allSettled([bridge[method](queue), closed]);
   expect(stream.listenerCount('error')).toBeGreaterThan(0);
   expect(await bridge.call(queue, 'alive')).toBe('alive');
+});
+
+test("the getters of a one-way message's result do not run", async () => {
+  const get = vi.fn();
+  const { bridge, worker, queue } = await setUp(() => Object.defineProperty({}, 'lazy', { get, enumerable: true }));
+  await Promise.all([next(worker, 'request'), bridge.send(queue)]);
+  expect(get).not.toHaveBeenCalled();
+});
+
+test("under a contract, the caller is not told what a reply's toJSON threw", async () => {
+  const { bridge, worker } = await setUp();
+  const contract = defineContract(unique(), { request: z.any(), reply: z.any() });
+  const toJSON = () => {
+    throw new Error('a secret');
+  };
+  await worker.handle(contract, () => ({ tags: new Set(), other: { toJSON } })).start();
+  const { message, remote } = await failure(bridge.call(contract));
+  expect([remote.code, message]).toEqual(['BAD_REPLY', expect.not.stringContaining('a secret')]);
 });
