@@ -1,3 +1,5 @@
+import { nextTurn } from './turns.js';
+
 /** The longest delay that `setTimeout` honours; beyond it, it fires at once. */
 export const MAX_DELAY = 2 ** 31 - 1;
 
@@ -22,3 +24,7 @@ export const ignore = (): void => {};
 
 /** How long `close()` waits for the calls or requests that are under way, unless it is told otherwise. */
 export const DEFAULT_GRACE = 10_000;
+
+/** Like `within`, but a grace of 0 sets no timer, which a test's fake clock would never fire. */
+export const withinGrace = (grace: number, work: Promise<unknown>): Promise<unknown> =>
+  grace > 0 ? within(grace, work) : nextTurn();

@@ -1,6 +1,6 @@
 import { Emitter } from '../base/events.js';
 import type { Logger } from '../base/log.js';
-import { within } from '../base/time.js';
+import { withinGrace } from '../base/time.js';
 import { Link } from '../transport/link.js';
 import { Failure } from '../wire/errors.js';
 import { ControlSender } from './broker/control.js';
@@ -115,7 +115,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
     this.emit('closing', undefined);
     this.outbox.changed();
     if (dispatcher.pending > 0) {
-      await within(
+      await withinGrace(
         grace,
         new Promise<void>((resolve) => dispatcher.on('end', () => dispatcher.pending === 0 && resolve())),
       );

@@ -3,7 +3,7 @@ import { shared } from '../base/copies.js';
 import { Emitter } from '../base/events.js';
 import { toLogger } from '../base/log.js';
 import { checkOptions, delay } from '../base/options.js';
-import { DEFAULT_GRACE, within } from '../base/time.js';
+import { DEFAULT_GRACE, within, withinGrace } from '../base/time.js';
 import type { ConnectionOptions } from '../transport/settings.js';
 import { BrokerError, isQueueDown } from '../transport/transport.js';
 import { BridgeError } from '../wire/errors.js';
@@ -139,7 +139,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     this.#core.recovery.stop();
     const graceEnds = performance.now() + grace;
     const finished = this.pause().then(() => this.#core.until(() => consumers.every((consumer) => consumer.idle)));
-    await within(grace, finished);
+    await withinGrace(grace, finished);
     await within(STOP_TIMEOUT, this.#core.recovery.handBack());
     await this.#core.disconnect(Math.min(graceEnds - performance.now(), FLUSH_TIMEOUT));
   }
