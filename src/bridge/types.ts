@@ -63,7 +63,7 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
     contract: Contract<Q, R, S>,
     body: Input<Q>,
     options?: CallOptions<Whole<R, S> | Fallback>,
-  ): Promise<Whole<R, S> | NullIn<Fallback>>;
+  ): NoInfer<Promise<Whole<R, S> | NullIn<Fallback>>>;
   /** Like `call`, with the reply's status and headers. */
   request<Result = unknown, R = unknown>(
     target: PlainTarget<R>,
@@ -75,7 +75,7 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
     contract: Contract<Q, R, S>,
     body: Input<Q>,
     options?: CallOptions<Whole<R, S> | Fallback>,
-  ): Promise<Reply<Whole<R, S> | NullIn<Fallback>>>;
+  ): NoInfer<Promise<Reply<Whole<R, S> | NullIn<Fallback>>>>;
   /**
    * Sends a message that wants no reply. Resolves once the broker has confirmed that a queue has it on disk.
    *

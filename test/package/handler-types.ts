@@ -120,3 +120,7 @@ export const register = (...args: Parameters<Worker['handle']>) => worker.handle
 expectTypeOf<Parameters<Worker['handle']>>().not.toBeNever();
 expectTypeOf<Parameters<Worker['handleBatch']>>().not.toBeNever();
 expectTypeOf<Parameters<typeof import('stashbridge/express').rpc>>().not.toBeNever();
+
+declare const bridge: import('stashbridge').Bridge;
+export const wider = (): Promise<{ status: string }> => bridge.call(order, { id: 1 });
+export const widerReply = (): Promise<{ body: { status: string } }> => bridge.request(order, { id: 1 });
