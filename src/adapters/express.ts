@@ -128,8 +128,10 @@ export function health(source: { health(): { ready: boolean } }): Probe {
  */
 export function problem(error: unknown, _req: Request, res: Response, next: NextFunction): void {
   const response = res.headersSent ? undefined : responseToThrown(error);
-  if (response) send(response, res);
-  else next(error);
+  if (!response) return void next(error);
+  // These described the content that the route meant to send.
+  for (const name of ['disposition', 'encoding', 'language', 'length', 'range']) res.removeHeader(`content-${name}`);
+  send(response, res);
 }
 
 /** Never rejects, because Express 4 would not notice. */

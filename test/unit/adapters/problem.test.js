@@ -46,3 +46,16 @@ test.each(Object.keys(apps))("problem answers a failed call in an app's own %s r
   const bug = await ask('/bug');
   expect([bug.status, await bug.text()]).toEqual([500, expect.stringContaining('a bug')]);
 });
+
+test("in Express, problem drops the headers that described the route's own content", async () => {
+  const app = express().get('/', (_req, res) => {
+    res.attachment('a.csv').set({ 'content-length': '2', 'content-security-policy': 'none' });
+    throw new ReplyError('No such report', { status: 404 });
+  });
+  const response = await fetch(await serve(app.use(expressProblem)));
+  expect((await response.json()).detail).toBe('No such report');
+  expect(['disposition', 'security-policy'].map((name) => response.headers.get(`content-${name}`))).toEqual([
+    null,
+    'none',
+  ]);
+});
