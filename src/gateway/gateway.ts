@@ -104,7 +104,7 @@ export async function startGateway(
     const slowest = Math.max(...routes.map((each) => timeoutOf(each, config)));
     isStopping = true;
     await sleep(shutdown?.delay ?? 0);
-    draining.abort();
+    draining.abort(shutdown?.grace !== undefined);
     await within(shutdown?.grace ?? slowest + (clients?.requestTimeout ?? DEFAULT_REQUEST_TIMEOUT), main.idle());
     await stop();
   }

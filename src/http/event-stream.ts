@@ -39,7 +39,7 @@ export async function answerWithEvents(
   const events = new EventStream(endpoint, outgoing, request);
   outgoing.body = undefined;
   request.onClose(() => events.stop('the client left'));
-  request.onShutdown?.(() => events.endAfter(DEFAULT_GRACE));
+  request.onShutdown?.((isGraceSet) => events.endSoon(isGraceSet));
   if (!response.headersSent) await events.waitForFirst();
   response.body = events;
   // no-transform and the last header keep proxies and compression from holding events back.
@@ -63,6 +63,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
   #sending = 0;
   /** False while the client is too slow to be given more, when a keep-alive would only add to its backlog. */
   #waiting = false;
+  #hasItems = false;
   #stopped = false;
 
   constructor(
@@ -113,11 +114,16 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
     return { done: true, value: undefined };
   }
 
-  /** A stream may run for hours, so a server that shuts down does not wait for its end. */
-  endAfter(grace: number): void {
+  /**
+   * A stream may run for hours, so a server that shuts down does not wait for its end. A call without items so far may
+   * be an ordinary one that reports progress, so it gets the whole of a grace that the operator has set.
+   */
+  endSoon(isGraceSet: boolean): void {
     if (this.#stopped) return;
-    const failure = new Failure('CLOSED', `the server is shutting down, and the stream did not end within ${grace} ms`);
-    this.#shutdownTimer = setTimeout(() => this.#stream.fail(failure), grace);
+    this.#shutdownTimer = setTimeout(() => {
+      if (isGraceSet && !this.#hasItems) this.endSoon(isGraceSet);
+      else this.#stream.fail(new Failure('CLOSED', 'the server is shutting down'));
+    }, DEFAULT_GRACE);
   }
 
   /** Aborts the call, unless it has ended. */
@@ -150,6 +156,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
         this.stop();
         return toEvent('end', null);
       }
+      this.#hasItems ||= !(value instanceof Ready);
       const event = value instanceof Ready ? value.chunk : toEvent('', value);
       this.readAt = performance.now();
       this.#sending = event.length;

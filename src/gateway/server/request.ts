@@ -20,11 +20,12 @@ export class GatewayRequest extends NodeRequest {
   /** What went wrong, for the request's log line. */
   failure: string | undefined;
   timeoutReason: string | undefined;
-  /** Aborts when the gateway stops taking requests. */
+  /** Aborts when the gateway stops taking requests. Its reason is whether `shutdown.grace` is set. */
   draining: AbortSignal | undefined;
 
-  onShutdown(listener: () => void): void {
-    if (this.draining?.aborted) listener();
-    else if (this.draining && !this.clientLeft) this.onClose(onAbort(this.draining, listener));
+  onShutdown(listener: (isGraceSet: boolean) => void): void {
+    const { draining } = this;
+    if (draining?.aborted) listener(draining.reason);
+    else if (draining && !this.clientLeft) this.onClose(onAbort(draining, () => listener(draining.reason)));
   }
 }

@@ -150,7 +150,7 @@ export class LongRoute {
     if (patience === Infinity) await over;
     else if (patience > 0) {
       // A server that shuts down gives the 202 early, if another process can serve the result.
-      const shutdown = new Promise<void>((resolve) => longCalls.store.lasting && request.onShutdown?.(resolve));
+      const shutdown = new Promise((resolve) => longCalls.store.lasting && request.onShutdown?.(resolve));
       await within(patience, Promise.race([over, shutdown]));
     }
     // A 202 says that the request is safe, so it waits for the broker's confirm.

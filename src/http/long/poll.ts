@@ -83,7 +83,7 @@ async function awaitOutcome(
       resolve();
     });
     request.onClose(resolve);
-    request.onShutdown?.(resolve);
+    request.onShutdown?.(() => resolve());
   });
   void longCalls.watchers.look(record.id);
   await within(Math.min(wait, MAX_WAIT, record.deadline - Date.now() + 5), changed);

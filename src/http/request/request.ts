@@ -53,8 +53,11 @@ export interface HttpRequest {
   readonly answered: boolean;
   /** Calls `listener` when the client leaves. It may also be called once the response is complete. */
   onClose(listener: () => void): void;
-  /** Calls `listener` when the server starts to shut down, or at once if it has. Only the gateway knows that. */
-  onShutdown?(listener: () => void): void;
+  /**
+   * Calls `listener` when the server starts to shut down, or at once if it has. Only the gateway knows that. `isGraceSet`
+   * says whether the operator has chosen how long requests may take then.
+   */
+  onShutdown?(listener: (isGraceSet: boolean) => void): void;
   /** Cuts off a response that has begun, and drops whatever the client has not read of it. */
   disconnect(): void;
 }

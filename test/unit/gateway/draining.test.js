@@ -4,11 +4,11 @@ import { gate, never, unique, workerOn } from '../../support/fixtures.js';
 import { gatewayWith } from '../../support/gateway.js';
 import { ASYNC } from '../../support/long-calls.js';
 
-async function setUp(handler) {
+async function setUp(handler, shutdown = {}) {
   const url = `memory://${unique()}`;
   await workerOn(url).handle('q', handler).start();
   const routes = [{ method: 'GET', path: '/', target: 'q', timeout: '10m', async: true }];
-  return gatewayWith({ url, routes, shutdown: {} });
+  return gatewayWith({ url, routes, shutdown });
 }
 
 test('a gateway that shuts down answers a waiting poll with its 202', async () => {
@@ -40,5 +40,19 @@ test('it lets a short event stream finish, and ends a long one with CLOSED', asy
   expect(await short.text()).toBe('data: 1\n\nevent: end\ndata: null\n\n');
   await vi.advanceTimersByTimeAsync(5000);
   expect(await long.text()).toMatch(/^data: 1\n\nevent: error\ndata: .*"CLOSED"/);
+  await closing;
+});
+
+test('a grace that was set is given in full to events that have only reported progress', async () => {
+  const finish = gate();
+  const gateway = await setUp((_body, ctx) => ctx.progress(1) ?? finish, { grace: '25s' });
+  const response = await fetch(gateway.url, { headers: { accept: 'text/event-stream' } });
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'], shouldAdvanceTime: true });
+  onTestFinished(() => vi.useRealTimers());
+  const closing = gateway.close();
+  await expect.poll(async () => (await fetch(`${gateway.url}/late`)).status).toBe(503);
+  await vi.advanceTimersByTimeAsync(15_000);
+  finish.open('paid');
+  expect(await response.text()).toContain('data: "paid"\n\nevent: end');
   await closing;
 });
