@@ -22,7 +22,12 @@ const grant = (user, vhost, configure, write, read) => ({ user, vhost, configure
 // Versions of RabbitMQ differ in where they look for this.
 const quorumByDefault = { default_queue_type: 'quorum' };
 const definitions = JSON.stringify({
-  vhosts: [{ name: '/' }, { name: 'team/a' }, { name: 'quorum', ...quorumByDefault, metadata: quorumByDefault }],
+  vhosts: [
+    { name: '/' },
+    { name: 'team/a' },
+    { name: 'quiet' },
+    { name: 'quorum', ...quorumByDefault, metadata: quorumByDefault },
+  ],
   users: [
     ...['guest', 'limited', 'picky', 'mute', 'bridge', 'narrow'].map((name) => ({ name, password: name, tags: '' })),
     { name: 'odd', password: ODD_PASSWORD, tags: '' },
@@ -30,6 +35,7 @@ const definitions = JSON.stringify({
   permissions: [
     grant('guest', '/', '.*', '.*', '.*'),
     grant('guest', 'quorum', '.*', '.*', '.*'),
+    grant('guest', 'quiet', '.*', '.*', '.*'),
     grant('odd', 'team/a', '.*', '.*', '.*'),
     // May declare nothing.
     grant('limited', '/', '^$', '^(amq\\.default|amq\\.topic|open\\..*)$', '^(open\\..*|amq\\.rabbitmq\\.reply-to.*)$'),

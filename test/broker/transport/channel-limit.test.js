@@ -13,13 +13,15 @@ onRabbit('channel_max', () => {
 
   test('queues that just fit start quietly, and one more is reported without harming them', async () => {
     const [queues, logger] = [names(6), recordingLogger()];
-    const worker = serving(workerOn(url, { logger }), queues);
+    // On the shared vhost, another test's discover() would make this worker log that it has no channel to answer on.
+    const quietUrl = `${amqpUrl}/quiet`;
+    const worker = serving(workerOn(`${quietUrl}?channelMax=8`, { logger }), queues);
     await worker.start();
     expect(logger.lines).toEqual([]);
     await expect(serving(worker, names(1)).start()).rejects.toThrow('channel_max (8)');
     expect(logger.lines).toMatchObject([{ level: 'warn', message: expect.stringContaining('channel_max (8)') }]);
     expect(worker.health().ready).toBe(false);
-    const bridge = bridgeOn(amqpUrl);
+    const bridge = bridgeOn(quietUrl);
     expect(await Promise.all(queues.map((queue) => bridge.call(queue, queue)))).toEqual(queues);
   });
 
