@@ -11,6 +11,7 @@ const programs = [];
 export const STACKS = {
   stashbridge: { file: 'stashbridge' },
   'stashbridge, pack': { file: 'stashbridge', pack: true },
+  '@cloudamqp/amqp-client': { file: 'cloudamqp' },
   '@nestjs/microservices': { file: 'nest' },
   'rabbitmq-client': { file: 'rabbitmq-client' },
   'rabbitmq-client, no acks': { file: 'rabbitmq-client', noAck: true },

@@ -1,6 +1,12 @@
 import { percentile } from './statistics.js';
 
-const PACKAGED = ['@nestjs/microservices', 'rabbitmq-client', 'rabbitmq-client, no acks', '@golevelup/nestjs-rabbitmq'];
+const PACKAGED = [
+  '@cloudamqp/amqp-client',
+  '@nestjs/microservices',
+  'rabbitmq-client',
+  'rabbitmq-client, no acks',
+  '@golevelup/nestjs-rabbitmq',
+];
 const OTHERS = [...PACKAGED, 'stashback + amqplib'];
 
 export const median = (rounds, figure) =>

@@ -101,9 +101,23 @@ const golevelup = {
   },
 };
 
+const cloudamqpSession = async (url) => (await import('../stacks/cloudamqp.js')).open(url);
+
+/** The session reconnects by itself, and recovers its servers and clients. */
+const cloudamqp = {
+  async serve(url, queue) {
+    await (await cloudamqpSession(url)).rpcServer(queue, ({ body }) => work(body), PREFETCH);
+  },
+  async connect(url, queue) {
+    const client = await (await cloudamqpSession(url)).rpcClient();
+    return async (body) => (await client.call(queue, body, { timeout: TIMEOUT })).body;
+  },
+};
+
 export const STACKS = {
   stashbridge: stashbridge(),
   'stashbridge, `idempotent: true`': stashbridge({ idempotent: true }),
+  '@cloudamqp/amqp-client': cloudamqp,
   '@nestjs/microservices': nest,
   'rabbitmq-client': rabbitmq,
   '@golevelup/nestjs-rabbitmq': golevelup,
