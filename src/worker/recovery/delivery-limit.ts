@@ -9,18 +9,19 @@ import type { Redelivery } from './counter.js';
 import { deathsIn } from './decide.js';
 import type { HeaderCounter } from './header-counter.js';
 
-// Since RabbitMQ 4.0, a quorum queue drops a message that has been requeued more than 20 times, and every deploy requeues
-// what its workers held. Declaring the queue without that limit would not help a queue that exists, and would stop earlier
-// releases from starting. So a request that nears the limit is replaced by a copy, which the broker counts from zero.
+// Since RabbitMQ 4.0, a quorum queue drops a message that has been requeued more than 20 times, and every deploy
+// requeues the workers' unacked messages. Declaring the queue without that limit would not change an existing queue,
+// and would stop earlier stashbridge releases from starting. So a request that nears the limit is replaced by a copy,
+// whose delivery count starts at zero.
 
-/** Renewing starts a few deliveries early, because a worker can be stopped before it has published the copy. */
+/** The copy is made a few deliveries before the limit, because a worker can be stopped before it has published it. */
 const RENEW_AT = DEFAULT_DELIVERY_LIMIT - 4;
 
-/** RabbitMQ 3 has no default delivery limit. A limit there is one that the user wants, so it is left to apply. */
+/** RabbitMQ 3 has no default delivery limit, so any limit there was set on purpose and is left to apply. */
 export const nearsDeliveryLimit = ({ request }: Job, link: Link): boolean =>
   deliveryCountOf(request) >= RENEW_AT && !link.connection?.brokerVersion?.startsWith('3.');
 
-/** Replaces the request with a copy, or parks it. Resolves to `undefined` if it is to be examined like any other. */
+/** Replaces the request with a copy, or parks it. Resolves to `undefined` if it is to be examined as usual instead. */
 export async function renew(
   request: Redelivery,
   headers: HeaderCounter,
@@ -31,7 +32,7 @@ export async function renew(
   if ('x-delivery-limit' in (await job.source.queueArguments())) return undefined;
   if (isGone()) return 'leave';
   if (await headers.replace(job, deathsIn(headers.historyOf(request)))) return 'leave';
-  // A request beyond the default limit shows that a policy has raised it.
+  // A delivery count above the default limit shows that a policy has raised the limit, so park only at the default.
   if (deliveryCountOf(job.request) !== DEFAULT_DELIVERY_LIMIT || isGone()) return undefined;
   const problem = await parking.park(
     job,

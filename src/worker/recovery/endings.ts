@@ -5,38 +5,38 @@ import { inMicrotask, inNextTurn } from '../../base/turns.js';
 import { describeThrown, toReason } from '../broker/parked-reason.js';
 import type { Job } from '../job.js';
 
-// A process that is ending says why, so that its end counts against the right requests. This file listens to the
-// process only while a run is being counted, and so costs nothing while all requests are on their first delivery.
+// Records why the process is ending (an uncaught error, an exit or a signal), so that only the requests at fault have a
+// death counted. The process listeners exist only while a run is being counted, so first deliveries cost nothing.
 
-/** A run that counts against its request if the process dies without saying why. */
+/** A run that counts as a death against its request if the process dies without recording a cause. */
 export interface CountedRun {
   readonly job: Job;
-  /** An uncaught error has come from this run, or may have. A later orderly stop does not clear it. */
+  /** Set if an uncaught error came from this run, or may have. A later orderly stop does not clear the flag. */
   mayHaveCrashed?: boolean;
-  /** Another counted run has started in this process. */
+  /** Records that another counted run has started in this process, so this run is no longer alone. */
   recordNeighbour(): void;
-  /** The process is ending because of this run. */
+  /** Records that the process is ending because of this run. */
   recordCrash(error: string | undefined): void;
-  /** The process is stopping for a reason that has nothing to do with this run. */
+  /** Records that the process is stopping for a reason that has nothing to do with this run. */
   recordOrderlyStop(isExiting: boolean): void;
   /** Writes what has been recorded to the socket, synchronously. */
   flush(): void;
 }
 
-/** SIGTERM and SIGINT always mean a stop. The other signals mean one only if the app does not listen for them. */
+/** SIGTERM and SIGINT always count as an orderly stop. The others count only if the app does not listen for them. */
 const STOP_SIGNALS: NodeJS.Signals[] = ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'];
 
 const runs = new Set<CountedRun>();
 const currentJobs = new AsyncLocalStorage<Job | Job[]>();
 /** The latest uncaught error in each job's async context. */
 const errors = new WeakMap<Job, unknown>();
-/** The jobs in whose async context an uncaught error was thrown. It is set only while that error's listeners run. */
+/** The jobs in whose async context an uncaught error was thrown. Set only while that error's listeners run. */
 let failing: Job[] | undefined;
 let listening = false;
-/** Puts the real `process.kill` back. It is set from the first uncaught error until listening stops. */
+/** Restores the real `process.kill`, which is wrapped from the first uncaught error until `stopListening`. */
 let restoreKill: (() => void) | undefined;
 
-/** Runs a request, or a batch, in an async context by which its uncaught errors can be traced back to it. */
+/** Runs a request or a batch in an async context that lets an uncaught error be traced to its jobs. */
 const inJobContext = <Result>(jobs: Job | Job[], run: () => Result): Result =>
   listening ? currentJobs.run(jobs, run) : run();
 
@@ -46,19 +46,20 @@ function oldestRunning(): CountedRun | undefined {
 
 function watch(run: CountedRun): void {
   runs.add(run);
-  // A signal's listeners all run in the context in which the first was added, which must not be that of a request.
+  // Node runs all of a signal's listeners in the async context that added the first, so avoid a request's context.
   if (!listening) inNeutralContext(listen);
 }
 
 function unwatch(run: CountedRun): void {
-  // A signal that came while the event loop was busy is lost if its listener goes before the loop has polled again.
+  // Wait two ticks: a signal that arrived while the event loop was busy is lost if its listener is removed before the
+  // loop next polls for I/O.
   if (runs.delete(run) && runs.size === 0) inNextTurn(() => inNextTurn(stopListening));
 }
 
 /** Whether the code that is running now is the app's response to an uncaught error. */
 const isRespondingToError = (): boolean => failing !== undefined || jobsInContext().some((job) => errors.has(job));
 
-/** A worker is closing. That is an orderly stop, unless the app does it because of an uncaught error. */
+/** Records a worker's `close` as an orderly stop, unless the app is closing it because of an uncaught error. */
 function recordClose(closing: CountedRun[]): void {
   if (isRespondingToError()) recordError();
   else recordStop(closing, false);
@@ -69,12 +70,13 @@ function recordStop(stopping: CountedRun[], isExiting: boolean): void {
   for (const run of stopping) run.flush();
 }
 
-/** An error on a pooled socket has the context of the request that opened it, so finished jobs are left out. */
+/** Leaves out finished jobs, because an error on a pooled socket has the context of the request that opened it. */
 const jobsInContext = (): Job[] => [currentJobs.getStore() ?? []].flat().filter((job) => !job.isOver);
 
 /**
- * Records an end that an error or `process.exit` has caused. It is a crash only if it is traced to exactly one job, and
- * otherwise an unexplained death for each run that may have caused it. `exitCode` is missing while workers still close.
+ * Records that an uncaught error or `process.exit` is ending the process. If the cause is traced to exactly one job,
+ * that job gets a crash. Otherwise each run that may be the cause gets an unexplained death. `exitCode` is undefined if
+ * the process is not exiting yet, for example while its workers close.
  */
 function recordError(exitCode?: number): void {
   const culprits = failing ?? jobsInContext();
@@ -98,7 +100,10 @@ function onError(error: unknown): void {
   restoreKill ??= watchOwnSignals();
 }
 
-/** An app may respond to an error by signalling itself. That would look like a deploy, as a signal names no sender. */
+/**
+ * Wraps `process.kill` to notice an app that responds to an uncaught error by signalling its own process. A signal does
+ * not name its sender, so this would otherwise look like the orderly stop of a deploy.
+ */
 function watchOwnSignals(): () => void {
   const { kill } = process;
   const watched: typeof kill = (pid, signal) => {
@@ -115,8 +120,8 @@ const onExit = (code: number): void =>
   code !== 0 || failing || jobsInContext().length > 0 ? recordError(code) : recordStop([...runs], true);
 
 /**
- * This listener runs first and is removed as it runs, so the app's listeners see the process as it would be without it.
- * That is why signal-exit is not used: it kills a process whose own `once` listener has just begun to shut down.
+ * This listener runs first and is removed as it runs, so the app's listeners see the same listener count as without it.
+ * The signal-exit package is not used, because it kills a process whose own `once` listener has just begun a shutdown.
  */
 function onSignal(signal: NodeJS.Signals): void {
   const isFatal = process.listenerCount(signal) === 0;
@@ -134,7 +139,7 @@ function listenForSignals(): void {
 function listen(): void {
   listening = true;
   process.on('uncaughtExceptionMonitor', onError).prependListener('exit', onExit);
-  // Without a listener a rejection becomes an uncaught exception, and adding the first listener would prevent that.
+  // Listen only if the app does: adding the first listener would stop a rejection from becoming an uncaught exception.
   if (process.listenerCount('unhandledRejection') > 0) process.prependListener('unhandledRejection', onError);
   listenForSignals();
 }
@@ -149,5 +154,5 @@ function stopListening(): void {
   for (const signal of STOP_SIGNALS) process.off(signal, onSignal);
 }
 
-// Every bundled copy of this package uses the functions of the first bundled copy, so the process has one list of runs.
+// If this package is loaded more than once, all copies use the first copy's functions and so share one list of runs.
 export const endings = shared('endings', { inJobContext, oldestRunning, watch, unwatch, recordClose });

@@ -7,21 +7,21 @@ import { LedgerCounter } from './ledger-counter.js';
 import { neighbour } from './neighbours.js';
 import type { Parts, Runs } from './runs.js';
 
-/** A call waits for the facts for at most this share of the time that it has left. */
+/** A request waits for its history to be gathered for at most this fraction of the time left to its deadline. */
 const WAIT_SHARE = 0.1;
 
 export interface Finding {
   decision: Decision;
   history: History;
-  /** The counter that gave the history. It has to be told whether the request runs, waits or is parked. */
+  /** The counter that supplied the history. It must be told whether the request runs, waits or is parked. */
   counter: Counter;
 }
 
 export type Examination = ReturnType<typeof examine>;
 
 /**
- * Gathers the facts about some redelivered requests, and resolves `complete` when it has them. Only this function
- * chooses between the two counters.
+ * Gathers the histories of some redelivered requests, and resolves `complete` when it has them. This is the only place
+ * that chooses between `LedgerCounter` and `HeaderCounter`.
  */
 export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHeaders: HeaderCounter) {
   const { link, consumer, ledger, liveness } = parts;
@@ -32,15 +32,16 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
 
   async function gather(): Promise<void> {
     runs.keepLedgerOpen();
-    // A copy whose headers count its run must not wait for the ledger, as a death meanwhile would count against it.
+    // A copy whose run is counted in its headers must not wait for the ledger, because a process death during the wait
+    // would count against it.
     if (!requests.every(({ job }) => carriesCount(job.request))) hasLedger = await ledger.open();
     await byLedger.gather(requests);
   }
 
-  /** Resolves when the request has waited for the facts as long as it may, or when `end` does if that is sooner. */
+  /** Resolves when the request has waited as long as it may for its history, or when `end` resolves if sooner. */
   function waitLimitOf({ job }: Redelivery, end: Promise<unknown>): Promise<unknown> {
-    // A quorum queue's headers show a first redelivery. The ledger has no runs of such a request, so the request waits
-    // only until its own run can be recorded.
+    // A quorum queue's headers show when this is the first redelivery. The ledger then has no runs of the request, so
+    // the request waits only until the ledger is writable and its own run can be recorded.
     const { 'x-delivery-count': count, 'x-acquired-count': acquired = count } = job.request.headers ?? {};
     const hasNoRecords =
       job.request.redelivered && count === 1 && acquired === 1 && !job.request.headers?.[COUNTED.runs];
@@ -48,17 +49,17 @@ export function examine(requests: Redelivery[], parts: Parts, runs: Runs, byHead
     return within(job.remaining() * WAIT_SHARE, Promise.race([end, writable ?? end]));
   }
 
-  /** Decides on the facts that are known now. Acting on one decision can change the next. */
+  /** Decides from what is known now. Acting on one request's decision can change the decision for the next. */
   function find(request: Redelivery): Finding {
     const { job } = request;
     const counter: Counter =
       maxDeliveries < Infinity && (!hasLedger || carriesCount(job.request)) ? byHeaders : byLedger;
-    // Even without the ledger's queue, this worker knows which runs it has answered or is still running.
+    // Even if the ledger's queue is unusable, this worker knows which requests it has answered or is still running.
     const { answered, stalled } = byLedger.historyOf(request);
     const history = { ...counter.historyOf(request), answered, stalled };
     const hasWaited = startedAt - job.arrivedAt >= counter.reconnectTime;
     const decision = decide(history, { maxDeliveries, neighbour: neighbour(), hasWaited });
-    // After a stall or a lost connection, the facts may be out of date.
+    // After an event-loop stall or a lost connection, the history may be out of date.
     const isReliable = job.acks.channel.open && !link.disturbedSince(startedAt);
     const isHeldBack = decision === 'run alone' && counter.mayRunAlone?.(request) === false;
     return { decision: isReliable && !isHeldBack ? decision : 'wait', history, counter };

@@ -11,13 +11,13 @@ import { deathsIn, type History } from './decide.js';
 import { enterIfSuspect, leave } from './neighbours.js';
 import type { Interruption, Parts, Runs } from './runs.js';
 
-// Where there can be no ledger, the count travels in the request's headers. A message cannot be changed, so a request
-// that is to run is replaced in its queue by a copy whose run is counted in advance. Whichever worker gets that copy runs
-// it. If the copy is redelivered, its process is taken to have died, even if the handler had not started.
+// If the ledger cannot be used, a request's run count travels in its headers. A queued message cannot be edited, so a
+// request that is to run is acked and republished as a copy whose run is counted in advance. Any worker may get and run
+// that copy. If the copy is redelivered, its process is assumed to have died, even if the handler had not started.
 
 const MAX_SURVIVED = 100_000;
 const COPY_TRAVEL_TIME = 250;
-/** A call with less time left than this is not moved behind a backlog. If it kills workers, its deadline stops it. */
+/** A call with fewer milliseconds left is not republished behind a backlog. Its deadline ends any crash loop. */
 const SHORT_CALL = 20_000;
 
 const countedAt = ({ headers }: Delivery): number => numberIn(headers?.[COUNTED.countedAt]);
@@ -27,23 +27,26 @@ function countOf({ headers }: Delivery): number {
   return Number.isInteger(runs) && runs > 0 ? runs : 1;
 }
 
-/** Whether the headers have more to tell than the first delivery, which every count assumes. */
+/** Whether the headers count any run beyond the first delivery, which is always assumed. */
 export const carriesCount = (request: Delivery): boolean => countOf(request) > 1 || countedAt(request) > 0;
 
 const isRunCounted = (request: Delivery): boolean => !request.redelivered && countedAt(request) > 0;
 
-/** RabbitMQ 4.3 adds only `x-acquired-count` if it takes a message back from a consumer that is alive, as on a cancel. */
+/**
+ * Whether a redelivery may be due to a dead consumer. When RabbitMQ 4.3 requeues a message from a live consumer, as on
+ * a cancel, it sets `x-acquired-count` but not `x-delivery-count`.
+ */
 const hasFailed = ({ redelivered, headers }: Delivery): boolean =>
   redelivered && !(headers?.['x-acquired-count'] && !headers['x-delivery-count']);
 
 export class HeaderCounter implements Counter {
   readonly reconnectTime = 0;
-  /** Resolves once the broker has confirmed or refused the copies that have been published so far. */
+  /** Resolves once every copy published so far has had its publisher confirm or been refused. */
   confirmed: Promise<unknown> = Promise.resolve();
-  /** The counted runs that lost their channel while this process lived on. Their redelivery is not a death. */
+  /** The counted runs whose channel was lost while this process stayed alive. Their redelivery is not a death. */
   readonly #survived = new Set<string>();
   #backlog: Promise<boolean> | undefined;
-  /** The copy that was last published to run alone, and the time until which it holds back other such copies. */
+  /** The last copy that was published to run alone, and the time until which no other such copy is published. */
   #aloneCopy: { key: string; until: number } | undefined;
 
   constructor(
@@ -73,10 +76,11 @@ export class HeaderCounter implements Counter {
     if (!isRunCounted(job.request)) {
       if (job.remaining() < SHORT_CALL && (await this.#hasBacklog(job))) return this.#runUncounted(job, key);
       leave(job);
-      // Two copies that are to run alone could meet in one process, and a death would then count against both. So no
-      // other is published until this one has come back, or has had time to reach another worker.
+      // Two copies that must each run alone could reach the same process, and a death would then count against both. So
+      // publish no other such copy until this copy has been delivered here, or has had time to reach another worker.
       if (alone) this.#aloneCopy = { key, until: Infinity };
-      // A quorum queue redelivers a message that was on its way to a cancelled consumer, which would look like a death.
+      // Wait for pending consumer cancels. A quorum queue redelivers a message that was on its way to a cancelled
+      // consumer, and that redelivery would look like a death.
       await this.parts.consumer.subscription.adjusted;
       const isReplaced = job.acks.channel.open && (await this.replace(job, deathsIn(history), { alone }));
       if (this.#aloneCopy?.key === key) this.#aloneCopy.until = performance.now() + COPY_TRAVEL_TIME;
@@ -87,7 +91,7 @@ export class HeaderCounter implements Counter {
     if (this.#aloneCopy?.key === key) this.#aloneCopy = undefined;
     this.runs.start(job, { key, alone, uncount: (why) => this.#uncount({ job, key }, why, alone) });
     if (alone) {
-      // A death would count against the other counted copies that have come here, so they have to be put back first.
+      // A death would also count against the other counted copies delivered here, so wait until they are republished.
       await this.#syncAcks(job);
       await this.decided();
       await this.#syncAcks(job);
@@ -100,8 +104,8 @@ export class HeaderCounter implements Counter {
   }
 
   /**
-   * Publishes a copy, and acks the original once the broker has confirmed the copy. Resolves to whether the broker did.
-   * With `nextRun`, the copy's run is counted in advance.
+   * Publishes a copy of the request, and acks the original after the copy's publisher confirm. Resolves to whether the
+   * copy was confirmed. With `nextRun`, the copy's run is counted in advance.
    */
   replace(job: Job, runs: number, nextRun?: { alone: boolean }): Promise<boolean> {
     const replacing = this.parts.confirms.publish(job.queue, copyWithCount(job, runs, nextRun)).then((problem) => {
@@ -114,7 +118,7 @@ export class HeaderCounter implements Counter {
   }
 
   #runUncounted(job: Job, key: string): Admission {
-    // The consumer drops the jobs of a lost channel, so nothing would ever end a run that started for one now.
+    // The consumer drops the jobs of a lost channel, so a run that was started for this job would never be ended.
     if (!job.acks.channel.open) {
       leave(job);
       return 'leave';
@@ -123,7 +127,7 @@ export class HeaderCounter implements Counter {
     return 'run';
   }
 
-  /** Requests that arrive together share one look at the queue. Without an answer, no backlog is assumed. */
+  /** Whether messages are waiting in the queue, or false if the check fails. Concurrent calls share one check. */
   #hasBacklog({ queue }: Job): Promise<boolean> {
     this.#backlog ??= countQueue(this.parts.link, queue)
       .then(
@@ -134,7 +138,10 @@ export class HeaderCounter implements Counter {
     return this.#backlog;
   }
 
-  /** A copy can arrive before the broker has its original's ack, and a crash then would leave both in the queue. */
+  /**
+   * Waits until the broker has the acks of the replaced originals. A copy can be delivered before its original's ack
+   * arrives, and a crash at that moment would leave both in the queue.
+   */
   async #syncAcks({ acks }: Job): Promise<void> {
     await this.confirmed;
     acks.flush();
@@ -153,8 +160,9 @@ export class HeaderCounter implements Counter {
       job.stop('closed');
       return void this.replace(job, countOf(request), { alone });
     }
-    // An exiting process cannot wait for a confirm, and a full queue may refuse the copy. So only a call that the
-    // broker does not promise to keep is replaced. The copy counts no run, as it may be delivered to this very process.
+    // An exiting process cannot wait for a publisher confirm, and a full queue may refuse the copy. So replace only a
+    // transient call with a TTL, which the broker never promised to keep. The copy's run is not counted in advance,
+    // because the copy may be delivered to this exiting process.
     const copy = copyWithCount(job, countOf(request));
     if (copy.persistent || !copy.replyTo || job.ttl === Infinity) return;
     job.stopped = 'closed';

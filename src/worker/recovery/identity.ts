@@ -7,8 +7,8 @@ import { COUNTED } from '../../wire/parking.js';
 const CHANGING = new Set(['x-delivery-count', 'x-acquired-count', ...Object.values(COUNTED)]);
 
 /**
- * A key that all deliveries and copies of one request share, in a pack or not. The correlation id would not do: other
- * libraries reuse theirs, and an idempotent call is sent again under its id when it needs a new reply.
+ * Returns a key that is the same for all deliveries and copies of a request, packed or not. The correlation id is not
+ * enough: other libraries reuse ids, and an idempotent call is sent again under the same id when it needs a new reply.
  */
 export function keyOf(request: Delivery): string {
   const { correlationId, replyTo, expiration, contentType, properties, headers, body } = request;
@@ -22,6 +22,6 @@ export function keyOf(request: Delivery): string {
   return createHash('sha256').update(text).update(body).digest('base64url').slice(0, 22);
 }
 
-/** Whether the request's key is its own. A bridge gives each request a new id; other callers may repeat every byte. */
+/** Whether the key is unique. A bridge gives each request a new id, but other callers may send identical requests. */
 export const isUnique = ({ headers }: Delivery): boolean =>
   headers?.[REQUEST.deadline] !== undefined || headers?.[REQUEST.accept] === 'none';

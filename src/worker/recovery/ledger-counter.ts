@@ -8,13 +8,16 @@ import { isUnderWay, type Run } from './ledger-queue.js';
 import type { Liveness } from './liveness.js';
 import type { Runs } from './runs.js';
 
-/** A `responsive` worker has answered a liveness probe. A `silent` one has not, but still has its liveness queue. */
+/** A `responsive` worker has answered a liveness probe. A `silent` worker has not, but its liveness queue exists. */
 type WorkerState = 'dead' | 'silent' | 'responsive';
 
 /** A worker that has not answered a probe within this many milliseconds is `silent` until the next examination. */
 const ANSWER_TIMEOUT = 250;
 
-/** Counts deaths from the ledger, in which workers record each run of a redelivered request. It serves one examination. */
+/**
+ * Counts deaths from the ledger, in which workers record each run of a redelivered request. Each call to `examine`
+ * makes its own instance.
+ */
 export class LedgerCounter implements Counter {
   readonly reconnectTime = 2000;
   readonly #workers = new Map<string, WorkerState>();
@@ -25,12 +28,12 @@ export class LedgerCounter implements Counter {
     private readonly runs: Runs,
   ) {}
 
-  /** Finds out what has become of each other worker that has a run of these requests under way. */
+  /** Probes each other worker that, according to the ledger, is running any of these requests. */
   async gather(requests: Redelivery[]): Promise<void> {
     const { ledger, liveness } = this;
     const ask = async (by: string): Promise<unknown> => {
       const heard = ledger.heardFrom(by);
-      // The broker nacks a message whose queue it is just deleting, so the question is worth repeating.
+      // The broker nacks a publish to a queue that it is deleting, so probe again if the first answer is unclear.
       const exists = (await liveness.exists(by)) ?? (await liveness.exists(by));
       if (!exists) return exists === false && this.#workers.set(by, 'dead');
       return this.#workers.set(by, (await within(ANSWER_TIMEOUT, heard)) ? 'responsive' : 'silent');
@@ -41,12 +44,13 @@ export class LedgerCounter implements Counter {
 
   historyOf({ key }: Redelivery): History {
     const [runs, fatal] = [this.ledger.runsOf(key), this.#fatalRuns(key)];
-    // A responsive worker still holds the delivery of each `running` run, so such a run is of another, equal request.
+    // A responsive worker still holds the delivery of each of its `running` runs. So such a run belongs to another
+    // request with the same key, and is no reason to wait.
     const isStalled = ({ by, state }: Run): boolean => {
       const worker = this.liveness.isOwn(by) ? 'responsive' : this.#workers.get(by);
       return worker === 'silent' || (worker === 'responsive' && state === 'stalled');
     };
-    // Several equal requests can have been in one process, which died only once.
+    // Count processes, not runs: several requests with the same key may have been in a process that died only once.
     const processes = (some: Run[]): number => new Set(some.map(({ by }) => by)).size;
     return {
       answered: runs.some(({ state }) => state === 'answered'),
@@ -59,7 +63,7 @@ export class LedgerCounter implements Counter {
   }
 
   beforeRun({ job, key }: Redelivery, _history: History, alone: boolean): 'run' {
-    // A run that happens to be the only counted one in its process is alone too, until another one starts.
+    // If this is the only counted run in the process, it is also recorded as alone, until another counted run starts.
     const isOnlyRun = !endings.oldestRunning();
     this.runs
       .start(job, { key, alone, fatal: this.#fatalRuns(key) })
@@ -68,9 +72,9 @@ export class LedgerCounter implements Counter {
   }
 
   /**
-   * A request that died alone explains the deaths that it shared, so those no longer count against other requests,
-   * unless they have run alone too. The death in which it was alone still counts against any request that started
-   * beside it, in case that request was the real cause.
+   * If the parked request killed a process while it ran alone, it is taken to have caused its shared deaths too. Those
+   * deaths stop counting against other requests, except requests that have also run alone. The death in which it ran
+   * alone still counts against any request that started beside it, in case that request was the real cause.
    */
   afterParking({ job, key }: Redelivery, { diedAlone }: History): void {
     const { ledger } = this;
@@ -85,8 +89,8 @@ export class LedgerCounter implements Counter {
   }
 
   /**
-   * Resolves to those of the answered requests that may be acked without a run. If a caller may have sent several equal
-   * requests, each answered run stands for only one of them.
+   * Resolves to the answered requests that may be acked without running. If a caller may have sent several identical
+   * requests, each `answered` run in the ledger lets only one of them be acked.
    */
   async claimAnswers(requests: Redelivery[]): Promise<Set<Redelivery>> {
     const claims = new Map<Run, Redelivery>();
@@ -99,7 +103,7 @@ export class LedgerCounter implements Counter {
     return new Set([...unique, ...taken.map((run) => claims.get(run) as Redelivery)]);
   }
 
-  /** The runs that ended with their process. */
+  /** The request's runs during which the process crashed or died. */
   #fatalRuns(key: string): Run[] {
     const isFatal = (run: Run): boolean =>
       run.state === 'crashed' || (isUnderWay(run) && this.#workers.get(run.by) === 'dead');

@@ -5,26 +5,27 @@ import { EMPTY } from '../../wire/body.js';
 import { CONTROL_EXCHANGE, decodeControl, encodeControl } from '../../wire/control.js';
 import { ledgerQueueOf, OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
 
-// On the broker, a ledger is a queue of changes to runs. Each reader replaces the changes with one summary.
+// The ledger records the runs of redelivered requests. On the broker it is a queue of changes to those runs, and each
+// worker that reads the queue compacts the changes into one summary message.
 
-/** One run of a request. A later entry with the same id replaces it. */
+/** One run of a request. A later ledger entry with the same id replaces the earlier entry. */
 export interface Run {
   id: string;
-  /** The request's key. */
+  /** The request's key, from `keyOf`. */
   key: string;
-  /** The liveness id of the worker that ran it. */
+  /** The liveness id of the worker that ran the request. */
   by: string;
   host?: string;
-  /** What a `crashed` run ended its process with. */
+  /** For a `crashed` run, the error or exit code that ended its process. */
   error?: string;
   /**
-   * A `stalled` run goes on although its worker has lost the delivery. A `crashed` one has ended its process. An
-   * `answered` one is complete but for its ack. An `ended` one is removed.
+   * `stalled`: the handler is still running, but its worker has lost the delivery. `crashed`: the run ended its
+   * process. `answered`: the run is complete except for its ack. `ended`: the run is to be removed from the ledger.
    */
   state: 'running' | 'stalled' | 'crashed' | 'answered' | 'ended';
-  /** No other suspect ran in its process. */
+  /** No other suspect ran in the same process during this run. */
   alone?: boolean;
-  /** When the run is forgotten, in Unix milliseconds. Nobody ends the runs of a request that expires in its queue. */
+  /** When the run is forgotten, in Unix ms. Nothing else removes the runs of a request that expires in its queue. */
   until: number;
 }
 
@@ -38,15 +39,15 @@ const ARGUMENTS = { ...OWN_QUEUE_ARGUMENTS, 'x-expires': KEEP_FOR, 'x-single-act
 const isRun = (run: unknown): run is Run =>
   isRecord(run) && [run.id, run.key, run.by, run.state].every((value) => typeof value === 'string');
 
-/** Gives the runs in a list from the broker, and leaves out whatever is malformed. */
+/** Returns the well-formed runs in a list that came from the broker. */
 export const runsIn = (list: unknown): Run[] => (Array.isArray(list) ? list.filter(isRun) : []);
 
-/** Appends changes to the ledger. The exchange also gives them to every worker that is following it. */
+/** Appends changes to the ledger. The exchange also routes them to every worker that follows the ledger. */
 export function append(channel: Channel, queue: string, by: string, runs: Run[]): void {
   channel.publish(CONTROL_EXCHANGE, ledgerQueueOf(queue), encodeControl({ ledger: { queue, by, runs } }));
 }
 
-/** Declares the ledger and tries an append, because a refused append would later close the channel of the requests. */
+/** Declares the ledger and tests an append, because a refused append would later close the requests' channel. */
 export async function declare(channel: Channel, queue: string): Promise<void> {
   const name = ledgerQueueOf(queue);
   await channel.declareQueue(name, { arguments: ARGUMENTS });
@@ -55,14 +56,14 @@ export async function declare(channel: Channel, queue: string): Promise<void> {
   await channel.sync();
 }
 
-/** Resolves to all the runs in the ledger, and takes those with the given ids out of it. Only one reader can take a run. */
+/** Resolves to all the ledger's runs, and removes those whose ids are in `take`. Only one reader can take each run. */
 export async function read(channel: Channel, queue: string, take: string[]): Promise<Run[]> {
   const name = ledgerQueueOf(queue);
   const marker = nextId();
   const records: (Record<string, unknown> | undefined)[] = [];
   const last = await new Promise<Delivery>((resolve, reject) => {
     const receive = (delivery: Delivery): void => {
-      // The first delivery shows that this is the active consumer. Whatever was written until now comes before the marker.
+      // The first delivery shows that this is the active consumer. The marker queues behind everything written so far.
       if (records.length === 0) channel.publish('', name, { body: EMPTY, correlationId: marker });
       if (delivery.correlationId === marker) resolve(delivery);
       else records.push(decodeControl(delivery).ledger);
@@ -82,8 +83,8 @@ export async function read(channel: Channel, queue: string, take: string[]): Pro
 }
 
 /**
- * Applies every change, in order, to the latest summary. A change that was written while a summary was being made is
- * ahead of that summary in the queue, but is not part of it.
+ * Applies every change, in order, to the latest summary. Changes that precede the summary in the queue are applied too,
+ * because a change that was written while the summary was being made is not part of that summary.
  */
 export function addUp(records: (Record<string, unknown> | undefined)[], now: number): Run[] {
   const summary = runsIn(records.findLast((record) => record?.summary)?.summary);

@@ -12,24 +12,24 @@ import type { Liveness } from './liveness.js';
 const READ_TIMEOUT = 2000;
 /** An unusable ledger is retried rarely, because the broker logs each refusal and each timeout delays requests. */
 const RETRY_AFTER = 60_000;
-/** Only a reading compacts the ledger's queue, so a worker reads it again after this many appends. */
+/** The ledger's queue is compacted only when it is read, so a worker reads it again after this many appends. */
 const MAX_APPENDS = 1000;
 
 /**
- * This worker's view of the runs of one queue's redelivered requests. It reads the ledger once, and then follows the
- * changes as they reach its control queue, so that a redelivered backlog does not cost a reading for each request.
- * A run is written on the channel of its request, so the broker passes it on before it can requeue that request.
+ * This worker's view of the runs of one queue's redelivered requests. The worker reads the ledger once and then follows
+ * the changes on its control queue, so a redelivered backlog does not cost a read per request. A run is published on
+ * its request's channel, so the broker routes the record before it can requeue that request.
  */
 export class Ledger {
   /** The runs, by the request's key and then by the run's id. */
   readonly #runs = new Map<string, Map<string, Run>>();
   readonly #unwritten = new Map<string, Run>();
-  /** Resolves once a run can be recorded, which is before the ledger has been read. It is set by `open`, and never rejects. */
+  /** Set by `open`. Resolves once runs can be recorded, which is before the ledger has been read. Never rejects. */
   writable: Promise<unknown> | undefined;
   #opened: Promise<void> | undefined;
-  /** The channel of the requests, once the ledger has been declared. Writing on it keeps changes in order with acks. */
+  /** The requests' channel, set once the ledger is declared. Publishing on it keeps changes in order with acks. */
   #channel: Channel | undefined;
-  /** The changes that come while the ledger is being read, which may be newer than what is read. */
+  /** The changes that arrive while the ledger is being read, which may be newer than what the read returns. */
   #changesWhileReading: Run[] | undefined;
   /** The callbacks of `heardFrom`, by the liveness id of the worker that they wait for. */
   readonly #waitingToHear = new Map<unknown, (() => void)[]>();
@@ -43,7 +43,7 @@ export class Ledger {
     private readonly subscription: Subscription,
     private readonly queue: string,
   ) {
-    // The ledger may have been unusable only because of the old connection, so a new one tries it again at once.
+    // The old connection may be why the ledger was unusable, so allow an immediate retry after a reconnect.
     link.on('connect', () => {
       this.#failedAt = -Infinity;
     });
@@ -57,7 +57,7 @@ export class Ledger {
     return [...this.#runs.keys()].flatMap((key) => this.runsOf(key));
   }
 
-  /** Changes the view at once, and the ledger at the next `flush`. */
+  /** Updates this worker's view at once, and the ledger's queue at the next `flush`. */
   set(run: Run): void {
     this.#apply(run);
     if (this.#channel || run.state === 'answered') this.#unwritten.set(run.id, run);
@@ -68,18 +68,18 @@ export class Ledger {
     this.set({ ...run, state: 'ended' });
   }
 
-  /** Appends the changes that have been made since the last time. */
+  /** Appends the changes that have been made since the last flush. */
   flush(evenIfEmpty = false): void {
     const channel = this.#channel;
     if (!channel || (this.#unwritten.size === 0 && !evenIfEmpty) || !channel.open) return;
-    // The acks go first. If a crash lost a request's ack but not the removal of its runs, its count would start again.
+    // Send the acks first. If a crash lost a request's ack but not the removal of its runs, its count would restart.
     this.subscription.flush();
     const runs = [...this.#unwritten.values()];
     append(channel, this.queue, this.liveness.id, runs);
-    // The broker may be closing the channel, and then discards what is published on it.
+    // The broker discards publishes on a channel that it is closing, so check that the answered runs arrived.
     const answered = runs.filter(({ state }) => state === 'answered');
     if (answered.length > 0) channel.sync().catch(() => this.#writeAgain(answered));
-    // After a stall the connection may be dead, so the changes are kept. Nothing else would write answered runs again.
+    // After an event-loop stall the connection may be dead, so keep the changes: nothing else rewrites answered runs.
     if (this.link.verify()) this.#unwritten.clear();
     if (++this.#appends % MAX_APPENDS === 0) this.#compact([]).catch(ignore);
   }
@@ -102,7 +102,7 @@ export class Ledger {
     }
   }
 
-  /** Resolves to those of the runs that this worker, and so no other, has taken out of the ledger. */
+  /** Removes runs from the ledger, and resolves to the runs that this worker removed before any other worker did. */
   async take(runs: Run[]): Promise<Run[]> {
     const ids = runs.map(({ id }) => id);
     this.flush();
@@ -112,7 +112,7 @@ export class Ledger {
     return runs.filter(({ id }) => foundIds.has(id));
   }
 
-  /** Resolves when that worker next writes, which shows that it still has the channel of its requests. */
+  /** Resolves when the worker `by` next appends to the ledger, which shows that its requests' channel is open. */
   heardFrom(by: string): Promise<void> {
     return new Promise((resolve) => this.#waitingToHear.set(by, [...(this.#waitingToHear.get(by) ?? []), resolve]));
   }
@@ -125,7 +125,7 @@ export class Ledger {
     this.#waitingToHear.delete(by);
   }
 
-  /** Stops following the ledger. The next `open` reads it again, and writes what it lacks of this worker's runs. */
+  /** Stops following the ledger. The next `open` reads it again, and writes this worker's own runs back to it. */
   reset(): void {
     this.#opened = this.writable = this.#channel = this.#changesWhileReading = undefined;
     this.#waitingToHear.clear();
@@ -138,7 +138,7 @@ export class Ledger {
     this.liveness.release(this.#answerProbe);
   }
 
-  /** Any append, even an empty one, shows the worker that sent the probe that this one is responsive. */
+  /** Any append, even an empty append, shows the probing worker that this worker is responsive. */
   readonly #answerProbe = (): void => this.flush(true);
 
   #writeAgain(runs: Run[]): void {
@@ -154,7 +154,7 @@ export class Ledger {
     this.#changesWhileReading?.push(run);
   }
 
-  /** This worker knows best which of its runs are under way. Any worker may have taken those that it has answered. */
+  /** This worker's view of its unanswered runs overrides the ledger. Any worker may have taken its answered runs. */
   readonly #isOwnUnanswered = ({ by, state }: Run): boolean => this.liveness.isOwn(by) && state !== 'answered';
 
   async #follow(channel: Channel): Promise<void> {
@@ -188,12 +188,12 @@ export class Ledger {
     return found;
   }
 
-  /** Uses a new channel, which is closed after a timeout too, so that a reader never stays the active consumer. */
+  /** Uses a new channel and closes it even after a timeout, so that a reader never stays the single active consumer. */
   #withChannel<Result>(operation: (channel: Channel) => Promise<Result>): Promise<Result> {
     return this.link.withChannel((channel) => this.#inTime(operation(channel)));
   }
 
-  /** The wait has two halves, so that a handler that computes through one of them is not taken for a slow broker. */
+  /** Waits in two halves, so that a handler that blocks the event loop for one half is not taken for a slow broker. */
   async #inTime<Result>(work: Promise<Result>): Promise<Result> {
     const settled = work.catch(ignore);
     if ((await within(READ_TIMEOUT / 2, settled)) || (await within(READ_TIMEOUT / 2, settled))) return work;

@@ -7,7 +7,7 @@ import { type Connection, isBrokerError, PRECONDITION_FAILED } from '../../trans
 import { EMPTY } from '../../wire/body.js';
 import { OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
 
-/** The liveness connection has a heartbeat this many times as long as the worker's, up to RabbitMQ's default limit. */
+/** The liveness connection's heartbeat is this many times the worker's, up to RabbitMQ's default of 60 seconds. */
 const HEARTBEAT_FACTOR = 12;
 const MAX_HEARTBEAT = 60;
 const CLOSE_TIMEOUT = 250;
@@ -15,22 +15,22 @@ const CLOSE_TIMEOUT = 250;
 const livenessQueueOf = (id: string): string => `stashbridge.alive.${id}`;
 
 /**
- * Lets other workers tell whether this one is stalled or dead. The liveness queue is an exclusive queue on a second connection
- * with a long heartbeat, so it outlasts a blocked event loop, and goes at once when the process dies.
+ * Lets other workers tell whether this worker is stalled or dead. The liveness queue is an exclusive queue on a second
+ * connection with a long heartbeat, so it survives a blocked event loop but is deleted as soon as the process dies.
  */
 export class Liveness {
   readonly #worker = uuid();
   #generation = 0;
   #warned = false;
   #session: { abort: AbortController; connection: Promise<Connection>; declared: Promise<void> } | undefined;
-  /** Each is called on a probe, which is another worker's `exists`. The liveness queue is kept while there are any. */
+  /** Called when another worker probes this worker with `exists`. The liveness queue is kept while any are left. */
   readonly #probeListeners = new Set<() => void>();
 
   constructor(
     private readonly link: Link,
     private readonly confirms: ConfirmChannel,
   ) {
-    // After a cut or silent link, the liveness connection is likely to be dead too.
+    // Unless an event-loop stall caused the disconnect, the liveness connection is probably dead too.
     link.on('disconnect', () => link.lostToStall || this.close());
   }
 
@@ -43,7 +43,7 @@ export class Liveness {
     return id.startsWith(this.#worker);
   }
 
-  /** Declares the liveness queue, and never rejects. Without the queue, a worker is taken for dead while it stalls. */
+  /** Declares the liveness queue, and never rejects. Without the queue, a stalled worker looks dead to the others. */
   declare(onProbe: () => void): Promise<void> {
     this.#probeListeners.add(onProbe);
     if (this.#session) return this.#session.declared;
@@ -60,8 +60,8 @@ export class Liveness {
   }
 
   /**
-   * Probes a worker's liveness queue, and resolves to `undefined` if the broker does not say whether it exists. A
-   * publish to a missing queue is only returned, whereas a passive declare of one would close the channel.
+   * Probes a worker's liveness queue. Resolves to `undefined` if the broker does not say whether the queue exists. The
+   * probe is a publish, which is merely returned if the queue is missing; a passive declare would close the channel.
    */
   async exists(id: string): Promise<boolean | undefined> {
     const problem = await this.confirms.publish(livenessQueueOf(id), { body: EMPTY, correlationId: nextId() });

@@ -2,8 +2,8 @@ import { shared } from '../../base/copies.js';
 import type { Job } from '../job.js';
 import type { History, Situation } from './decide.js';
 
-// A crash takes the whole process, so one list holds the suspects of all its workers and queues. Every bundled copy of
-// this package shares that list.
+// A crash kills the whole process, so the suspects (see decide.ts) of all its workers and queues are kept in one map.
+// If this package is loaded more than once, all copies share that map.
 
 /** The suspects that are running. A suspect that runs alone is the only entry. */
 const running = shared('suspects', new Map<Job, 'shared' | 'alone'>());
@@ -11,7 +11,7 @@ const listeners = shared('waiting for suspects', new Set<() => void>());
 
 export const neighbour = (): Situation['neighbour'] => running.values().next().value ?? 'none';
 
-/** Notes that the job is about to run, if its history makes it a suspect. */
+/** Adds a job that is about to start to the running suspects, if its history has an unexplained death. */
 export function enterIfSuspect(job: Job, { unexplainedDeaths }: History, alone: boolean): void {
   if (unexplainedDeaths > 0) running.set(job, alone ? 'alone' : 'shared');
 }

@@ -55,7 +55,7 @@ export class Recovery {
     for (const { runs } of this.#queues.values()) runs.stop();
   }
 
-  /** Called when the grace period is over, just before the handlers that are still running are aborted. */
+  /** Called after the grace period, just before running handlers are aborted, so that no abort counts as a death. */
   handBack(): Promise<unknown> {
     for (const { redeliveries } of this.#queues.values()) redeliveries.close();
     for (const { runs } of this.#queues.values()) runs.handBack();
@@ -63,7 +63,7 @@ export class Recovery {
     return Promise.all([...this.#queues.values()].map(({ redeliveries }) => redeliveries.headers.confirmed));
   }
 
-  /** Resolves when the replies that a stall or a lost channel has held up are with the broker. */
+  /** Resolves when the broker has the replies that an event-loop stall or a lost channel has delayed. */
   drain(): Promise<unknown> {
     return Promise.all([...this.#queues.values()].map(({ runs }) => runs.drain()));
   }

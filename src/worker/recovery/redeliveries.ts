@@ -16,17 +16,17 @@ import { enterIfSuspect } from './neighbours.js';
 import type { Parts, Runs } from './runs.js';
 import { WaitingRoom } from './waiting-room.js';
 
-/** The requests that arrived with one that is being parked wait this many milliseconds for it at most. */
+/** While a request is being parked, the requests that arrived with it wait at most this many milliseconds. */
 const PARK_TIMEOUT = 1000;
 const KEEP_ORDER_FOR = 1000;
 
 interface Arrival extends Redelivery {
-  /** Answers the consumer, which keeps a share of the concurrency for the request until then. */
+  /** Gives the consumer its admission. Until then, the request holds a concurrency slot. */
   readonly resolve: (admission: Admission | Promise<Admission>) => void;
   readonly admission: Promise<Admission>;
 }
 
-/** Has the redelivered requests of one queue examined, and does with each what `decide` says. */
+/** Examines the redelivered requests of one queue, and runs, delays, acks or parks each as `decide` says. */
 export class Redeliveries {
   readonly headers: HeaderCounter;
   readonly #waiting: WaitingRoom;
@@ -80,10 +80,10 @@ export class Redeliveries {
       arrival.resolve(this.#act(arrival, finding));
       this.runs.flush();
     };
-    // A request that has waited as long as it may runs if the facts so far allow it. The ledger gets its run later.
+    // Once a request's wait limit is up, it runs if the history so far allows. Its run is written to the ledger later.
     for (const arrival of arrivals) void waitLimitOf(arrival, arrival.admission).then(() => runIfAllowed(arrival));
     await complete;
-    // A request is parked and acked before the others start, because one of them may kill the process too.
+    // Park and ack requests before the rest start, because any request that starts may kill this process too.
     const toPark = [...undecided].filter((arrival) => !this.#isGone(arrival.job) && find(arrival).decision === 'park');
     const parked = toPark.map(async (arrival) => {
       undecided.delete(arrival);
@@ -103,7 +103,7 @@ export class Redeliveries {
       if (claimed.has(arrival)) arrival.job.acks.finished(arrival.job.request.tag);
       arrival.resolve(claimed.has(arrival) ? 'leave' : this.#waiting.add(arrival));
     }
-    // A suspect may just have started, and the waiting room has to be woken when that suspect is done.
+    // A suspect may just have started, and the waiting room has to recheck its requests when that suspect finishes.
     this.#waiting.recheckLater();
   }
 
@@ -128,7 +128,7 @@ export class Redeliveries {
     return encodeFailure(OUTCOME_UNKNOWN);
   }
 
-  /** Whether the broker has taken the request back, or is about to. */
+  /** Whether the broker has requeued the request, or is about to because the worker is closing. */
   #isGone(job: Job): boolean {
     return this.#waiting.closed || !job.acks.channel.open;
   }

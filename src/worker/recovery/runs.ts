@@ -15,7 +15,7 @@ import { isUnderWay, KEEP_FOR, type Run } from './ledger-queue.js';
 import type { Liveness } from './liveness.js';
 import { leave } from './neighbours.js';
 
-/** What the recovery of one queue is made of. */
+/** The objects that work together to handle one queue's redeliveries. */
 export interface Parts {
   link: Link;
   consumer: QueueConsumer;
@@ -27,14 +27,14 @@ export interface Parts {
 }
 
 const HOST = hostname();
-/** A job that has ended is remembered for at least this many milliseconds, by when its ack has been written. */
+/** An ended job is remembered for at least this many milliseconds, which is long enough for its ack to be sent. */
 const RECENT = 10;
-/** The ledger and the liveness queue are given up after this long without a redelivered request. */
+/** The ledger and the liveness queue are closed after this many milliseconds without a redelivered request. */
 const IDLE_TIMEOUT = 5000;
-/** A request that was answered is acked without a run for this long at most. */
+/** For at most this many milliseconds after a request was answered, its redelivery is acked without a run. */
 const ANSWERED_FOR = 10 * 60_000;
 
-/** At its consumer timeout, RabbitMQ 4.3 cancels the consumer without a reason, and earlier releases close the channel. */
+/** On a consumer timeout, RabbitMQ 4.3 cancels the consumer without a reason; earlier releases close the channel. */
 const mayBeConsumerTimeout = (error: unknown): boolean =>
   isBrokerError(error, NOT_FOUND, PRECONDITION_FAILED) && /consumer timeout|ack.* timed out/.test(error.message);
 
@@ -43,14 +43,14 @@ export type Interruption = 'closing' | 'exiting' | 'channel lost';
 
 interface RunOptions {
   key: string;
-  /** The earlier runs with which processes have died. They are forgotten once the request is over. */
+  /** The request's earlier runs during which a process died. They leave the ledger once the request is over. */
   fatal?: Run[];
   alone?: boolean;
-  /** Takes back the count of a run that is counted in its request's headers. A run in the ledger lacks this. */
+  /** Undoes the count of a run that is counted in its request's headers. Unset for a run counted in the ledger. */
   uncount?(why: Interruption): void;
 }
 
-/** One of this worker's runs. A first delivery gets no `OwnRun` unless its handler outlasts its channel. */
+/** A run by this worker. A first delivery gets an `OwnRun` only if its handler goes on after its channel is lost. */
 class OwnRun implements CountedRun {
   mayHaveCrashed = false;
   #entry: Run;
@@ -90,10 +90,10 @@ class OwnRun implements CountedRun {
   }
 }
 
-/** Records how this worker's runs of one queue begin and end, and sees to those whose channel is lost. */
+/** Records how this worker's runs of one queue begin and end, and handles the runs whose channel is lost. */
 export class Runs {
   readonly #runs = new Map<Job, OwnRun>();
-  /** The jobs that have ended lately, the newer ones first. A stall can have kept their replies from the broker. */
+  /** Recently ended jobs, as [newer, older]. After an event-loop stall, the broker may not have their replies. */
   #recent: [Job[], Job[]] = [[], []];
   #recentTimer: NodeJS.Timeout | undefined;
   #idleTimer: NodeJS.Timeout | undefined;
@@ -107,11 +107,11 @@ export class Runs {
     subscription.on('change', () => (subscription.up ? this.#resume() : this.#channelLost()));
   }
 
-  /** Begins to track a run. The caller has to call `flush` before the handler starts. */
+  /** Begins to track a run. Call `flush` before the handler starts. */
   start(job: Job, options: RunOptions): OwnRun {
-    // A copy comes as a first delivery, but its handler has to know that it may have run.
+    // The broker delivers a republished copy as a first delivery, but the handler must know that it may be a rerun.
     job.request.redelivered = true;
-    // Of the runs in this process, only the oldest can have been the only one so far, and now it no longer is.
+    // Only the oldest run in this process can have been alone so far, and with this new run it no longer is.
     endings.oldestRunning()?.recordNeighbour();
     return this.#add(job, options);
   }
@@ -130,7 +130,7 @@ export class Runs {
     this.flush();
   }
 
-  /** Writes acks and records to the socket now, because a handler may be about to block or the process to end. */
+  /** Writes acks and ledger changes to the socket now, before a handler can block the event loop or the process end. */
   readonly flush = (): void => {
     const { ledger, consumer } = this.parts;
     consumer.subscription.flush();
@@ -148,7 +148,7 @@ export class Runs {
     endings.recordClose([...this.#runs.values()]);
   }
 
-  /** Takes back the count of each run that is about to be aborted. */
+  /** Undoes the count of each run that is about to be aborted, unless the run may have caused a crash. */
   handBack(): void {
     this.stop();
     for (const run of this.#runs.values()) if (!run.mayHaveCrashed) run.options.uncount?.('closing');
@@ -168,7 +168,7 @@ export class Runs {
     this.#closeLedger();
   }
 
-  /** The channel takes no more acks, but `#channelLost` has yet to learn why. */
+  /** True when the channel has closed but the subscription has yet to report why, so `#channelLost` has not run. */
   get #isChannelClosing(): boolean {
     const { up, channel } = this.parts.consumer.subscription;
     return up && !channel;
@@ -181,7 +181,7 @@ export class Runs {
     return run;
   }
 
-  /** With `isOver`, the request will not come back, so its history goes too. */
+  /** Stops tracking a run. `isOver` means that the request will not be redelivered, so its earlier runs go too. */
   #remove(run: OwnRun, isOver: boolean): void {
     this.#runs.delete(run.job);
     endings.unwatch(run);
@@ -207,13 +207,14 @@ export class Runs {
   };
 
   /**
-   * The broker has requeued this worker's requests. After a stall or a consumer timeout, which a new run would only
-   * meet again, the handlers go on and will answer, so their runs are recorded as `stalled` and other workers wait.
-   * After any other loss, the runs are forgotten and the requests run again.
+   * Called when the broker has requeued this worker's requests. If the cause was an event-loop stall or a consumer
+   * timeout, a new run would only hit the same problem. So the handlers go on and will reply, and their runs are
+   * recorded as `stalled` to make other workers wait. After any other cause, the runs are forgotten and the requests
+   * run again.
    */
   #channelLost(): void {
     const { link, consumer, ledger } = this.parts;
-    // If an ack may have arrived, the next redelivery with the same key may be that of an equal request.
+    // Skip a job whose ack was sent if its key is not unique: the next redelivery with that key may be another request.
     const unacked = this.#recent.flat().filter(({ request, acks }) => isUnique(request) || !acks.isSent(request.tag));
     const timedOut = mayBeConsumerTimeout(consumer.subscription.error);
     if (timedOut && [...consumer.running.values()].some((job) => this.#runs.get(job)?.state !== 'stalled')) {
@@ -238,7 +239,7 @@ export class Runs {
     if (outlasted) for (const job of unacked) this.#endWithoutChannel(job);
   }
 
-  /** Tells the other workers what has become of the runs that were recorded before the channel was lost. */
+  /** Reopens the ledger, to tell other workers what became of the runs recorded before the channel was lost. */
   #resume(): void {
     if (!this.#idleTimer && this.#runs.size === 0) return;
     this.keepLedgerOpen();
@@ -278,7 +279,7 @@ export class Runs {
     this.#closeLedger();
   };
 
-  /** An answered run that no redelivery has claimed must not settle an equal request that is sent later. */
+  /** Drops unclaimed answered runs first, or an identical request that is sent later would be acked without a run. */
   #closeLedger(): void {
     for (const run of this.#answeredNotUnique) run.record({ state: 'ended' });
     this.#answeredNotUnique.clear();
@@ -286,7 +287,7 @@ export class Runs {
   }
 }
 
-/** Whether the job's request needs no other run. A stream that ended before a stall does, as its items may be lost. */
+/** Whether the request needs no further run. A stream that ended before a stall must rerun, as items may be lost. */
 function isComplete(job: Job, { consumer, parking }: Parts): boolean {
   const { request, reply, outcome } = job;
   const hasUnsentItems = consumer.subscription.unsentItems.has(job);

@@ -5,10 +5,10 @@ import type { Redelivery } from './counter.js';
 import type { Examination } from './examination.js';
 import { onceNoSuspectRuns } from './neighbours.js';
 
-/** A request that waits is examined again after this many milliseconds. */
+/** A waiting request is examined again after this many milliseconds. */
 const RECHECK_AFTER = 250;
 
-/** Holds one queue's redelivered requests that may not run yet. They take no share of the concurrency or the prefetch. */
+/** Holds one queue's redelivered requests that may not run yet. They take no concurrency slot or prefetch slot. */
 export class WaitingRoom {
   readonly #waiting = new Set<Redelivery>();
   #timer: NodeJS.Timeout | undefined;
@@ -35,14 +35,14 @@ export class WaitingRoom {
   recheckLater(): void {
     if (this.closed) return;
     const { subscription, plan } = this.consumer;
-    // The limit keeps a worker from taking a whole backlog of requests that all have to wait.
+    // Raise the prefetch by the number of waiting requests, but cap it so that a worker cannot take a whole backlog.
     subscription.allowExtra(Math.min(this.#waiting.size, Math.max(plan.concurrency, DEFAULT_CONCURRENCY)));
     if (this.#waiting.size === 0) return;
     this.#timer ??= setTimeout(this.#recheck, RECHECK_AFTER).unref();
     onceNoSuspectRuns(this.#recheck);
   }
 
-  /** Gives the consumer back the requests that need wait no longer, to be admitted afresh. */
+  /** Returns the requests that no longer have to wait to the consumer, which puts them through `admit` again. */
   readonly #recheck = async (): Promise<void> => {
     clearTimeout(this.#timer);
     this.#timer = undefined;
