@@ -7,17 +7,17 @@ import { EMPTY } from '../../wire/body.js';
 import { OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
 import type { JobSource } from '../job.js';
 
-/** All workers share this queue, which keeps no message. Every release must declare it alike. */
+/** All workers share this queue, which stores no messages. Every release must declare it with the same arguments. */
 const QUEUE = 'stashbridge.majority-check';
 const ARGUMENTS = {
   ...OWN_QUEUE_ARGUMENTS,
   'x-queue-type': 'quorum',
-  // A replica on every node makes this queue's majority that of the cluster.
+  // With a replica on every node, this queue has a majority exactly when the cluster has a majority.
   'x-quorum-initial-group-size': 9,
   'x-max-length': 0,
   'x-overflow': 'drop-head',
 };
-/** Each refusal is a line in the broker's log. */
+/** A refused declaration is retried rarely, because the broker logs each refusal. */
 const RETRY_AFTER = 60_000;
 
 /**
@@ -30,7 +30,10 @@ export class MajorityCheck {
   #recovering: RecoveringChannel | undefined;
   #timer: NodeJS.Timeout | undefined;
   #isIdle = true;
-  /** A declaration that went unanswered can leave a queue that never confirms, which says nothing about other queues. */
+  /**
+   * Set by the first publisher confirm. A declaration that timed out can leave a queue that never confirms, and its
+   * silence would say nothing about other quorum queues.
+   */
   #hasWorked = false;
 
   constructor(private readonly link: Link) {
@@ -52,7 +55,7 @@ export class MajorityCheck {
     });
   }
 
-  /** A request has come, so its queue is working. */
+  /** Called on each delivery, which shows that the request's queue is working. */
   delivered(): void {
     this.#isIdle = false;
     this.watchdog.answered();
@@ -66,7 +69,7 @@ export class MajorityCheck {
 
   readonly #tick = (): void => {
     this.watchdog.expect();
-    // The confirm that the watchdog waits for may never come, and any later one also shows that the fault is over.
+    // The publisher confirm that the watchdog awaits may never come, so probe again: any confirm shows a recovery.
     if (this.watchdog.problem) void this.#probe()?.then(() => this.watchdog.answered());
   };
 
@@ -81,7 +84,7 @@ export class MajorityCheck {
     return new Promise((resolve) => {
       channel.publish('', QUEUE, { body: EMPTY }, (result) => {
         this.#hasWorked = true;
-        // The queue has been deleted, and the next channel declares it again.
+        // The queue has been deleted. Close the channel, so that the next channel declares the queue again.
         if (result === 'unroutable') void channel.close();
         resolve();
       });

@@ -7,11 +7,11 @@ import { type Message, REPLY, REQUEST } from '../../wire/message.js';
 import { encodeFailure, NO_ROOM } from '../../wire/reply.js';
 import type { Job } from '../job.js';
 
-/** A pack may take at most this share of the concurrency, so that several workers can share a burst. */
+/** A pack may hold at most this fraction of the concurrency, so that a burst is spread over several workers. */
 const SHARE_OF_CONCURRENCY = 1 / 4;
-/** A pack's requests may add up to this many milliseconds in the worker, so a slow or busy handler gets few or none. */
+/** A pack's requests may total this many ms in the worker, so a slow or busy handler gets small packs or none. */
 const WORK_PER_PACK = 100;
-/** Each bridge is told the size again after this many milliseconds. */
+/** Each bridge is told the pack size again after this many milliseconds. */
 const TELL_EVERY = 100;
 
 /** Packs the replies to bridges that can read packs. */
@@ -23,20 +23,21 @@ export function replyPacker(link: Link, channel: Channel): Packer {
 }
 
 /**
- * Returns `undefined` for a delivery that is to be taken whole. A pack that is taken whole gets a 400 and runs nothing,
- * since its body is not the JSON that it claims to be, and its bridge then sends the requests again singly.
+ * Splits a pack into its requests, or returns `undefined` to have the delivery handled as a single request. A pack that
+ * is handled that way runs nothing and gets a 400, because its body is not the JSON that its content type claims. Its
+ * bridge then resends the requests one by one.
  */
 export function unpackRequests(delivery: Delivery, concurrency: number): Delivery[] | undefined {
   const requests = decodePack(delivery, REQUEST.pack);
   if (!requests || requests.length <= concurrency) return requests;
-  // The pack was made for a worker with more room, and its requests would wait here while that worker is idle. It is
-  // kept all the same if sending it again would upset the order.
+  // The pack was sized for a worker with a higher concurrency, and its requests would wait here while that worker is
+  // idle. So refuse the pack, unless resending would break the order of a concurrency of 1 or `mayReturn` forbids it.
   return concurrency === 1 || !mayReturn(delivery) ? requests : undefined;
 }
 
 /**
- * The prefetch counts packs, so a worker whose handler has become slow can be sent far more requests than it can start.
- * This gives a pack back to its bridge if none of its requests starts soon. The bridge then sends them singly.
+ * The prefetch counts packs, not requests, so a worker whose handler has slowed can be sent far more than it can start.
+ * This returns a pack to its bridge if none of its requests starts soon. The bridge then resends them one by one.
  */
 export function returnUnlessStarted(pack: Delivery, acks: Acks, withdraw: () => boolean): void {
   const { correlationId, replyTo, tag } = pack;
@@ -44,14 +45,14 @@ export function returnUnlessStarted(pack: Delivery, acks: Acks, withdraw: () => 
   const giveBack = (): void => {
     if (!acks.channel.open || !withdraw()) return;
     acks.channel.publish('', replyTo, { ...encodeFailure(NO_ROOM), correlationId });
-    // The pack now counts as one request, so that finishing it once acks it.
+    // Register the pack as a single request, so that one call to `finished` acks it.
     acks.delivered(tag);
     acks.finished(tag);
   };
   setTimeout(giveBack, WORK_PER_PACK).unref();
 }
 
-/** Sending a pack's requests again would hide a redelivery or undo a dead-lettering. */
+/** A redelivered or dead-lettered pack is not returned, as resending would hide the redelivery or dead-lettering. */
 const mayReturn = ({ redelivered, expiration }: Delivery): boolean => !redelivered && expiration !== undefined;
 
 /** For a handler with `pack: true`: tells bridges, on its replies, how many requests a pack may hold. */

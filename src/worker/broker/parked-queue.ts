@@ -5,22 +5,22 @@ import { ACCESS_REFUSED, isBrokerError } from '../../transport/transport.js';
 import { parkedQueueOf, secondParkedQueueOf } from '../../wire/parking.js';
 import { declareOrAdopt } from './queue-arguments.js';
 
-/** A parked queue has no length limit. If a policy gives it one, it refuses new requests instead of dropping old ones. */
+/** A parked queue has no length limit. If a policy sets a limit, the queue refuses new requests and keeps the old. */
 const CLASSIC = { 'x-queue-type': 'classic', 'x-overflow': 'reject-publish' };
-/** A quorum queue counts each listing as a delivery. RabbitMQ 3 cannot turn the limit off, so it is set out of reach. */
+/** Listing parked requests counts towards the delivery limit. RabbitMQ 3 cannot disable that limit, so it is huge. */
 const QUORUM = { ...CLASSIC, 'x-queue-type': 'quorum', 'x-delivery-limit': 1_000_000 };
-/** Version 0.1 declares the queue with this limit, at which it drops its oldest requests. */
+/** stashbridge 0.1 declares the parked queue with this length limit, at which the queue drops its oldest requests. */
 const EARLIER_MAX_LENGTH = 10_000;
 
 export interface ParkedQueue {
   name: string;
-  /** How many more requests it is known to take without dropping one. */
+  /** How many more requests the queue is known to accept without dropping an old request. */
   room: number;
 }
 
 /**
- * Declares the queue in which to park a queue's requests, which has that queue's type. The second name is used if an
- * earlier release has declared the first in a way that is less safe.
+ * Declares the parked queue for `queue`, with the same queue type. The second name is used if an earlier release has
+ * declared the first name less safely: as a queue that drops requests when full, or that is not replicated.
  */
 export async function openParkedQueue(link: Link, queue: string, queueArguments: QueueArguments): Promise<ParkedQueue> {
   const names = [parkedQueueOf(queue), secondParkedQueueOf(queue)];
@@ -37,7 +37,7 @@ export async function openParkedQueue(link: Link, queue: string, queueArguments:
     } catch (error) {
       if (onOneNode) break;
       if (!isBrokerError(error, ACCESS_REFUSED)) throw error;
-      // Someone else may have declared it, and that may have been an earlier release.
+      // This broker user may not declare the queue. It may exist anyway, with the length limit of an earlier release.
       const count = await link
         .withChannel(async (channel) => (await channel.count(name)).messages)
         .catch((cause) => (isBrokerError(cause, ACCESS_REFUSED) ? 0 : Promise.reject(error)));

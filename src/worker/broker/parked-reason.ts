@@ -2,7 +2,7 @@ import { messageOf } from '../../base/log.js';
 
 const MAX_REASON = 500;
 
-/** Makes text fit to be stored and logged as the reason why a request was parked. */
+/** Removes credentials from text and shortens it, so that it can be stored and logged as a parking reason. */
 export const toReason = (text: string): string => withoutCredentials(text).slice(0, MAX_REASON);
 
 export function reasonForCrashes(
@@ -32,7 +32,7 @@ export function describeThrown(thrown: unknown): string | undefined {
 function withoutCredentials(text: string): string {
   return text.replace(/:\/\/\S+/g, (url) => {
     const rest = url.slice(Math.max(3, url.lastIndexOf('@') + 1));
-    // If the last @ comes after a ?, what follows it may be a part of the query.
+    // If a ? or # comes before the last @, the text after that @ may be part of the query or fragment.
     if (/[?#]/.test(url.slice(0, url.length - rest.length))) return '://';
     return `://${rest.split(/[?#;]/, 1)[0]}`;
   });

@@ -9,19 +9,19 @@ import type { WorkerEvents } from '../types.js';
 import { openParkedQueue, type ParkedQueue } from './parked-queue.js';
 
 const DECLARE_TIMEOUT = 2000;
-/** A declaration that has no answer keeps its channel, so the next one waits this long. */
+/** A declaration that the broker never answers ties up a channel, so wait this many milliseconds before another. */
 const REDECLARE_AFTER = 60_000;
 /** The requests that fail within this many milliseconds share one declaration. */
 const DECLARATION_LASTS = 1000;
 
-/** What is settled at the first try to park a request, and whether a copy of it is in the parked queue by now. */
+/** The id and reason that are fixed at the first try to park a request, and whether the parked queue has a copy yet. */
 interface Entry {
   readonly id: string;
   readonly reason: string;
   kept: boolean;
 }
 
-/** Keeps requests that must not run again in a queue beside their own, for an operator to look at. */
+/** Copies requests that must not run again to their queue's parked queue, where an operator can inspect them. */
 export class Parking {
   readonly #declarations = new Map<string, Promise<ParkedQueue>>();
   readonly #entries = new WeakMap<Job, Entry>();
@@ -41,8 +41,8 @@ export class Parking {
   }
 
   /**
-   * Resolves to why the request is not parked, if it is not, and never rejects. The caller still has to answer and ack
-   * it. Every try has the id and the reason of the first.
+   * Resolves to `undefined` once the request is parked, or else to the problem, and never rejects. The calling code
+   * still has to answer and ack the request. A retry reuses the id and the reason of the first try.
    */
   async park(job: Job, reason: string): Promise<string | undefined> {
     const isFirstTry = !this.#entries.has(job);
@@ -64,7 +64,7 @@ export class Parking {
 
   reportRefusal(job: Job, reason: string, problem: string): void {
     this.#entryFor(job, reason);
-    // The request has gone back to its queue, and whoever gets it next parks it.
+    // The channel has closed, so the broker has requeued the request and the next worker to get it will park it.
     if (!job.acks.channel.open) return;
     const held = job.request.replyTo ? '' : '. It stays unacked until it can be parked';
     this.#report(job, reason, `It could not be kept: ${problem}${held}`);

@@ -35,7 +35,7 @@ export function publishReply(
       channel.publish('', replyTo, withBinaryIds(job.request, failureInPlaceOf(job, reply, cause)), confirm);
       return true;
     } catch {
-      // The address itself is at fault, so the caller cannot be told.
+      // Even the failure cannot be published, so the reply address is at fault and the caller cannot be told.
       return false;
     }
   }
@@ -45,7 +45,7 @@ function logUnsent(logger: Logger, { queue, logFields }: Job, reason: string): v
   logger.error(logFields, `A reply on ${JSON.stringify(queue)} cannot be sent: ${reason}`);
 }
 
-/** Ids that are not text go back as the bytes that came. A request id of the handler's own is left alone. */
+/** Echoes a binary correlation id or request id byte for byte. A request id that the handler set is left alone. */
 function withBinaryIds({ binaryId, binaryRequestId, headers }: Delivery, reply: Message): Message {
   const given = headers?.[REQUEST_ID];
   const requestId = Buffer.isBuffer(given) && given.length <= 255 ? given : binaryRequestId;

@@ -7,9 +7,9 @@ import type { Topology } from './topology.js';
 const DIFFERENCE = /inequivalent arg '([\w-]+)'.* but current is (?:none|(?:the value )?'([^']*)')/s;
 
 /**
- * Declares a queue, and resolves to the arguments that it really has, which differ from `wanted` if it existed already.
- * AMQP cannot read a queue's arguments, but each refused declaration names one that differs, with its value. Resolves to
- * `undefined` if a refusal cannot be understood.
+ * Declares a queue and resolves to its actual arguments, which may differ from `wanted` if the queue already existed.
+ * AMQP cannot read a queue's arguments, but each refused declaration names one differing argument and its value.
+ * Resolves to `undefined` if a refusal cannot be parsed.
  */
 export async function declareOrAdopt(
   link: Link,
@@ -36,15 +36,15 @@ export async function declareOrAdopt(
 const known = new WeakMap<Topology, { reconnects: number; args: Promise<QueueArguments> }>();
 
 /**
- * The arguments of a handler's queue, whoever declared it, without those that a policy adds. If the broker does not
- * reveal them, they are taken to be the handler's own. Never rejects.
+ * Resolves to the arguments of a handler's queue, whoever declared the queue, leaving out what a policy adds. If the
+ * broker does not reveal them, resolves to the arguments in the handler's options. Never rejects.
  */
 export function argumentsOf(link: Link, topology: Topology): Promise<QueueArguments> {
   const { queue, declare, arguments: own } = topology;
   if (declare && 'x-queue-type' in own) return Promise.resolve(own);
   const entry = known.get(topology);
   if (entry?.reconnects === link.reconnects) return entry.args;
-  // The passive declare keeps a queue that has been deleted from being declared with guessed arguments.
+  // Do a passive declare first, so that a deleted queue is not recreated with guessed arguments.
   const args = countQueue(link, queue)
     .then(() => declareOrAdopt(link, queue, { 'x-queue-type': 'classic', ...own }))
     .catch((error) => void (isBrokerError(error, ACCESS_REFUSED) || known.delete(topology)))

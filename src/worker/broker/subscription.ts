@@ -19,11 +19,11 @@ export interface SubscriptionListener {
   receive(request: Delivery, acks: Acks): void;
   /** How many requests wait to start. */
   waiting(): number;
-  /** Forgets these requests if none of them has started, and says whether it has. */
+  /** Drops these requests from the waiting list if none of them has started. Returns whether it dropped them. */
   withdraw(requests: Delivery[]): boolean;
 }
 
-/** A worker that dies within this many milliseconds of a reply may have that request redelivered. */
+/** Acks are batched for this many ms, so a worker that dies this soon after a reply may cause a redelivery. */
 const ACK_DELAY = 2;
 
 /** Some hosted brokers allow ten consumers on a channel, and one more is needed while the first is being replaced. */
@@ -41,16 +41,16 @@ export class Subscription extends Emitter<{ change: undefined }> {
   readonly #recovering: RecoveringChannel;
   readonly #watchdog: Watchdog;
   #acks: Acks | undefined;
-  /** The first consumer has the handler's prefetch, and any others take the extra deliveries. */
+  /** The first consumer has the handler's prefetch. Any other consumers exist for `allowExtra`. */
   #consumers: Consumer[] = [];
   #extra = 0;
-  /** The tag of the first delivery to the consumer that has the prefetch. */
+  /** The tag of the first delivery to the current main consumer, `#consumers[0]`. */
   #firstTag = Infinity;
   #mustReplace = false;
   #wanted = true;
   #adjusting: Promise<void> = Promise.resolve();
   #packer: Packer | undefined;
-  /** What each job sent after a stall and before its last reply, when the broker may have dropped the connection. */
+  /** The items and progress reports that each job sent after an event-loop stall, which the broker may have missed. */
   readonly unsentItems = new WeakMap<Job, Message[]>();
   readonly #packOffer: PackOffer | undefined;
 
@@ -85,12 +85,12 @@ export class Subscription extends Emitter<{ change: undefined }> {
     return this.#recovering.channel !== undefined;
   }
 
-  /** The channel of the latest deliveries, if it is open. They can begin before the subscription is up. */
+  /** The channel of the latest deliveries, if it is open. Deliveries can begin before `up` is true. */
   get channel(): Channel | undefined {
     return this.#acks?.channel.open ? this.#acks.channel : undefined;
   }
 
-  /** Resolves once the broker has confirmed the consumers that have been started or cancelled so far. */
+  /** Resolves once the broker has confirmed every consume and cancel that has been asked for so far. */
   get adjusted(): Promise<void> {
     return this.#adjusting;
   }
@@ -105,7 +105,10 @@ export class Subscription extends Emitter<{ change: undefined }> {
     void this.want(this.#wanted);
   }
 
-  /** Frees the prefetch of a request that stays unacked. A prefetch counts only its own consumer, so that is replaced. */
+  /**
+   * Frees the prefetch slot of a request that stays unacked. RabbitMQ counts the prefetch per consumer, so this
+   * replaces the consumer with a new consumer that has no unacked deliveries.
+   */
   setAside({ acks, request }: Job): void {
     if (acks !== this.#acks || request.tag < this.#firstTag) return;
     this.#firstTag = Infinity;
@@ -116,7 +119,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
   /** Starts or stops deliveries. Resolves once the broker has confirmed the change. */
   want(wanted: boolean): Promise<void> {
     this.#wanted = wanted;
-    // A failure closes the channel, and the next one is set up as wanted.
+    // The error can be ignored: a failure closes the channel, and the next channel is set up according to `#wanted`.
     this.#adjusting = this.#adjusting.then(() => this.#adjust()).catch(ignore);
     return this.#adjusting;
   }
@@ -127,19 +130,19 @@ export class Subscription extends Emitter<{ change: undefined }> {
     if (job.finished) job.reply = reply;
     else if (!this.link.verify()) this.unsentItems.set(job, [...(this.unsentItems.get(job) ?? []), reply]);
     else this.unsentItems.delete(job);
-    // If that channel has been lost, recovery sends the last reply.
+    // If the request's channel is lost, items and reports use the current channel, and `Runs` sends the last reply.
     const channel = job.acks.channel.open || job.finished ? job.acks.channel : this.channel;
     if (!channel?.open) return;
     this.#watchdog.expect();
     publishReply(this.#packer?.channel === channel ? this.#packer : channel, { job, replyTo, reply }, this.link.logger);
   }
 
-  /** Hands the channel the replies and acks that wait to be sent together. */
+  /** Writes the batched replies and acks to the channel now. */
   flush(): void {
     this.#acks?.flush();
   }
 
-  /** Whatever is still unacked goes back to the queue. */
+  /** Closes the channel, so the broker requeues every delivery that is still unacked. */
   async close(): Promise<void> {
     this.flush();
     await this.#recovering.release()?.close();
@@ -148,17 +151,17 @@ export class Subscription extends Emitter<{ change: undefined }> {
   async #attach(channel: Channel): Promise<void> {
     const packer = replyPacker(this.link, channel);
     this.#packer = packer;
-    // Tests the permission to publish. Without it, each reply would close the channel and its request would run again
-    // for ever.
+    // Test the permission to publish. Without that permission, each reply would close the channel, and its request
+    // would be redelivered and run again for ever.
     channel.publish('', '', { body: EMPTY });
     await channel.sync();
     await declare(this.link, channel, this.topology);
     await this.listener.prepared();
-    // A declaration can be answered after this try was given up, when the next one is already consuming.
+    // The broker may answer a declaration after this attempt timed out, when a newer channel is already consuming.
     if (!channel.open) throw new Error('the channel was closed');
     this.#acks = new Acks(channel, this.prefetch, ACK_DELAY, () => {
       packer.flush();
-      // Nobody could tell whether an ack reached a connection that the broker was dropping.
+      // Hold acks back after an event-loop stall: on a connection that may be dead, nobody could tell if they arrived.
       return this.link.verify();
     });
     this.#consumers = [];
@@ -175,12 +178,12 @@ export class Subscription extends Emitter<{ change: undefined }> {
       else if (!this.#wanted) break;
       else if (!last) await this.#consume(acks, consumers);
       else if (extra >= this.#extra || consumers.length === MAX_CONSUMERS) break;
-      // Each consumer at least doubles the extra deliveries, so a few consumers are enough.
+      // Each new consumer at least doubles the extra prefetch, so a few consumers are enough.
       else await this.#consume(acks, consumers, Math.max(this.#extra - extra, extra));
     }
     if (!this.#mustReplace || !acks?.channel.open || consumers.length === 0) return;
     this.#mustReplace = false;
-    // The new consumer starts first, because an auto-delete queue goes with its last one.
+    // Start the new consumer first, because an auto-delete queue is deleted when its last consumer is cancelled.
     const fresh: typeof consumers = [];
     await this.#consume(acks, fresh);
     await consumers.splice(0, 1, ...fresh)[0]?.stop();
@@ -196,7 +199,7 @@ export class Subscription extends Emitter<{ change: undefined }> {
       acks.delivered(delivery.tag, requests?.length);
       if (!requests) return void this.listener.receive(delivery, acks);
       for (const request of requests) this.listener.receive(request, acks);
-      // With a concurrency of 1, the order matters more.
+      // With a concurrency of 1, a pack is never returned to its bridge, because resending would change the order.
       if (this.prefetch > 1 && this.listener.waiting() >= requests.length)
         returnUnlessStarted(delivery, acks, () => this.listener.withdraw(requests));
     });

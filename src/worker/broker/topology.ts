@@ -21,7 +21,7 @@ export interface Topology {
   pack: boolean;
   arguments: Record<string, unknown>;
   bindings: Binding[];
-  /** What the broker said to the latest declarations that it refused, which explains a missing queue or exchange. */
+  /** The broker's error messages for the latest refused declarations. They explain a missing queue or exchange. */
   refusals: string[];
 }
 
@@ -88,8 +88,9 @@ function explainPriorityError(error: unknown, topology: Topology): unknown {
 }
 
 /**
- * What someone else has declared differently is used as it is, unless the handler asked for particular settings.
- * Where the user may not declare, it may exist anyway; if not, binding or consuming says so.
+ * Declares a queue or an exchange. If it exists with other settings, it is used as it is, unless `strict` says that the
+ * handler asked for particular settings. Likewise, a broker user without permission to declare goes on, because the
+ * queue or exchange may exist anyway. If it does not, the bind or consume fails.
  */
 async function ensure(
   link: Link,

@@ -7,22 +7,25 @@ import type { Parking } from './parking.js';
 
 const MAX_RETRY_DELAY = 5000;
 const PARKED_AT_ONCE = 64;
-/** Beyond this much memory, held messages keep their share of the prefetch, so the rest stay with the broker. */
+/** Above this much held memory, each newly held message keeps its prefetch slot, so the rest stay in the queue. */
 const MAX_BYTES = 256 * 1024 * 1024;
 /** About how much memory a message takes beside its body. */
 const JOB_BYTES = 4096;
-/** The broker closes the channel of a delivery that is unacked for 30 minutes, and a quorum queue drops it in the end. */
+/**
+ * A held message is republished to its queue after this long. The broker closes the channel of a delivery that stays
+ * unacked for 30 minutes, and a quorum queue drops a message that is requeued too often.
+ */
 const REQUEUE_AFTER = 10 * 60_000;
 
 interface Held {
   job: Job;
   reason: string;
-  /** When it goes to the back of its queue, on the `performance.now()` clock. */
+  /** When the message is to be republished at the back of its queue, on the `performance.now()` clock. */
   requeueAt: number;
   release(): void;
 }
 
-/** One queue's failed messages that have nobody to answer and could not be parked. They stay unacked, so none is lost. */
+/** Holds one queue's failed one-way messages that could not be parked. They stay unacked, so none is lost. */
 export class Unparked {
   readonly #held = new Set<Held>();
   #bytes = 0;
@@ -42,12 +45,12 @@ export class Unparked {
     return this.#bytes >= MAX_BYTES;
   }
 
-  /** Resolves once the message may be acked, or has gone back to the broker with its channel. */
+  /** Resolves once the message may be acked, or its channel has closed and the broker has requeued it. */
   async parkOrHold(job: Job, reason: string): Promise<void> {
     const wasTried = this.parking.firstReason(job) !== undefined;
-    // Recovery has tried to park a message that crashes workers. A copy in its own queue would crash more of them.
+    // An earlier try means that recovery found that the message crashes workers. Republishing it would crash more.
     const requeueAt = wasTried ? Infinity : performance.now() + REQUEUE_AFTER;
-    // While others are held, a message joins them at once, because a try may take seconds of its slot.
+    // If other messages are held, skip the try to park, which could occupy this job's concurrency slot for seconds.
     if (!wasTried && this.size > 0) this.parking.reportRefusal(job, reason, this.#problem);
     else if (!wasTried) this.#problem = (await this.parking.park(job, reason)) ?? this.#problem;
     if (this.parking.isParked(job)) return;
@@ -61,7 +64,7 @@ export class Unparked {
     this.#bytes -= bytes;
   }
 
-  /** After a refusal it waits and tries one message. After a success it tries several at once. */
+  /** Retries parking: one message after a backoff while tries are refused, and several at once after a success. */
   async #retry(): Promise<void> {
     this.#retrying = true;
     for (let refusals = 1; this.size > 0; ) {
@@ -74,7 +77,7 @@ export class Unparked {
     this.#retrying = false;
   }
 
-  /** A message that is refused goes behind the others, in case it alone is the cause. */
+  /** A refused message moves behind the other held messages, in case the refusal is specific to that message. */
   async #tryAgain(held: Held): Promise<boolean> {
     const { job, reason } = held;
     if (job.acks.channel.open) this.#problem = (await this.parking.park(job, reason)) ?? this.#problem;
@@ -91,7 +94,7 @@ export class Unparked {
       try {
         if (acks.channel.open) await publishConfirmed(this.link, queue, copyOf(request, {}));
       } catch {
-        // Its own queue is full too, so it stays here.
+        // The message's own queue refuses the copy too, so keep holding the message.
         return;
       }
       this.#release(held);
