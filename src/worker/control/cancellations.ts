@@ -5,10 +5,7 @@ import type { Job } from '../job.js';
 const MAX_REMEMBERED = 100_000;
 const MAX_SECONDS = 3600;
 
-/**
- * Stops the requests of cancelled calls. A request may still be queued when its cancellation comes, so the ids are
- * remembered.
- */
+/** Stops the requests of cancelled calls. The ids are remembered, because a cancelled request may still be queued. */
 export class Cancellations implements Gate {
   readonly #ids = new ExpiringMap<true>();
 

@@ -10,30 +10,30 @@ import type { ControlListener } from './listener.js';
 interface CallerClock {
   /** Our wall clock minus the caller's. */
   offset: number;
-  /** On the monotonic clock: when we last asked for the time, and last saw a request that had time left. */
+  /** On the monotonic clock: when we last asked the caller for its time, and last saw an unexpired request from it. */
   askedAt: number;
   liveAt: number;
-  /** When the unanswered question was sent, by our wall clock. */
+  /** When we asked the caller for its time, by our wall clock. Unset once the caller has answered. */
   questionSentAt: number | undefined;
-  /** Whether requests are waiting for the answer. */
+  /** Whether requests are being held back until the caller answers. */
   holding: boolean;
-  /** The lowest offset that the caller's answer allows. Until it has answered, the offset is only an estimate. */
+  /** The lowest offset that is consistent with the caller's answer. While it is unset, `offset` is an estimate. */
   least?: number;
-  /** The true deadlines, on the monotonic clock, of calls that were sent before the caller's clock was set. */
+  /** The true deadlines, on the monotonic clock, of calls that were sent before the caller's clock was changed. */
   corrected?: Map<string | undefined, number>;
 }
 
 const ANSWER_WAIT = 250;
 const RECHECK = 10_000;
 const RECHECK_BEFORE_DROPPING = 1000;
-/** An offset by which every request has looked expired for this long is probably wrong, and is forgotten. */
+/** An offset that makes all of a caller's requests look expired for this long is probably wrong, and is forgotten. */
 const FORGET_AFTER = 30_000;
 const MAX_CALLERS = 10_000;
 
 /**
  * Converts callers' deadlines to this machine's clock, however far apart the clocks are. A request can look old because
- * it has waited or because the clocks differ, so the caller is asked for its time. If it cannot answer, its fastest
- * request so far is assumed to have arrived instantly, which errs towards running a request.
+ * it was queued or because the clocks differ, so the worker asks the caller for its time. If the caller does not
+ * answer, its fastest request so far is assumed to have arrived instantly, which errs towards running a request.
  */
 export class ClockSkew implements Gate {
   readonly #callers = new Map<string, CallerClock>();
@@ -45,14 +45,14 @@ export class ClockSkew implements Gate {
     private readonly proceed: () => void,
   ) {}
 
-  /** Sets the job's deadline, or returns false if it must wait for `proceed`. */
+  /** Sets the job's deadline, or returns false if the job must wait for the caller's time. `proceed` ends the wait. */
   isReady(job: Job): boolean {
     const { headers, replyTo, replyToProblem, correlationId } = job.request;
     const deadline = headers?.[REQUEST.deadline];
     if (typeof deadline !== 'number' || !Number.isFinite(deadline)) return true;
     const now = performance.now();
     const origin = Date.now() - now;
-    // Our wall clock has been set, so every offset has to be measured again.
+    // If our wall clock has jumped, every caller's offset has to be measured again.
     if (Math.abs(origin - this.#origin) > TOLERANCE) this.#callers.clear();
     this.#origin = origin;
     if (job.ttl === Infinity) return headers?.['x-death'] === undefined || this.#setDeadLetterDeadline(job, deadline);
@@ -66,17 +66,17 @@ export class ClockSkew implements Gate {
       job.deadline = Math.min(corrected, job.arrivedAt + job.ttl);
       return true;
     }
-    // A request that seems to have arrived before it was sent was stamped by a clock that has been set.
+    // If a request seems to have arrived before it was sent, the caller's clock has jumped, so ignore its lag.
     if (lag >= (clock.least ?? -Infinity)) clock.offset = Math.min(clock.offset, lag);
     const waited = lag - clock.offset;
-    // Both wall clocks are read in whole milliseconds; the caller must be the first to see its deadline.
+    // Allow 2 ms, as both wall clocks are read in whole milliseconds and the caller must time out before the worker.
     const ends = job.arrivedAt + job.ttl - Math.max(0, waited - 2);
 
     const first = clock.askedAt === -Infinity;
     const doubtful = Math.abs(waited) > TOLERANCE || (first && Math.abs(lag) > TOLERANCE);
     const expired = ends <= now;
     const answered = clock.questionSentAt === undefined;
-    // The broker drops expired requests, so one that arrives expired casts doubt on any answer from before it came.
+    // The broker drops expired requests, so a request that looks expired on arrival puts the known offset in doubt.
     const outdated = answered && ends <= job.arrivedAt && clock.askedAt < job.arrivedAt;
     const due = outdated || now - clock.askedAt > (expired ? RECHECK_BEFORE_DROPPING : RECHECK);
     if (doubtful && due && this.control.open) {
@@ -88,7 +88,7 @@ export class ClockSkew implements Gate {
     return true;
   }
 
-  /** Dead-lettering removes a request's expiration, so only its deadline is left to go by. */
+  /** Dead-lettering removes a request's `expiration`, so the job's deadline comes from the deadline header alone. */
   #setDeadLetterDeadline(job: Job, deadline: number): boolean {
     const { replyTo, replyToProblem } = job.request;
     const now = performance.now();
@@ -110,7 +110,7 @@ export class ClockSkew implements Gate {
     const space = question.indexOf(' ');
     const clock = this.#callers.get(question.slice(space + 1));
     if (clock?.questionSentAt !== Number(question.slice(0, space))) return;
-    // They read their clock at some moment between our question and now.
+    // The caller read its clock at some moment between our question and now, which bounds the offset.
     const [least, most] = [clock.questionSentAt - theirs - 1, Date.now() - theirs + 1];
     const likely = [0, clock.offset].find((offset) => offset >= least && offset <= most);
     clock.offset = likely ?? (least + most) / 2;
@@ -145,7 +145,7 @@ export class ClockSkew implements Gate {
       clock.holding = false;
       this.proceed();
     };
-    // One more turn lets the socket be read once more, in case the answer came while this process was busy.
+    // Wait one more event-loop tick so that the socket is read, in case the answer arrived while the loop was blocked.
     setTimeout(() => inNextTurn(giveUp), ANSWER_WAIT).unref();
   }
 }

@@ -8,7 +8,7 @@ import type { QueueConsumer } from '../consumer.js';
 import type { Registration } from './registration.js';
 
 const MAX_SCHEMA_BYTES = 256 * 1024;
-/** The handlers need room too, so only this share of a description goes to schemas. */
+/** Schemas may use only this fraction of a description's size limit, to leave room for the list of handlers. */
 const SCHEMA_SHARE = 0.5;
 
 interface SizedSchema {
@@ -63,7 +63,7 @@ function loadOf({ queue, plan, running, overdue }: QueueConsumer): QueueLoad {
   };
 }
 
-/** A contract is converted when it is first asked for, and only once. */
+/** Converts a contract to JSON Schemas on first use, and caches the result. */
 function schemasOf(contract: Contract): SizedSchema[] {
   let schemas = converted.get(contract);
   if (!schemas) {
@@ -79,7 +79,7 @@ function sized(side: SizedSchema['side'], given: JsonSchema | undefined): SizedS
     const json = JSON.stringify(given) ?? '';
     const bytes = Buffer.byteLength(json);
     if (bytes > MAX_SCHEMA_BYTES) return undefined;
-    // A schema lies three levels down in the description, all of which a bridge refuses if it is nested too deeply.
+    // A bridge refuses a whole description that is nested too deeply, so test the schema three levels down, as sent.
     const schema = (tryParseJson(`[[[${json}]]]`) as JsonSchema[][][] | undefined)?.[0]?.[0]?.[0];
     return schema && { side, schema, bytes };
   } catch {

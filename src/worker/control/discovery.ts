@@ -6,7 +6,7 @@ import { isName } from '../../wire/target.js';
 import type { QueueConsumer } from '../consumer.js';
 import { describeWorker } from './description.js';
 
-/** Further questions are dropped while this many wait for their answer. */
+/** Further discovery requests are dropped while this many are waiting for an answer. */
 const MAX_WAITING = 256;
 
 /** Answers bridges that ask which workers are live. */
@@ -33,7 +33,7 @@ export class DiscoveryAnswers {
       const addresses = [...this.#waiting];
       this.#waiting.clear();
       try {
-        // The broker closes the channel of a message that it refuses, so answers do not share one with other work.
+        // The broker closes a channel on which it refuses a publish, so these answers get a channel of their own.
         await link.withChannel((channel) => {
           const maxBytes = Math.min(MAX_DESCRIPTION_BYTES, link.maxMessageBytes);
           const answer = encodeDescription(describeWorker(this.name, this.consumers, maxBytes));

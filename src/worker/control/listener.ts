@@ -6,7 +6,7 @@ import type { Channel, Delivery } from '../../transport/transport.js';
 import { CONTROL_EXCHANGE, type Control, decodeControl, EVERY_WORKER } from '../../wire/control.js';
 import { OWN_QUEUE_ARGUMENTS } from '../../wire/parking.js';
 
-/** Consumes the worker's control queue, on which bridges send cancellations, credit, their time and questions. */
+/** Consumes the worker's control queue: cancellations, stream credit, clock answers, discovery and ledger changes. */
 export class ControlListener {
   /** The routing key that reaches this worker alone. */
   readonly key = `stashbridge.control.${uuid()}`;
@@ -27,12 +27,12 @@ export class ControlListener {
     return this.#control.channel !== undefined;
   }
 
-  /** Whether it is listening, or is known not to be allowed to. */
+  /** Whether the control queue is bound and being consumed, or the broker is known to refuse access. */
   get settled(): boolean {
     return (this.open && this.#pendingBinds === 0) || this.#control.allowed === false;
   }
 
-  /** Also receives the control messages about this queue. */
+  /** Binds the control queue to receive the control messages about `queue` too. */
   async listenFor(queue: string): Promise<void> {
     this.#keys.add(queue);
     this.#pendingBinds++;
@@ -46,8 +46,8 @@ export class ControlListener {
   }
 
   async #attach(channel: Channel): Promise<void> {
-    // A dead connection that the broker has not noticed still owns the previous name, and a declaration that went
-    // unanswered can leave a queue that never works.
+    // Use a new queue name each time. A dead connection that the broker has not noticed still owns the previous
+    // exclusive queue, and a declaration that timed out can leave a queue that never works.
     const queue = `${this.key}.${this.link.reconnects + this.#control.unanswered}`;
     await channel.declareQueue(queue, {
       exclusive: true,

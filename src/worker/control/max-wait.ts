@@ -2,8 +2,9 @@ import { REPLY, REQUEST } from '../../wire/message.js';
 import type { Gate } from '../gate.js';
 
 /**
- * The worker's part of load shedding. A bridge that is shedding says how long each request may wait, and a request that
- * has waited longer is skipped. A redelivered one has spent its time in another worker, and not in a backlog.
+ * The worker's part of load shedding. A bridge that is shedding load says how long each request may wait, and a request
+ * that has waited longer is skipped. A redelivered request is exempt: its time went in another worker, not in a
+ * backlog.
  */
 export const maxWaitGate: Gate = {
   screen(job): undefined {
@@ -12,7 +13,7 @@ export const maxWaitGate: Gate = {
     if (job.ttl - job.remaining() > maxWait) job.stop('expired');
   },
 
-  /** A bridge that sends to an exchange does not know which queue to look at. */
+  /** Names the queue in the reply, because a bridge that sends to an exchange cannot tell which queue to monitor. */
   finishing(job, reply): void {
     if (reply && job.request.headers?.[REQUEST.maxWait] !== undefined) {
       reply.headers = { ...reply.headers, [REPLY.from]: job.queue };

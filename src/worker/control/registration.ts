@@ -1,6 +1,6 @@
 import type { Route } from '../../wire/route.js';
 
-/** One call to `handle` or `handleBatch`: its target, and what discovery reports of it. */
+/** One call to `handle` or `handleBatch`: the target, and what discovery reports about the handler. */
 export interface Registration {
   readonly route: Route;
   finished: number;

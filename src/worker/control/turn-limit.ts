@@ -1,12 +1,12 @@
 import { inNextTurn } from '../../base/turns.js';
 import type { Gate } from '../gate.js';
 
-/** Milliseconds for which handlers may be started without the event loop getting a turn. */
+/** Within one event-loop tick, handlers are started for at most this many milliseconds. */
 const MAX_BUSY = 5;
 
 /**
- * Replies are written when the event loop turns. Without this gate, handlers that compute would run one after another
- * for everything that was delivered together, and the first reply would wait for the last handler.
+ * Replies are written to the socket only at the end of an event-loop tick. Without this gate, CPU-bound handlers would
+ * run back to back for all requests delivered together, and the first reply would wait for the last handler.
  */
 export class TurnLimit implements Gate {
   #turnStartedAt: number | undefined;
@@ -27,7 +27,7 @@ export class TurnLimit implements Gate {
 
   readonly #endTurn = (): void => {
     this.#turnStartedAt = undefined;
-    // The write of this turn's replies was scheduled later than this callback, so it needs one more turn.
+    // The write of this tick's replies was scheduled after this callback, so wait one more tick before resuming.
     if (this.#paused) inNextTurn(this.#resume);
   };
 
