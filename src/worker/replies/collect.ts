@@ -22,10 +22,7 @@ export const PAUSE_EVERY = 32;
 /** A JSON array of a handler's items. */
 export class ItemList extends Encoded {}
 
-/**
- * Destroys a stream when its job stops. A stalled one would otherwise keep its concurrency slot, and its file or
- * socket.
- */
+/** Destroys a stream when its job stops. A stuck stream would keep its concurrency slot and its file or socket. */
 export function stoppable(job: Job, items: AsyncIterable<unknown>): AsyncIterable<unknown> {
   if (items instanceof Readable) return addAbortSignal(job.signal, items);
   if (tagOf(items) !== 'ReadableStream') return items;
@@ -35,7 +32,7 @@ export function stoppable(job: Job, items: AsyncIterable<unknown>): AsyncIterabl
 function isByteStream(items: AsyncIterable<unknown>): boolean {
   if (items instanceof Readable) return !items.readableObjectMode;
   try {
-    // Only a web stream of bytes has this kind of reader.
+    // Only a web stream of bytes supports a BYOB reader.
     (items as ReadableStream).getReader({ mode: 'byob' }).releaseLock();
     return true;
   } catch {
@@ -44,9 +41,8 @@ function isByteStream(items: AsyncIterable<unknown>): boolean {
 }
 
 /**
- * Reads a handler's items into one body: bytes are joined, and other items become a JSON array. Strings are joined too
- * if they are the chunks of a file, or the handler has named their type. Resolves to `undefined` if the
- * job was stopped.
+ * Reads a handler's items into one body. Bytes are concatenated, and so are strings if they come from a byte stream or
+ * the handler set a content type. Other items become a JSON array. Resolves to `undefined` if the job was stopped.
  */
 export async function collect(
   job: Job,

@@ -6,7 +6,7 @@ import type { Message } from '../../wire/message.js';
 import { type OutgoingReply, publishReply } from '../broker/publish-reply.js';
 import type { Job } from '../job.js';
 
-/** How long after the deadline a reply is still tried. */
+/** For how many milliseconds after the deadline a reply is still retried. */
 const RETRY_PAST_DEADLINE = 60_000;
 
 interface Unconfirmed extends OutgoingReply {
@@ -14,8 +14,8 @@ interface Unconfirmed extends OutgoingReply {
 }
 
 /**
- * Sends a reply again on each new channel, until the broker confirms it. This is for the replies of long calls, and for
- * those whose request's channel has been lost.
+ * Republishes a reply on each new channel until it gets a publisher confirm. This is used for the replies of long
+ * calls, and for replies whose request's channel has been lost.
  */
 export class ConfirmedReplies {
   readonly #unconfirmed = new Set<Unconfirmed>();
@@ -24,7 +24,7 @@ export class ConfirmedReplies {
 
   constructor(private readonly link: Link) {}
 
-  /** Resolves to true on the confirm. It gives up once the caller has long stopped waiting, so as not to stop the worker. */
+  /** Resolves to true on the publisher confirm. Gives up long after the deadline, so as not to block the worker. */
   send(job: Job, replyTo: string, reply: Message): Promise<boolean> {
     return new Promise((resolve) => {
       const end = (confirmed: boolean): void => {
@@ -59,11 +59,9 @@ export class ConfirmedReplies {
   }
 
   #publish(channel: Channel, entry: Unconfirmed): void {
-    // The reply is over the broker's `max_message_size` and would close the channel again. It is dropped, so its caller
-    // times out.
+    // A reply over the broker's `max_message_size` would close the channel again. Drop it; its caller times out.
     if (entry.reply.body.length > this.link.maxMessageBytes) return void entry.end(false);
-    // A channel can go on nacking for ever (see `ExchangePublisher`), so after a nack the reply is sent again on a new
-    // one.
+    // A channel can go on nacking for ever (see `ExchangePublisher`), so after a nack, resend on a new channel.
     const sent = publishReply(channel, entry, this.link.logger, (result) =>
       result === 'rejected' ? void channel.close() : entry.end(true),
     );

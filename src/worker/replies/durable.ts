@@ -7,7 +7,7 @@ import { OneReplyResponder } from './one-reply.js';
 
 const REPORT_INTERVAL = 250;
 
-/** A stored outcome is read later, so it has to say whether it came in time, or that none will come. */
+/** A stored outcome is read later, so it must say if the reply was late, or if the request expired without a reply. */
 function toStoredReply(job: Job, reply: Message | undefined): Message {
   if (!reply) return { body: EMPTY, headers: { [REPLY.kind]: 'expired' } };
   return job.remaining() > 0 ? reply : { ...reply, headers: { ...reply.headers, [REPLY.late]: true } };
@@ -17,7 +17,7 @@ function toStoredReply(job: Job, reply: Message | undefined): Message {
 export class DurableResponder extends OneReplyResponder {
   /** A client that retries with its idempotency key can still read a `ReplyError` that came after the deadline. */
   readonly keepsLateRefusals = true;
-  /** Has an entry for each job that has sent a report lately. Its value is the report that waits to go next. */
+  /** Has an entry for each job that has recently sent a progress report. The value is the next report, if any. */
   readonly #heldBack = new WeakMap<Job, Message | undefined>();
 
   constructor(
@@ -37,7 +37,7 @@ export class DurableResponder extends OneReplyResponder {
     return this.confirmed.send(job, replyTo, { ...this.address(job, toStoredReply(job, reply)), persistent: true });
   }
 
-  /** Progress reports are throttled, because they share a queue with all outcomes and only the latest is stored. */
+  /** Throttles progress reports, because they share a queue with all outcomes and only the latest report is stored. */
   protected override sendReport(job: Job, report: Message): void {
     if (this.#heldBack.has(job)) return void this.#heldBack.set(job, report);
     this.send(job, report);

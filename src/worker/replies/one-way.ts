@@ -12,9 +12,9 @@ import type { Job, Responder } from '../job.js';
 import { encodeResult, HandlerReply } from '../reply.js';
 import { PAUSE_EVERY, stoppable } from './collect.js';
 
-/** Ends a message that has no reply address. Nobody waits for its result, so a failure is kept instead of being sent. */
+/** Finishes a message that has no reply address. Nobody awaits its result, so a failure is parked or dead-lettered. */
 export class OneWayResponder implements Responder {
-  /** What handlers threw. Only the reason for parking a message may show it. */
+  /** The errors that handlers threw. They are revealed only in the reason for parking or dead-lettering a message. */
   readonly #hiddenErrors = new WeakMap<Job, unknown>();
 
   constructor(
@@ -27,14 +27,14 @@ export class OneWayResponder implements Responder {
   }
 
   sendProgress(): void {
-    // There is nobody to tell.
+    // A one-way message has no caller to report progress to.
   }
 
   noteHiddenError(job: Job, error: unknown): void {
     this.#hiddenErrors.set(job, error);
   }
 
-  /** Only the status counts. A generator or a stream is read to its end, because its work is done as it is read. */
+  /** Keeps only the status and any error body. A generator or stream is read to its end, as reading does its work. */
   async dropResult(job: Job, result: unknown, limits: Limits): Promise<Message | undefined> {
     const given = result instanceof HandlerReply ? result : undefined;
     const content = given ? given.body : result;
@@ -64,7 +64,7 @@ export class OneWayResponder implements Responder {
   }
 }
 
-/** The body of a failure may hold its code and message. */
+/** Encodes the body of a 4xx or 5xx result, because it may hold the code and message for the parking reason. */
 function failureBody(content: unknown, limits: Limits): Buffer {
   try {
     return encodeResult(content, limits, false).body;

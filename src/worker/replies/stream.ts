@@ -12,13 +12,11 @@ import type { Job } from '../job.js';
 import { PAUSE_EVERY, stoppable } from './collect.js';
 import { encodeFrame, OneReplyResponder } from './one-reply.js';
 
-/**
- * Whether the caller is the dialect's own library, which sends no deadline header and always accepts several replies.
- */
+/** Whether the caller is the dialect's own client, such as Nest's. It sends no deadline and accepts several replies. */
 const isDialectLibrary = ({ source, request }: Job): boolean =>
   source.dialect !== undefined && request.headers?.[REQUEST.deadline] === undefined;
 
-/** Counts the bytes of the items that the caller has not read. Its credit is the items that it has read, plus `window`. */
+/** Counts the bytes of the items that the caller has not read yet. The caller has read `credit - window` items. */
 class ByteWindow {
   readonly #sizes: number[] = [];
   #bytes = 0;
@@ -53,7 +51,7 @@ interface Flow {
 export class StreamResponder extends OneReplyResponder {
   readonly #flows = new WeakMap<Job, Flow>();
 
-  /** @param control says whether credit can reach this worker */
+  /** @param control `open` is true while the control queue is being consumed, so that credit can arrive */
   constructor(
     logger: Logger,
     private readonly control: { readonly open: boolean },
@@ -76,7 +74,7 @@ export class StreamResponder extends OneReplyResponder {
   }
 
   async sendItems(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined> {
-    // The dialect's own library could not tell the items of a second run from those of the first.
+    // The dialect's own client, such as Nest's, could not tell the items of a second run from those of the first.
     if (job.request.redelivered && isDialectLibrary(job))
       throw new ReplyError(OUTCOME_UNKNOWN.message, OUTCOME_UNKNOWN);
     const { channel } = job.acks;
@@ -91,7 +89,7 @@ export class StreamResponder extends OneReplyResponder {
       ...redelivered,
     });
     const shouldContinue = (): boolean => {
-      // The request has gone back to its queue, and another run will follow this one.
+      // The channel has closed, so the broker has requeued the request and it will run again.
       if (!channel.open) job.stop('closed');
       return job.wanted();
     };
@@ -117,12 +115,12 @@ export class StreamResponder extends OneReplyResponder {
       }
       if (!shouldContinue()) return undefined;
     }
-    // A generator that has noticed the abort ends as if it were complete.
+    // A generator that has noticed the abort returns normally, so check again before marking the stream as complete.
     return shouldContinue() ? { body: EMPTY, headers: headers('end') } : undefined;
   }
 }
 
-/** Drops a stream that was sent again while its first copy is still running here. */
+/** Drops a resent stream request while the first copy of that request is still running in this worker. */
 export const duplicateStreamGate: Gate = {
   screen(job, running): undefined {
     if (!job.accepts('stream')) return;
