@@ -15,7 +15,7 @@ export type BatchHandler<Body = Unchecked, Result = unknown> = (
 export interface BatchOptions extends HandlerOptions {
   /** A batch runs as soon as it has this many requests. Default 100. */
   size?: number;
-  /** Or this many milliseconds after its first. Default 10. */
+  /** A batch that is not full runs this many milliseconds after its first request arrived. Default 10. */
   wait?: number;
 }
 
@@ -28,9 +28,9 @@ interface Entry {
   reject(error: unknown): void;
 }
 
-/** An ordinary handler, whose requests wait for each other and then run together. */
+/** Adapts a batch handler to an ordinary handler, which collects requests and then runs them together. */
 export function batched(handler: BatchHandler, size: number, wait: number): Handler {
-  // A batch belongs to none of its requests, so it must not run in the async context of one.
+  // A batch must not run in the async context of any one of its requests, so capture the context at registration.
   const inContext = captureContext();
   let entries: Entry[] = [];
   let timer: NodeJS.Timeout | undefined;
@@ -45,7 +45,7 @@ export function batched(handler: BatchHandler, size: number, wait: number): Hand
       const results = await endings.inJobContext(contexts.map(JobContext.jobOf), () => handler(bodies, contexts));
       if (results instanceof Error) throw results;
       if (!Array.isArray(results) || results.length !== batch.length) {
-        // A one-way message needs no result, and its work is done.
+        // One-way messages need no result and their work is done, so they succeed despite the malformed list.
         for (const { ctx, resolve } of batch) if (JobContext.jobOf(ctx).responder.dropResult) resolve(undefined);
         throw new TypeError(
           `A batch handler must return a list with one result for each of its ${batch.length} requests`,
@@ -61,7 +61,7 @@ export function batched(handler: BatchHandler, size: number, wait: number): Hand
   return (body, ctx) =>
     new Promise((resolve, reject) => {
       if (entries.push({ body, ctx, resolve, reject }) >= size) void inContext(run);
-      // The worker's connection keeps the process alive; once that is closed, a waiting batch must not.
+      // Unref the timer, so that a waiting batch does not keep the process alive after the connection has closed.
       else if (entries.length === 1) timer = setTimeout(inContext, wait, run).unref();
     });
 }

@@ -14,7 +14,7 @@ function schemaError(status: number, code: ErrorCode, what: string, issues: Fiel
 
 /** Checks the request before the handler runs, and its reply or items afterwards. */
 export function underContract(handler: Handler, contract: Contract, logger: Logger): Handler {
-  /** A reply goes as it was given, so that the caller's validator transforms it once, not a second time. */
+  /** Returns the reply unchanged, not the schema's output, so that only the caller's validator transforms it. */
   async function checked(body: unknown, job: Job): Promise<unknown> {
     const { issues } = await validate(contract.reply, body);
     if (!issues) return body;
@@ -36,9 +36,9 @@ export function underContract(handler: Handler, contract: Contract, logger: Logg
     if (!job.wanted()) throw ctx.signal.reason;
     const result = await handler(value, ctx);
     if (result instanceof Error) throw result;
-    // Nobody reads the result of a one-way message, and its work is done.
+    // Skip validation: nobody reads the result of a one-way message, and its work is done.
     if (job.responder.dropResult) return result;
-    // A plain function can return a generator too, which discovery learns only now.
+    // A plain function can return a generator too, and only now can discovery learn that the handler streams.
     const { registration } = job;
     if (registration && isAsyncIterable(result) && !registration.route.dialect) registration.streams = true;
     if (isAsyncIterable(result)) return checkedItems(stoppable(job, result), job);

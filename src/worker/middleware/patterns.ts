@@ -20,7 +20,7 @@ export class PatternRouter {
     this.#handlers.set(key, { handler, registration });
   }
 
-  /** The queue's handler. */
+  /** The handler for the whole queue. It passes each request to the handler of that request's pattern. */
   readonly dispatch: Handler = (envelope: unknown, ctx) => {
     const { pattern, data } = this.dialect.unwrapRequest(envelope);
     const found = this.#handlers.get(this.dialect.patternKey(pattern));

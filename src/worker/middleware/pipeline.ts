@@ -11,10 +11,13 @@ import { underContract } from './contract.js';
 import { type RateLimit, rateLimited } from './rate-limit.js';
 import { type Retry, retrying } from './retry.js';
 
-/** Runs around every handler. `next()` runs the rest, with another body if it is given one, and resolves to the result. */
+/**
+ * Runs around every handler. `next()` runs the remaining middleware and the handler, and resolves to the result.
+ * `next(body)` passes them a different body.
+ */
 export type Middleware = (body: Unchecked, ctx: Context, next: (body?: unknown) => Promise<unknown>) => unknown;
 
-/** Wraps a handler. A request passes the worker's middleware, even if that was added later, then the contract, the retries and the rate limit. */
+/** Wraps a handler in, from the outside in: middleware (even if added later), contract, retries and rate limit. */
 export function pipeline(
   route: Route,
   handler: Handler,
@@ -42,8 +45,8 @@ export function pipeline(
 }
 
 /**
- * Binds a handler's generator to the async context that the middleware set up, because it is read after the middleware
- * has returned.
+ * Binds a handler's generator to the async context that the middleware set up, because the generator is read after the
+ * middleware has returned.
  */
 async function keepingContext(handler: Handler, body: unknown, ctx: Context): Promise<unknown> {
   const job = JobContext.jobOf(ctx);

@@ -11,10 +11,7 @@ export interface RateLimit {
   interval?: number;
 }
 
-/**
- * Delays requests, in order, to keep to the limit. One that is cancelled while it waits does not count towards the
- * limit.
- */
+/** Delays requests, in order, to keep to the limit. A request that is cancelled while it waits is not counted. */
 export function rateLimited(handler: Handler, { limit, interval }: RateLimit): Handler {
   /** When each of the last `limit` starts stops counting towards the limit. */
   const busyUntil: number[] = [];

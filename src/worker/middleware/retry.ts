@@ -15,7 +15,7 @@ export interface Retry {
 
 const MAX_BACKOFF = 60_000;
 
-/** A 4xx blames the request, so it would only happen again. */
+/** A 4xx error means that the request is at fault, so a retry would fail in the same way. */
 const isFinal = (error: unknown): boolean =>
   (error instanceof ReplyError || error instanceof BridgeError) && error.status < 500;
 
@@ -30,7 +30,7 @@ export function retrying(handler: Handler, { attempts, delay }: Retry, logger: L
         if (result instanceof Error) throw result;
         return result;
       } catch (error) {
-        // Up to a fifth more is added by chance, so that requests that failed together do not come back together.
+        // Add up to 20% of jitter, so that requests that failed together are not retried together.
         const wait = Math.min(first * 2 ** (attempt - 1), Math.max(first, MAX_BACKOFF)) * (1 + Math.random() / 5);
         if (attempt >= attempts || isFinal(error) || !job.wanted() || wait >= job.remaining()) throw error;
         logger.warn(
@@ -45,8 +45,8 @@ export function retrying(handler: Handler, { attempts, delay }: Retry, logger: L
 }
 
 /**
- * A run that changes its body and then fails must not change what the next run gets. An instance of a class, which only a
- * contract or a middleware can have made, is shared, because a copy would lose its private state.
+ * Deep-copies a body, so that an attempt that mutates it and then fails does not affect the next attempt. A class
+ * instance, which only a contract or a middleware can have made, is shared, as a copy would lose its private state.
  */
 function copyOf(body: unknown): unknown {
   const copies = new Map<object, object>();
