@@ -19,7 +19,7 @@ export type Handler<Body = Unchecked, Result = unknown> = (body: Body, ctx: Cont
 const HOP_HEADER = /^(connection|content-(encoding|length|type)|keep-alive|transfer-encoding)$/;
 const BOM = '\uFEFF';
 
-/** Runs a handler and turns whatever happens into the reply, or into `undefined` if no reply is wanted. */
+/** Runs a handler and turns its result or error into the reply, or into `undefined` if no reply is wanted. */
 export async function answer(job: Job, handler: Handler, limits: Limits, logger: Logger): Promise<Message | undefined> {
   let content: unknown;
   try {
@@ -67,14 +67,12 @@ async function answerWithContent(
   const body = await collect(job, items, options && contentTypeIn(options), limits.maxBodyBytes);
   if (!body) return undefined;
   const reply = encodeResult(options ? new HandlerReply(body, options) : body, limits, false);
-  // A contract describes one item, so the caller has to know that this is a list of them.
+  // A contract describes a single item, so the caller has to be told that this body is a list of items.
   if (body instanceof ItemList) reply.headers = { ...reply.headers, [REPLY.list]: true };
   return reply;
 }
 
-/**
- * Whether the request may be a text file, whose byte-order mark is dropped. A string given to `call` keeps its mark.
- */
+/** Whether the request may be a text file, whose byte-order mark is dropped. A string sent by `call` keeps its BOM. */
 function isTextFile({ contentType = '', headers = {} }: Message): boolean {
   const isOwnString = contentType === TEXT_TYPE && REQUEST.deadline in headers && !(REQUEST.http in headers);
   return !isOwnString && mediaType(contentType).startsWith('text/');
@@ -101,7 +99,7 @@ function failureReply(job: Job, thrown: unknown, limits: Limits, logger: Logger)
       const headers = encodeHeaders(thrown.headers);
       checkHeaderSize(headers, limits.maxHeaderBytes);
       const message = encodeFailure(thrown, headers);
-      // This throws if the status was changed to a bad one after the error was made.
+      // `statusOf` throws if the error was given an invalid status after it was constructed.
       statusOf(message);
       checkBodySize(message.body.length, Math.max(limits.maxBodyBytes, 1024));
       return message;
@@ -117,7 +115,7 @@ function failureReply(job: Job, thrown: unknown, limits: Limits, logger: Logger)
     return encodeFailure(INTERNAL);
   }
   logger.error(fields, `${handler} gave a reply that cannot be sent: ${err.message}`);
-  // Under a contract the caller is told of the field, as it is for any other reply that breaks the contract.
+  // If the handler has a contract, name the offending field to the caller, as for any reply that breaks a contract.
   const { issues } = err.details;
   if (issues && job.registration?.route.contract) {
     const { message } = breaksSchema('BAD_REPLY', 'The reply', issues);

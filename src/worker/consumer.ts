@@ -17,12 +17,12 @@ import { Job, type JobSource, type RequestOutcome, type Responder } from './job.
 import { Overdue } from './overdue.js';
 import { RunningJobs } from './running-jobs.js';
 
-/** Runs around each request, as tracing does. It must not throw. */
+/** Wraps the run of each request, for example in a tracing span. A wrapper must not throw. */
 export type RunWrapper = (job: Job, run: () => Promise<Message | undefined>) => Promise<Message | undefined>;
 
 /**
- * What becomes of a redelivered request. A message is sent as its reply. With `leave` the consumer forgets it, because
- * it has been acked, or will come back through `putBack`.
+ * What the consumer does with a redelivered request: `run` it, send the given message as its reply, or `leave` it. A
+ * request that is left has been acked or requeued, or will come back through `putBack`.
  */
 export type Admission = 'run' | 'leave' | Message;
 
@@ -35,7 +35,7 @@ export interface QueuePlan {
   maxDeliveries: number;
   /** The queue's one handler or, in a dialect, one for each pattern added so far. */
   registrations: readonly Registration[];
-  /** These come after the gates that the whole worker shares. */
+  /** This queue's own gates, which are checked after the gates that the whole worker shares. */
   gates: Gate[];
 }
 
@@ -52,11 +52,11 @@ export interface ConsumerOwner {
   readonly inContext: InContext;
   /** Resolves when the worker is ready to start consuming. */
   prepared(): Promise<unknown>;
-  /** A subscription came or went, or a consumer became idle. */
+  /** Called when a subscription goes up or down, or a consumer becomes idle. */
   changed(): void;
-  /** Gives `undefined` for a request that runs at once, as a first delivery usually does. The promise never rejects. */
+  /** `admit` returns `undefined` if the job may run now, as most first deliveries may. Its promise never rejects. */
   readonly recovery: { admit(job: Job): Promise<Admission> | undefined };
-  /** The job's handler is over, but its ack may be a long time coming. */
+  /** Called when the job's handler has finished but its request may stay unacked for a long time. */
   setAside(job: Job): void;
   ended(job: Job, outcome: RequestOutcome, duration: number): void;
 }
@@ -74,13 +74,13 @@ export class QueueConsumer implements JobSource {
   readonly running = new RunningJobs();
   readonly overdue: Overdue;
   /**
-   * Jobs that have not started. The prefetch normally keeps this empty, but it fills while a gate holds a job back, and
-   * after a new channel or a resume.
+   * Jobs that have not started. The prefetch normally keeps this list empty, but the list fills while a gate holds a
+   * job back, and after a new channel or a resume.
    */
   #waiting: Job[] = [];
-  /** Jobs that are being admitted. They count towards the concurrency. */
+  /** Jobs that are waiting for the result of `recovery.admit`. They count towards the concurrency. */
   readonly #held = new Set<Job>();
-  /** Jobs that have been admitted. They go before those that wait. */
+  /** Jobs that `recovery.admit` has allowed to run. They start before the jobs in `#waiting`. */
   #admitted: Job[] = [];
   readonly #gates: Gate[];
 
@@ -121,7 +121,7 @@ export class QueueConsumer implements JobSource {
     return argumentsOf(this.owner.link, this.plan.topology);
   }
 
-  /** Starts as many of the waiting jobs as there is room for. */
+  /** Starts waiting jobs until the concurrency is used up or a gate is not ready. */
   advance(): void {
     while (this.running.size + this.#held.size < this.plan.concurrency) {
       const line = this.#admitted.length > 0 ? this.#admitted : this.#waiting;
@@ -135,7 +135,7 @@ export class QueueConsumer implements JobSource {
     if (this.idle) this.owner.changed();
   }
 
-  /** Puts jobs that have left at the front of the line, to be admitted afresh. */
+  /** Puts jobs whose admission was `leave` at the front of the waiting list, to go through `recovery.admit` again. */
   putBack(jobs: Job[]): void {
     this.#waiting = [...jobs, ...this.#waiting];
     this.advance();
@@ -149,14 +149,14 @@ export class QueueConsumer implements JobSource {
     inMicrotask(() => this.advance());
   }
 
-  /** Aborts what is running and leaves it unacked, so that another worker gets it. */
+  /** Aborts the running jobs and leaves their requests unacked, so the broker redelivers them to another worker. */
   abandon(): void {
     this.#keepOnly(() => false);
     this.overdue.close();
     for (const job of this.running.values()) job.stop('closed');
   }
 
-  /** The requests of a pack stand together in the line, and start in order. */
+  /** Removes a pack's requests unless one has started. They are adjacent in `#waiting` and start in order. */
   #withdraw(requests: Delivery[]): boolean {
     const index = this.#waiting.findIndex(({ request }) => request === requests[0]);
     if (index === -1) return false;
@@ -193,7 +193,7 @@ export class QueueConsumer implements JobSource {
   #start(job: Job, refusal: Message | undefined): void {
     this.running.add(job);
     if (refusal || job.stopped) this.#finish(job, refusal, 0);
-    // Each request gets a new copy of the worker's context, so that not even `enterWith` reaches another one.
+    // Each request gets a new copy of the worker's async context, so not even `enterWith` leaks into another request.
     else this.owner.inContext(captureContext)(() => this.#run(job));
   }
 
@@ -202,7 +202,7 @@ export class QueueConsumer implements JobSource {
     const startedAt = performance.now();
     job.startedAt = startedAt;
     this.overdue.watch();
-    // In a dialect, the pattern router says whose request it is.
+    // On a queue with a dialect, `PatternRouter` sets the registration once it has read the request's pattern.
     if (!this.dialect) job.registration = this.plan.registrations[0];
     const effectiveLimits =
       link.maxMessageBytes < limits.maxBodyBytes ? { ...limits, maxBodyBytes: link.maxMessageBytes } : limits;
@@ -214,7 +214,7 @@ export class QueueConsumer implements JobSource {
     void answering.then(finish, (error) => finish(this.#failureFor(job, error)));
   }
 
-  /** Has the responder send the reply, and then acks the request. If that throws, the request fails with a 500. */
+  /** Has the responder send the reply, and then acks the request. If sending throws, the request fails with a 500. */
   #finish(job: Job, reply: Message | undefined, duration: number, isSecondTry = false): void {
     // If even the 500 cannot be sent, the request stays unacked, and the broker requeues it when the channel closes.
     let outcome: RequestOutcome = 'closed';

@@ -18,9 +18,9 @@ export interface Context {
   readonly headers: Headers;
   /** The request's content type. For a multipart upload, it includes the boundary. */
   readonly contentType?: string | undefined;
-  /** The request's bytes before they were decoded, as for checking a webhook's signature. */
+  /** The request's bytes before they were decoded, for example to check a webhook's signature. */
   readonly rawBody: Buffer;
-  /** A worker has had this request before, and may have run it. */
+  /** True if the request has been delivered to a worker before, and so may have run already. */
   readonly redelivered: boolean;
   /** The HTTP request behind the call, if `rpc()` or the gateway made it. */
   readonly http: HttpInfo | undefined;
@@ -28,15 +28,15 @@ export interface Context {
   readonly target: string;
   /** The routing key with which the request was first sent. For a queue target, it is the queue's name. */
   readonly routingKey: string;
-  /** For middleware to hand things to the handler. */
+  /** A place for middleware to pass values to the handler. */
   readonly locals: Record<string, Unchecked>;
-  /** Reaches the call's `onProgress`. Does nothing if the caller has none. */
+  /** Sends a value to the call's `onProgress` callback. Does nothing if the caller gave no such callback. */
   progress(value: unknown): void;
 }
 
 /**
- * Everything is worked out on first use, because most handlers read little of it. Methods are getters, so that `ctx`
- * can be destructured.
+ * Each field is computed on first use, because most handlers read few of them. Methods are getters, so that `ctx` can
+ * be destructured.
  */
 export class JobContext implements Context {
   readonly #job: Job;
@@ -120,7 +120,7 @@ export class JobContext implements Context {
     const json = this.#job.request.headers?.[REQUEST.http];
     if (typeof json !== 'string') return undefined;
     const info = tryParseJson(json);
-    // The allowed HTTP headers travel as the message's own, where a worker in any language finds them.
+    // The allowed HTTP headers travel as ordinary AMQP headers, so that a worker in any language can read them.
     return isRecord(info) ? ({ ...info, headers: this.headers } as unknown as HttpInfo) : undefined;
   }
 }

@@ -27,7 +27,7 @@ import { OneWayResponder } from './replies/one-way.js';
 import { duplicateStreamGate, StreamResponder } from './replies/stream.js';
 import type { WorkerEvents } from './types.js';
 
-/** Requests matter more than their cancellations, so they wait no longer than this for the control queue. */
+/** How long consuming waits for the control queue, in ms. Serving requests matters more than hearing cancellations. */
 const CONTROL_TIMEOUT = 2000;
 
 export interface CoreEvents extends Pick<WorkerEvents, 'request' | 'parked'> {
@@ -52,7 +52,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   readonly #discovery: DiscoveryAnswers;
   readonly #streams: StreamResponder;
   #turns = 0;
-  /** What `until` is waiting for. Each condition is tested again after every change. */
+  /** The conditions that calls to `until` are waiting for. `changed` tests each of them again. */
   readonly #conditions = new Map<() => boolean, () => void>();
 
   constructor(options: ConnectionOptions, logger: Logger) {
@@ -75,11 +75,12 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     this.link.on('connect', this.changed).on('connectFailed', this.changed).on('survived', advance);
 
     const turnLimit = new TurnLimit(() => {
-      // The queues take turns at going first, so that a busy one cannot use up every turn.
+      // Rotate which queue goes first, so that a busy queue cannot use up every event-loop tick.
       this.consumers[this.#turns++ % this.consumers.length]?.advance();
       advance();
     });
-    // After a stall, a waiting request may be with another worker already, and its run would hold up the replies.
+    // After an event-loop stall, jobs wait until the connection is known to be alive. The broker may have redelivered
+    // their requests to another worker, and running them here would delay the replies that are still to be sent.
     const verifiedLink: Gate = { isReady: () => this.link.verify() };
     this.gates = [verifiedLink, this.#clockSkew, this.#cancellations, duplicateStreamGate, turnLimit];
     this.#streams = new StreamResponder(logger, this.#control);
@@ -134,7 +135,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
   async disconnect(timeout: number): Promise<void> {
     for (const consumer of this.consumers) consumer.abandon();
     const ends = performance.now() + timeout;
-    // Replies that a stall has held up may need a new connection.
+    // Replies that an event-loop stall has delayed may need a new connection, so wait for them before closing.
     await within(Math.max(timeout, 0), this.recovery.drain());
     this.#control.close();
     this.majority.close();

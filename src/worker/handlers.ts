@@ -78,7 +78,7 @@ export class Handlers {
     const { size: givenSize, wait, ...options } = given;
     const size = givenSize ?? 100;
     const shared = this.#queues.get(topologyOf(checkTarget('handleBatch', target), options).queue);
-    // Room for the next batch to fill while one runs.
+    // The default concurrency is two batches, so that the next batch can fill while the current batch runs.
     const concurrency = options.concurrency ?? (shared ? undefined : 2 * size);
     if ((concurrency ?? shared?.options.concurrency ?? DEFAULT_CONCURRENCY) < size) {
       throw new TypeError('handleBatch: option "concurrency" counts requests, and must be at least "size"');

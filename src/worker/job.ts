@@ -11,7 +11,7 @@ import type { Registration } from './control/registration.js';
 /** Why a job's answer is no longer wanted. */
 export type StopReason = 'expired' | 'cancelled' | 'closed';
 
-/** `rejected` is a 4xx reply and `error` a 5xx. The rest got no reply, since none was wanted any more. */
+/** `rejected` is a 4xx reply and `error` a 5xx. A `StopReason` means that no reply was wanted any more. */
 export type RequestOutcome = 'ok' | 'rejected' | 'error' | StopReason;
 
 const STOP_MESSAGES: Record<StopReason, string> = {
@@ -21,8 +21,8 @@ const STOP_MESSAGES: Record<StopReason, string> = {
 };
 
 /**
- * Whether a request was dead-lettered because its own expiration passed. A message without a reply address is left
- * alone, since that is how a delay queue works.
+ * Whether a request was dead-lettered because its per-message TTL ran out. A message without a reply address does not
+ * count as expired, because delay queues work by dead-lettering expired messages.
  */
 function expiredEarlier({ replyTo, headers }: Message): boolean {
   const deaths = headers?.['x-death'];
@@ -40,15 +40,15 @@ export interface JobSource {
   readonly deadLetters: boolean;
   /** Resolves to the queue's arguments, as far as the broker reveals them. */
   queueArguments(): Promise<Record<string, unknown>>;
-  /** Takes a failed message that has nobody to answer, and resolves once it may be acked. */
+  /** Parks a failed one-way message, or holds it unacked until it can be parked. Resolves once it may be acked. */
   readonly unparked: { parkOrHold(job: Job, reason: string): Promise<void> };
-  /** Takes a job that stays unacked out of the concurrency, and out of the prefetch if `makeRoom` is set. */
+  /** Frees the concurrency slot of a job that stays unacked, and also its prefetch slot if `makeRoom` is set. */
   setAside(job: Job, makeRoom: boolean): void;
 }
 
 /** Sends one kind of reply that a caller can ask for, such as a single reply or a stream. */
 export interface Responder {
-  /** A `ReplyError` is sent even if it was thrown after the deadline. */
+  /** If true, a `ReplyError` is sent even if the handler threw it after the deadline. */
   readonly keepsLateRefusals?: boolean;
   sendProgress(job: Job, value: unknown, limits: Limits): void;
   /**
@@ -56,13 +56,13 @@ export interface Responder {
    * Without this method the items are joined into one reply.
    */
   sendItems?(job: Job, items: AsyncIterable<unknown>, limits: Limits): Promise<Message | undefined>;
-  /** The job was stopped or a channel was lost, so a responder that is waiting to send has to look again. */
+  /** Called when the job stops or its channel changes, so that a responder waiting to send can check the job again. */
   wake?(job: Job): void;
-  /** Is told what the handler threw, if the reply hides it. */
+  /** Receives the error that the handler threw, when the reply does not reveal that error. */
   noteHiddenError?(job: Job, error: unknown): void;
-  /** Takes the handler's result in place of its encoding, and resolves to what `finish` gets. */
+  /** If present, gets the handler's result, which is then not encoded. Resolves to the reply to pass to `finish`. */
   dropResult?(job: Job, result: unknown, limits: Limits): Promise<Message | undefined>;
-  /** Sends the last reply, if there is one. If it returns a promise, the request is acked only once that resolves. */
+  /** Sends the last reply, if any. If a promise is returned, the request is acked only once the promise resolves. */
   finish(job: Job, reply: Message | undefined): Promise<unknown> | undefined;
 }
 
@@ -76,25 +76,25 @@ export class Job {
   readonly responder: Responder;
   stopped: StopReason | undefined;
   stoppedAt = Infinity;
-  /** When its handler was called. */
+  /** When the handler was called, on the `performance.now()` clock. */
   startedAt: number | undefined;
   finished = false;
-  /** Set when its ack, if it gets one, has been handed to `acks`. */
+  /** Set once the job has ended and its ack, if it gets an ack, has been handed to `acks`. */
   outcome: RequestOutcome | undefined;
   /** The handler has read `ctx.signal`, or has been told that no time is left, so it may have stopped early. */
   #handlerMaySeeAbort = false;
   /** The handler has given its whole result, and only middleware is still running. */
   hasResult = false;
-  /** Its entry in the list of running jobs. */
+  /** The job's entry in the list that `RunningJobs` keeps. */
   node: ListNode<Job> | undefined;
-  /** Its last reply, as it was published on the request's channel. */
+  /** The job's last reply, as it was published on the request's channel. */
   reply: Message | undefined;
-  /** The handler that was given the request, once one has been. */
+  /** The handler that the request was routed to. Unset until the request has been routed. */
   registration: Registration | undefined;
   /** Resolves when the work given to `keepSlotUntil` has ended, and is then unset. */
   work: Promise<void> | undefined;
   #controller: AbortController | undefined;
-  /** Abort listeners run in the async context that first took the signal, whoever causes the abort. */
+  /** Runs abort listeners in the async context that first read `signal`, whichever code causes the abort. */
   #inContext: InContext | undefined;
   #timer: NodeJS.Timeout | undefined;
 
@@ -114,7 +114,6 @@ export class Job {
     return this.source.queue;
   }
 
-  /** What a log line about this request carries. */
   get logFields(): object {
     const requestId = requestIdIn(this.request.headers);
     return { queue: this.queue, correlationId: this.request.correlationId, ...(requestId && { requestId }) };
@@ -126,7 +125,7 @@ export class Job {
     return typeof accept === 'string' && accept.includes(kind);
   }
 
-  /** Whether the caller still waits for the answer. Stops the job if its deadline has passed. */
+  /** Whether the caller is still waiting for the reply. Stops the job if its deadline has passed. */
   wanted(): boolean {
     if (this.remaining() === 0) this.stop('expired');
     return this.stopped === undefined;
@@ -167,13 +166,13 @@ export class Job {
   }
 
   finish(): void {
-    // A signal that is first read after a late result must show that the deadline had passed.
+    // Stop the job if its deadline has passed, so that a signal that is first read after this point is already aborted.
     this.wanted();
     this.finished = true;
     if (this.isOver) clearTimeout(this.#timer);
   }
 
-  /** For work that may outlast the reply. Until the work ends, the request stays unacked and its signal can abort. */
+  /** Keeps the request unacked, and its signal able to abort, until work that may outlast the reply has `ended`. */
   keepSlotUntil(ended: Promise<unknown>): void {
     const work = Promise.allSettled([this.work, ended]).then(() => {
       if (this.work === work) this.work = undefined;

@@ -19,7 +19,7 @@ import type { Retry } from './middleware/retry.js';
 export interface Binding {
   exchange: string;
   routingKey?: string;
-  /** The type to declare the exchange with. Default: `'topic'`, or whatever it already is. */
+  /** The type to declare the exchange with. Default: `'topic'`, or the type of the existing exchange. */
   type?: ExchangeType;
 }
 
@@ -29,26 +29,26 @@ export interface HandlerOptions {
   /** `false` answers a redelivered request with `OUTCOME_UNKNOWN` instead of running it. */
   runRedelivered?: boolean;
   /**
-   * How many worker processes may die with one request. It is then parked, and its caller gets `OUTCOME_UNKNOWN`.
-   * Default 4; `Infinity` sets no limit.
+   * How many worker processes may die while they hold the same request. The request is then parked, and its caller gets
+   * `OUTCOME_UNKNOWN`. Default 4; `Infinity` sets no limit.
    */
   maxDeliveries?: number;
   /** How many requests may start in a given time; the rest wait, within their deadlines. */
   rateLimit?: RateLimit;
-  /** Runs the handler again after a throw that is not a 4xx, within the caller's deadline. */
+  /** Runs the handler again if it throws anything but a 4xx error, within the caller's deadline. */
   retry?: Retry;
   /** The queue behind an `{ exchange, routingKey }` target. Default: `<exchange>.<routingKey>`. */
   queue?: string;
-  /** The type of the target's exchange. Default: `'topic'`, or whatever it already is. */
+  /** The type of the target's exchange. Default: `'topic'`, or the type of the existing exchange. */
   exchangeType?: ExchangeType;
-  /** More routes to the same queue. */
+  /** Further bindings that route requests to the same queue. */
   bindings?: Binding[];
-  /** `false` says that the queue and its bindings exist. */
+  /** With `false`, the worker declares neither the queue nor its bindings, which must exist already. */
   declare?: boolean;
   /** Says that only stashbridge consumes the queue, so that bridges may put several requests in one message. */
   pack?: boolean;
   queueType?: 'classic' | 'quorum';
-  /** A queue this long refuses requests, and their callers get `OVERLOADED`. */
+  /** When the queue holds this many messages, it refuses new requests, and their callers get `OVERLOADED`. */
   maxLength?: number;
   /** Makes the queue honour the `priority` of calls, up to this value. */
   maxPriority?: number;

@@ -10,7 +10,10 @@ const CHECK_EVERY = 1000;
 const isOverdue = (job: Job): boolean =>
   !job.isOver && performance.now() - Math.min(job.deadline, job.stoppedAt) >= OVERDUE_AFTER;
 
-/** Finds one queue's hung handlers. Each keeps its slot, because it may still use what `concurrency` protects. */
+/**
+ * Finds one queue's hung handlers. A hung handler keeps its concurrency slot, because it may still be using the
+ * resource that `concurrency` protects.
+ */
 export class Overdue {
   readonly #logged = new WeakSet<Job>();
   #timer: NodeJS.Timeout | undefined;
@@ -24,7 +27,7 @@ export class Overdue {
     return this.running.values().filter(isOverdue).length;
   }
 
-  /** One timer serves all the queue's handlers, and stops when none is running. */
+  /** Starts the timer that checks all the queue's handlers. The timer stops when no handler is left to check. */
   watch(): void {
     this.#timer ??= inNeutralContext(() => setTimeout(this.#check, CHECK_EVERY).unref());
   }

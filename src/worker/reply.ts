@@ -37,7 +37,7 @@ export function reply<Body = undefined>(body?: Body, options: ReplyOptions = {})
   return new HandlerReply(body as Body, options);
 }
 
-/** Throws a Failure for whatever the broker would refuse. */
+/** Encodes a handler's result as a message. Throws a `Failure` if the broker would refuse that message. */
 export function encodeResult(result: unknown, limits: Limits, textAsJson: boolean): Message {
   const encode: typeof encodeBody = textAsJson ? encodeTextAsJson : encodeBody;
   const message = result instanceof HandlerReply ? encodeWithOptions(result, limits, encode) : encode(result);
@@ -52,7 +52,7 @@ function encodeTextAsJson(value: unknown, contentType?: string): Message {
 }
 
 export function contentTypeIn({ contentType, headers }: ReplyOptions): string | undefined {
-  // Someone who knows HTTP will set the type as a header.
+  // Someone who is used to HTTP may set the content type as a header, so accept it there too.
   const header = Object.entries(encodeHeaders(headers)).find(([name]) => name.toLowerCase() === 'content-type')?.[1];
   return contentType ?? (shortStringRule.test(header) ? (header as string) : undefined);
 }
@@ -60,7 +60,7 @@ export function contentTypeIn({ contentType, headers }: ReplyOptions): string | 
 function encodeWithOptions({ body, options }: HandlerReply, limits: Limits, encode: typeof encodeBody): Message {
   const headers = encodeHeaders(options.headers);
   checkHeaderSize(headers, limits.maxHeaderBytes);
-  // The options of a Response have not been through `reply()`.
+  // Options that were taken from a fetch Response have not been validated by `reply()`.
   for (const name of ['status', 'contentType'] as const) {
     const [value, rule] = [options[name], rules[name]];
     if (value != null && !rule.test(value))

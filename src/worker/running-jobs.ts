@@ -1,7 +1,7 @@
 import { List } from '../base/list.js';
 import type { Job } from './job.js';
 
-/** The jobs that are running. They are indexed by correlation id only once one is looked up, which most never are. */
+/** The running jobs. The index by correlation id is built only on a lookup, because most jobs are never looked up. */
 export class RunningJobs {
   size = 0;
   readonly #unindexed = new List<Job>();

@@ -11,15 +11,15 @@ import type { HandlerReply } from './reply.js';
 
 type Content<R extends Schema, Streams> = AsyncIterable<Input<R>> | (false extends Streams ? Input<R> : never);
 
-// The compiler settles a handler's return type at the first overload that it tries, and widens 'paid' to string unless
-// it knows the reply's schema by then. So the overloads for plain targets expect a contract's answer too, and `NoInfer`
-// goes round the whole handler, which makes the compiler fill in the schema first.
+// TypeScript fixes a handler's return type at the first overload that it tries, and widens a literal such as 'paid' to
+// string unless it knows the reply schema by then. So the overloads for plain targets also expect a contract's
+// `Answer`, and `NoInfer` wraps the whole handler type, which makes the compiler infer the schema first.
 export type Answer<R extends Schema, Streams = boolean> = Content<R, Streams> | HandlerReply<Content<R, Streams>>;
 
 export interface WorkerEvents extends ConnectionEvents {
-  /** A request ended. `duration` is its handler's time in milliseconds, or 0 if that never ran. */
+  /** A request ended. `duration` is how long its handler ran, in milliseconds, or 0 if the handler never ran. */
   request: { queue: string; correlationId: string | undefined; outcome: RequestOutcome; duration: number };
-  /** A request was taken out of service. `kept` is false if it could not be put in the queue of parked requests. */
+  /** A request will not be run again. `kept` is false if it could not be put in the queue of parked requests. */
   parked: { queue: string; correlationId: string | undefined; reason: string; kept: boolean };
 }
 
@@ -32,7 +32,7 @@ export interface WorkerStats {
 export interface WorkerHealth {
   /** Whether every handler is taking requests. */
   ready: boolean;
-  /** Why not. */
+  /** Why the worker is not ready. */
   reason?: string;
   connected: boolean;
 }
@@ -80,9 +80,12 @@ export interface Answerer extends Events<WorkerEvents>, AsyncDisposable {
    * worker.use((body, ctx, next) => next().finally(() => console.log(ctx.target, ctx.id)));
    */
   use(middleware: Middleware): this;
-  /** Resolves once every handler is consuming. Waits while the broker or a queue's node is down; rejects if the broker refuses. */
+  /**
+   * Resolves once every handler is consuming. Waits while the broker or a queue's node is down, and rejects if the
+   * broker refuses the connection or a queue.
+   */
   start(): Promise<void>;
-  /** Stops taking requests, which wait in their queues or go to other workers. Those already taken still finish. */
+  /** Stops consuming, so new requests stay queued or go to other workers. Requests already delivered still finish. */
   pause(): Promise<void>;
   resume(): Promise<void>;
   health(): WorkerHealth;

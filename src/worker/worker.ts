@@ -16,9 +16,9 @@ import type { Middleware } from './middleware/pipeline.js';
 import type { HandlerOptions } from './options.js';
 import type { Answerer, WorkerEvents, WorkerHealth } from './types.js';
 
-/** A dead or blocked link never confirms that deliveries have stopped, and delivers nothing more either. */
+/** Limits the wait for a consumer cancel. A dead or blocked connection never confirms it, but delivers nothing. */
 const STOP_TIMEOUT = 1000;
-/** How much of the grace the last replies and acks may take to reach the broker. */
+/** How many milliseconds of the grace period the last replies and acks may take to reach the broker. */
 const FLUSH_TIMEOUT = 3000;
 
 const cores = shared('worker cores', new WeakMap<object, WorkerCore>());
@@ -32,7 +32,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
   #closing = false;
   #closed: Promise<void> | undefined;
 
-  /** For telemetry. */
+  /** Gives telemetry and the Nest adapter access to a worker's internals. */
   static coreOf(worker: Worker): WorkerCore {
     return cores.get(worker) as WorkerCore;
   }
@@ -74,7 +74,7 @@ export class Worker extends Emitter<WorkerEvents> implements Answerer {
     const consumer = refused();
     const cause = link.refusal ?? consumer?.subscription.error;
     if (!cause) return;
-    // A half-started worker would take requests and keep the process alive behind the error.
+    // Close a half-started worker, which would otherwise take requests and keep the process alive after `start` failed.
     if (first) await this.close();
     const target = consumer?.queue;
     const what = target ? `consume ${JSON.stringify(target)}` : 'start';
