@@ -18,13 +18,13 @@ import type { BridgeEvents, BridgeHealth, BridgeStats, Caller } from './types.js
 
 const cores = shared('bridges', new WeakMap<object, BridgeCore>());
 
-/** The public methods of the calling side. Each kind of call makes its reply handler, which dispatches the call. */
+/** The public methods of the calling side. Each kind of call has a `ReplyHandler` class, which dispatches the call. */
 export class Bridge extends Emitter<BridgeEvents> implements Caller {
   readonly #core: BridgeCore;
   #lateReplies = 0;
   #closed: Promise<void> | undefined;
 
-  /** Gives `http/`, `results/` and `telemetry/` the bridge's internals. `owner` names the function in the error. */
+  /** Gives `http/`, `results/` and `telemetry/` a bridge's internals. `owner` names the caller in the TypeError. */
   static coreOf(owner: string, bridge: unknown): BridgeCore {
     const core = cores.get(bridge as object);
     if (core) return core;

@@ -10,7 +10,7 @@ import type { CallOptions, Settings } from './options.js';
 export type OutgoingRequest = Message & { headers: Headers };
 
 export interface ReplyReceiver {
-  /** Returns true once the call has all that it waits for. Throws a Failure to fail it. */
+  /** Returns true if this reply completes the call. Throws a Failure to fail the call. */
   receive(reply: Message, call: Call): boolean;
 }
 
@@ -22,21 +22,21 @@ export interface ReplyHandler extends ReplyReceiver {
   readonly headers?: Headers;
   /** The kind of reply to ask the worker for. Without it, the worker sends one reply. */
   readonly accept?: string;
-  /** The policies for this kind of call, if not all of the bridge's apply to it. */
+  /** Replaces the bridge's policies, for a kind of call that needs only some of them. */
   readonly policies?: CallPolicies;
   /** Throws to refuse the call. */
   check?(call: Call): void;
-  /** Changes the request just before each time that it is published. */
+  /** Adjusts the request just before every publish, including resends. */
   stamp?(request: OutgoingRequest): void;
-  /** The broker has confirmed the request. */
+  /** The request's publisher confirm has arrived. */
   confirmed?(call: Call): void;
-  /** The channel was lost before the confirm came. The request may well have arrived, so by default the call waits on. */
+  /** The channel closed before the publisher confirm. The request may have arrived, so by default the call waits. */
   confirmLost?(call: Call): void;
   /** The broker has nacked the request. By default the policies send it again or end the call. */
   nacked?(call: Call): void;
-  /** Ends a call whose request was sent and whose deadline has come. `problem` is what ails the connection, if anything. */
+  /** Ends a published call at its deadline. `problem` says what is wrong with the connection, if anything. */
   expired?(call: Call, problem: string | undefined): void;
-  /** Whether the worker is told to stop when the call ends. By default it is told after a failure that it did not report. */
+  /** Whether to send the worker a cancellation when the call ends. Default: after any error but the worker's own. */
   stopsWorker?(call: Call, error: BridgeError | undefined): boolean;
   /** Called exactly once. Must not throw. */
   end(error: BridgeError | undefined): void;
@@ -44,19 +44,19 @@ export interface ReplyHandler extends ReplyReceiver {
 
 /**
  * - `nacked`: a queue refused the request.
- * - `unroutable`: no queue took the request.
- * - `unconfirmed`: the channel closed before the broker said whether it had the request.
+ * - `unroutable`: the broker returned the request, because it reached no queue.
+ * - `unconfirmed`: the channel closed before the request's publisher confirm arrived.
  * - `lost`: the request or its reply is known to be gone.
  */
 export type Setback = 'nacked' | 'unroutable' | 'unconfirmed' | 'lost';
 
 export interface TimeoutCause {
   reason: TimeoutReason;
-  /** For the error's message. */
+  /** What was observed, as text for the error's message. */
   facts: string;
 }
 
-/** How many milliseconds before its deadline the policies hear that a call is near it. */
+/** How many milliseconds before a call's deadline `Policy.nearDeadline` is called. */
 export const leadOf = (timeout: number): number => Math.floor(Math.min(timeout / 5, 500));
 
 /** The policies that apply to a call, taken together. `Policy` explains each step. */
@@ -87,14 +87,14 @@ export class Call {
   readonly settings: Settings;
   readonly policies: CallPolicies;
   readonly startedAt = performance.now();
-  /** Its place in the order in which the policies see calls begin. */
+  /** The call's sequence number within its bridge. A later call has a higher number. */
   serial = 0;
   route = INVALID_ROUTE;
-  /** The caller's own object, so it is read only while the call starts. */
+  /** The caller may change this object later, so read it only while the call starts. */
   options = NO_OPTIONS;
   /** The body as the caller gave it. It is kept only until the request reaches the outbox. */
   input: unknown;
-  /** Gets the replies. It is the handler, or a wrapper around it. */
+  /** Receives the call's replies. This is `handler` itself, or a `ReceiverWrapper`'s result around `handler`. */
   receiver: ReplyReceiver;
   timeout = 0;
   /** These three are copied from the options, which a caller may change while the call is pending. */
@@ -115,13 +115,13 @@ export class Call {
   size = 0;
   /** How many policies have been asked whether to delay the request. `Policies.delay` resumes from here. */
   delaysPassed = 0;
-  /** The call ended with a Failure that is marked `local`. */
+  /** Whether the call failed for a reason on the calling side (a `local` Failure), so the target is not to blame. */
   failedLocally = false;
-  /** The request was published with this bridge's own reply address, so its reply is lost if that address is. */
+  /** Whether `replyTo` was this bridge's reply queue or direct reply-to. Losing that address then loses the reply. */
   usesReplyQueue = false;
-  /** How many milliseconds after the call's start the broker confirmed that a queue has the request, once it has. */
+  /** Milliseconds from the call's start to its first publisher confirm. It is `undefined` until that confirm. */
   confirmedAfter: number | undefined;
-  /** The deadline on `timerClock()`. The dispatcher clears it once it has called `nearDeadline`. */
+  /** The deadline, by `timerClock()`. The dispatcher clears this field when it calls `nearDeadline`. */
   dueAt: number | undefined;
   #admitted = false;
   #holdsBody = false;
@@ -141,7 +141,7 @@ export class Call {
     this.id = this.request.correlationId = handler.id ?? nextId();
   }
 
-  /** Ends the call: with a Failure if one is given, and as a success if not. Does nothing to a call that has ended. */
+  /** Ends the call, as a success unless `failure` is given. Does nothing if the call has already ended. */
   settle(failure?: unknown): void {
     this.owner.settle(this, failure);
   }
@@ -151,7 +151,7 @@ export class Call {
     this.owner.send(this);
   }
 
-  /** The request or its reply is gone. The call fails with this reason, unless a policy sends it again. */
+  /** Reports that the request or its reply is lost. The call fails with `reason`, unless a policy resends it. */
   lose(reason: string): void {
     if (!this.policies.recover(this, 'lost')) this.settle(new Failure('UNAVAILABLE', reason));
   }
@@ -190,23 +190,23 @@ export class Call {
     this.#admitted = this.#holdsBody = true;
   }
 
-  /** A copy of the request has been written to the broker. */
+  /** Records that a copy of the request has been written to the broker. */
   published(): void {
     this.#copies++;
     this.#inFlight = true;
   }
 
-  /** A copy that was published is now known to have reached no queue. */
+  /** Records that a published copy of the request reached no queue. */
   returned(): void {
     this.#copies--;
   }
 
-  /** The request is waiting to be published again. */
+  /** Records that the request is waiting to be published again. */
   queuedAgain(): void {
     this.#inFlight = false;
   }
 
-  /** Records a message from a worker. An interim one, a progress report, shows only that the worker has the request. */
+  /** Records a message from a worker. A progress report shows that the worker has the request, but is no answer. */
   replied(reply: Message): void {
     if (!isInterim(reply)) this.#hasAnswer = true;
     if (this.#reachedWorker) return;
@@ -218,13 +218,13 @@ export class Call {
   markEnded(): boolean {
     if (this.#ended) return false;
     this.#ended = true;
-    // An error's stack can keep its call alive, and must not keep the body too.
+    // An error's stack trace can keep this call in memory, so drop the references to the body.
     this.input = undefined;
     this.request.body = EMPTY;
     return true;
   }
 
-  /** Lets go of the body, which will not be published again. Returns how many bytes that has freed. */
+  /** Drops the body once the request need not be published again. Returns the number of bytes freed. */
   releaseBody(): number {
     if (!this.#holdsBody) return 0;
     this.#holdsBody = false;
@@ -232,7 +232,7 @@ export class Call {
     return this.size;
   }
 
-  /** Takes back a body that was released, to publish it again. Returns how many more bytes are held. */
+  /** Undoes `releaseBody`, so that the request can be resent. Returns the number of bytes added. */
   restoreBody(body: Buffer): number {
     if (this.#holdsBody) return 0;
     this.#holdsBody = true;
@@ -244,10 +244,7 @@ export class Call {
     return this.startedAt + this.timeout - performance.now();
   }
 
-  /**
-   * Sets the request's reply address, expiration and deadline for publishing now. Returns `undefined` if no time is
-   * left.
-   */
+  /** Sets `replyTo`, `expiration` and the deadline header before a publish. Returns `undefined` past the deadline. */
   stamp(replyTo: string): Message | undefined {
     const left = Math.ceil(this.remaining());
     if (left <= 0) return undefined;
@@ -260,7 +257,7 @@ export class Call {
     return request;
   }
 
-  /** Makes the error that the caller sees. Anything but a Failure comes from a bad argument, such as a wrong option. */
+  /** Makes the caller's error. A thrown value that is not a Failure means a bad argument, such as a wrong option. */
   toError(thrown: unknown): BridgeError {
     const { code, message, details } =
       thrown instanceof Failure ? thrown : new Failure('INVALID_REQUEST', messageOf(thrown), { cause: thrown });

@@ -41,7 +41,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
   readonly outbox: Outbox;
   readonly breakers: BreakerPolicy | undefined;
   readonly loadShedding: LoadSheddingPolicy | undefined;
-  /** The policies for a call that wants no reply, and so says nothing about its target's workers. */
+  /** The policies for `send()`. They omit the breaker and load shedding, which judge a target by its replies. */
   readonly sendPolicies: Policies;
   readonly dispatcher: Dispatcher;
   readonly #closeHooks: (() => Promise<void>)[] = [];
@@ -57,7 +57,8 @@ export class BridgeCore extends Emitter<CoreEvents> {
       settings.breaker &&
       new BreakerPolicy(link, settings.breaker, loadShedding, (change) => this.emit('breaker', change));
     const control = new ControlSender(link, () => this.dispatcher.calls());
-    // Requests wait until it is known whether the control exchange may be used, since a stream's request says so.
+    // Requests wait until the broker has allowed or refused the control exchange. Stream credit travels over that
+    // exchange, so a stream's request must tell the worker whether to expect credit.
     const outbox = new Outbox(link, settings.directReplies, () => control.allowed !== undefined);
     control.onChange = () => outbox.changed();
     const resend = new ResendPolicy(link, settings);
@@ -77,7 +78,7 @@ export class BridgeCore extends Emitter<CoreEvents> {
     ];
     const judgingReplies = [breakers, loadShedding].filter((policy) => policy !== undefined);
     const policies = new Policies([...forEveryCall, ...judgingReplies]);
-    // A reply passes these from the last to the first, and then reaches its reply handler.
+    // A reply passes through these wrappers from the last to the first, and then reaches the call's reply handler.
     const wrappers: ReceiverWrapper[] = [
       (inner, { route }) => (route.contract ? new ContractReceiver(route.contract, inner) : inner),
       (inner, { route }) => (route.dialect ? new DialectReceiver(link, route.dialect, inner) : inner),

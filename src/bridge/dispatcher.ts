@@ -20,12 +20,10 @@ export interface DispatcherEvents {
   unmatched: Delivery;
 }
 
-/**
- * Wraps `inner` in a receiver that sees the call's replies first. Returns `inner` itself if the call needs no wrapper.
- */
+/** Wraps `inner` in a receiver that sees the call's replies first, or returns `inner` if the call needs no wrapper. */
 export type ReceiverWrapper = (inner: ReplyReceiver, call: Call) => ReplyReceiver;
 
-/** Runs every call: `dispatch` stashes it, `receive` finds it again, and `settle` is the only place where it ends. */
+/** Runs every call: `dispatch` stashes the call, `receive` matches replies to it, and only `settle` ends it. */
 export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, OutboxListener {
   readonly #stash = new ExpiringMap<Call>((call) => this.#timeIsUp(call));
   #serial = 0;
@@ -45,7 +43,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     return this.#stash.size;
   }
 
-  /** Never throws. A call that is refused has ended by the time it is returned, and its handler has the error. */
+  /** Never throws. If the call is refused, `handler.end` gets the error before this method returns. */
   dispatch(target: unknown, body: unknown, options: CallOptions | undefined, handler: ReplyHandler): Call {
     const call = new Call(this, handler);
     try {
@@ -135,7 +133,7 @@ export class Dispatcher extends Emitter<DispatcherEvents> implements CallOwner, 
     }
   }
 
-  /** A call is stashed until shortly before its deadline, and then again for the rest, so one timer serves both moments. */
+  /** A call's stash entry expires twice: shortly before the deadline, for `nearDeadline`, and then at the deadline. */
   #timeIsUp(call: Call): void {
     const rest = call.dueAt === undefined ? 0 : call.dueAt - timerClock();
     if (rest <= 0) return void this.#expire(call);

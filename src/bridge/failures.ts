@@ -21,12 +21,12 @@ export function unavailable(message: string): Failure {
 }
 
 /**
- * `problem` is what ails the connection now. An `obstacle` is anything else on the calling side that may have kept the
- * reply away. The target is not blamed after an obstacle, or for a request that the broker has not confirmed.
+ * Makes the `TIMEOUT` failure. `problem` is what is wrong with the connection now. `obstacle` is anything else on the
+ * calling side that may have held up the reply. An obstacle or a missing publisher confirm makes the failure `local`.
  */
 export function noReply(call: Call, problem: string | undefined, obstacle?: string): Failure {
   const found = obstacle ? undefined : call.policies.explainTimeout(call);
-  // With a problem on this side, the handler may have finished and its reply be held up.
+  // While the connection has a problem, do not blame a slow handler: its reply may be ready and unable to arrive.
   const cause = problem && found?.reason === 'slow_handler' ? undefined : found;
   const advice = call.hasAnswer
     ? 'the reply had begun and had not ended, so check the handler and whatever reads its stream'

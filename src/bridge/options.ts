@@ -23,26 +23,26 @@ import { shortStringRule } from '../wire/target.js';
 export const DEFAULT_TIMEOUT = 5000;
 
 export interface BreakerOptions {
-  /** Open above this share of failures in the last ten seconds. Default 50. */
+  /** The breaker opens when more than this percentage of the last ten seconds' calls failed. Default 50. */
   errorThresholdPercentage?: number;
-  /** Stay closed below this many calls in the last ten seconds. Default 10. */
+  /** The breaker stays closed while the last ten seconds had fewer calls than this. Default 10. */
   volumeThreshold?: number;
-  /** Milliseconds until one trial call is let through. Default 5000. */
+  /** Milliseconds until an open breaker lets one trial call through. Default 5000. */
   resetTimeout?: number;
 }
 
 export interface CallerOptions extends ConnectionOptions {
   /** The deadline of a call that sets none, in milliseconds. Default 5000. */
   timeout?: number;
-  /** Default 10,000. */
+  /** How many calls may be pending at once. Further calls fail with `OVERLOADED`. Default 10,000. */
   maxPending?: number;
-  /** The same for each target, so that a slow one cannot use up `maxPending`. Default: no separate limit. */
+  /** How many calls may be pending per target, so that a slow target cannot use up `maxPending`. Default: no limit. */
   maxPendingPerTarget?: number;
-  /** How often an `idempotent` call may be sent again. Default 5. */
+  /** How many times an `idempotent` call may be resent. Default 5. */
   maxResends?: number;
   /** The default for each call's `requireWorker`. */
   requireWorker?: boolean;
-  /** Bytes of requests that are unconfirmed, or kept for a resend. Default 256 MiB. */
+  /** The limit on the bytes of requests that await a publisher confirm or are kept for a resend. Default 256 MiB. */
   maxUnsentBytes?: number;
   /** A larger reply is not decoded, and fails with `BAD_REPLY`. Default 128 MiB, or `maxBodyBytes` if that is more. */
   maxReplyBytes?: number;
@@ -54,7 +54,7 @@ export interface CallerOptions extends ConnectionOptions {
   replies?: 'queue' | 'direct';
 }
 
-/** The part of a handler's `ctx` that a call inherits. It can be passed in place of the options. */
+/** The part of a handler's `ctx` that a nested call inherits. A `ctx` can be passed in place of a call's options. */
 export interface Parent {
   readonly signal: AbortSignal;
   readonly headers?: Headers;
@@ -67,7 +67,7 @@ export const signalOf = (parent: Parent & { [INHERITED_SIGNAL]?: AbortSignal }):
   parent[INHERITED_SIGNAL] ?? parent.signal;
 
 export interface CallOptions<Result = unknown> {
-  /** Milliseconds, covering connecting, publishing and waiting. */
+  /** The call's time limit in milliseconds. It covers connecting, publishing and waiting for the reply. */
   timeout?: number;
   signal?: AbortSignal;
   headers?: Headers;
@@ -77,15 +77,15 @@ export interface CallOptions<Result = unknown> {
   contentType?: string;
   /** Has the broker write the request to disk. */
   persistent?: boolean;
-  /** Running twice does no harm, so the bridge may send the request again if it may have been lost. */
+  /** Declares that running the request twice does no harm, so the bridge may resend a request that may be lost. */
   idempotent?: boolean;
   /** Fails with `NO_WORKERS` rather than wait in a queue that has no consumer. */
   requireWorker?: boolean;
-  /** Whom the call is made for. The failures of one subject do not open the breaker while others succeed. */
+  /** The user or tenant behind the call. One subject's failures do not open the breaker while others succeed. */
   subject?: string;
   /** Gets what the handler passes to `ctx.progress()`. */
   onProgress?(value: Unchecked): unknown;
-  /** A handler's `ctx`. The call ends by that request's deadline, is aborted with it, and carries its `x-request-id`. */
+  /** A handler's `ctx`. The call inherits the deadline, abort signal and `x-request-id` of the handler's request. */
   ctx?: Parent;
   /** The result when the service fails; never used for an abort, a bad request or a worker's 4xx. */
   fallback?: Result | ((error: BridgeError) => Result | Promise<Result>);

@@ -2,9 +2,9 @@ import type { BridgeError } from '../wire/errors.js';
 import type { Message } from '../wire/message.js';
 import type { Call, CallPolicies, Setback, TimeoutCause } from './call.js';
 
-/** A rule that applies to calls. Each method is optional, and they are listed in the order they run. */
+/** A rule that applies to calls. Every method is optional. The methods are listed in the order in which they run. */
 export interface Policy {
-  /** Throws a Failure to refuse the call. It must not count the call yet, because a later policy may refuse it. */
+  /** Throws a Failure to refuse the call. A later policy may still refuse it, so count calls in `begin`, not here. */
   admit?(call: Call): void;
   /** Every policy has admitted the call. */
   begin?(call: Call): void;
@@ -49,7 +49,7 @@ export class Policies implements CallPolicies {
     for (const policy of this.#begin) policy.begin(call);
   }
 
-  /** Each policy is asked once for each call, so a call that was held back goes on with the next policy. */
+  /** Asks each policy once per call. When a delayed call is sent on, the asking resumes with the next policy. */
   delay(call: Call): boolean {
     while (call.delaysPassed < this.#delay.length) if (this.#delay[call.delaysPassed++]?.delay(call)) return true;
     return false;

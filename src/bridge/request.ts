@@ -37,7 +37,8 @@ export function buildRequest(call: Call, target: unknown, body: unknown, given: 
   if (headers || handler.headers) request.headers = Object.assign(encodeHeaders(headers), handler.headers);
   const requestId = ctx && !requestIdIn(request.headers) && requestIdIn(ctx.headers);
   if (requestId) request.headers['x-request-id'] = requestId;
-  // A handler that passes on `ctx.headers` also passes on the dead-letter history of its own request.
+  // A handler that forwards `ctx.headers` also forwards its own request's `x-death` (dead-letter history). State the
+  // routing key, so that the next worker does not take it from that history.
   if (request.headers['x-death']) request.headers[REQUEST.routingKey] = call.route.routingKey;
   if (headers || handler.headers) checkHeaderSize(request.headers, settings.maxHeaderBytes);
   if (handler.accept) request.headers[REQUEST.accept] = handler.accept;

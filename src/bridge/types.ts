@@ -11,7 +11,7 @@ import type { SendOptions } from './replies/one-way.js';
 
 type StreamOptions = Omit<CallOptions, 'fallback'>;
 
-/** `null` if a fallback can be that. A fallback of type `any` widens nothing. */
+/** Gives `null` if the fallback's type includes `null`. Otherwise, and for a fallback of type `any`, gives `never`. */
 type NullIn<Fallback> = 0 extends 1 & Fallback ? never : Fallback & null;
 
 export interface BridgeEvents extends ConnectionEvents {
@@ -31,7 +31,7 @@ export interface BridgeEvents extends ConnectionEvents {
 export interface BridgeHealth {
   /** Whether a call made now could be sent and answered. */
   ready: boolean;
-  /** Why not. */
+  /** Why `ready` is false. */
   reason?: string;
   connected: boolean;
   /** The breakers that are not closed, by target. */
@@ -129,7 +129,7 @@ export interface Caller extends Events<BridgeEvents>, AsyncDisposable {
    * for (const { name, handlers } of await bridge.discover()) console.log(name, handlers.length);
    */
   discover(options?: { timeout?: number }): Promise<DiscoveredWorker[]>;
-  /** Waits until calls can be sent. Rejects if the broker refuses us, the bridge closes, or `timeout` passes. */
+  /** Waits until calls can be sent. Rejects if the broker refuses access, the bridge closes, or `timeout` passes. */
   ready(options?: { timeout?: number }): Promise<void>;
   health(): BridgeHealth;
   stats(): BridgeStats;

@@ -8,13 +8,13 @@ import type { Route } from '../../wire/route.js';
 import { isShortString } from '../../wire/target.js';
 import type { Call } from '../call.js';
 
-/** How many cancellations are kept through an outage. Workers stop the rest at their deadlines. */
+/** How many cancellations are buffered during an outage. Any further calls run on until their deadlines. */
 const MAX_WAITING = 10_000;
 
 /** Sends control messages to workers: cancellations, stream credit and the bridge's time. */
 export class ControlSender {
   readonly #control: ControlChannel;
-  /** The unsent cancellations by routing key. Each maps call ids to the milliseconds that they had left. */
+  /** The unsent cancellations by routing key. Each batch maps a call's id to the milliseconds that it had left. */
   readonly #cancels = new Map<string, Record<string, number>>();
   #waiting = 0;
   /** Called when `allowed` may have changed. */
@@ -44,9 +44,7 @@ export class ControlSender {
     return this.#control.allowed;
   }
 
-  /**
-   * The cancellations of one event-loop turn go out together, since a slow worker makes many calls time out at once.
-   */
+  /** Batches the cancellations of one event-loop tick, since a slow worker makes many calls time out at once. */
   cancel(route: Route, id: string, remaining: number): void {
     if (this.#control.allowed === false || this.#waiting >= MAX_WAITING) return;
     const key = controlKeyOf(route);
@@ -56,7 +54,7 @@ export class ControlSender {
     if (this.#waiting++ === 0) inNextTurn(this.#flush);
   }
 
-  /** If the message is a worker asking for our time, answers it and returns true. */
+  /** If the message is a worker's request for this bridge's clock time, sends the time and returns true. */
   answerClock({ headers, replyTo }: Message): boolean {
     const question = headers?.[REPLY.clock];
     if (typeof question !== 'string') return false;

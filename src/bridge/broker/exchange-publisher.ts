@@ -32,30 +32,30 @@ export interface PublisherOwner {
   changed(): void;
 }
 
-/** A channel that nacks is replaced only if it is this old, and waits at most this long for its other confirms. */
+/** In ms: a channel's minimum age for being replaced after a nack, and the longest wait for its remaining confirms. */
 const REPLACE_AFTER = 500;
 
 /**
- * Publishes to one exchange, in order, on a channel of its own: the broker answers a missing or forbidden
- * exchange by closing the channel, and that must not touch calls to other exchanges.
+ * Publishes to one exchange, in order. Each exchange has its own channel, because the broker closes a channel that
+ * publishes to a missing or forbidden exchange, and that must not affect calls to other exchanges.
  */
 export class ExchangePublisher {
   /** The calls whose requests cannot be published yet, in order. */
   waiting = new Set<Call>();
-  /** Watches for publisher confirms. */
+  /** Notices when the broker stops sending publisher confirms. */
   readonly watchdog: Watchdog;
-  /** The calls that await a confirm, in order of publishing. A call that is sent again can be here twice. */
+  /** The calls that await a publisher confirm, in publishing order. A resent call can be in the list twice. */
   readonly #unconfirmed = new List<Call>();
   #channel: Channel | undefined;
-  /** Publishes on the channel. */
+  /** Every publish on `#channel` goes through this packer, which may combine requests into packs. */
   #packer: Packer | undefined;
   #opening = false;
   #hasPublishedSinceConfirm = false;
-  /** A channel's first request is sent alone. If the broker refuses the exchange, no other request is in doubt. */
+  /** Until this is true, only one request is published, so a refused exchange leaves no other request in doubt. */
   #exchangeAccepted = false;
   #paused = false;
   #openedAt = 0;
-  /** Set after a nack. The channel takes no more requests, and is closed when this fires at the latest. */
+  /** Set after a nack. The channel then takes no more requests, and closes on its last confirm or when this fires. */
   #replaceTimer: NodeJS.Timeout | undefined;
 
   constructor(
@@ -73,7 +73,7 @@ export class ExchangePublisher {
     return this.#channel?.open === true;
   }
 
-  /** Publishes the request now if it can, and otherwise keeps it until `flush`. */
+  /** Publishes the request now if the channel is writable. Otherwise the request waits for `flush`. */
   add(call: Call): void {
     const replyTo = this.waiting.size === 0 ? this.#replyToIfWritable() : undefined;
     if (replyTo) this.#publish(call, replyTo);
@@ -93,7 +93,7 @@ export class ExchangePublisher {
     }
   }
 
-  /** Hands the channel the requests that wait for the end of the turn. */
+  /** Publishes at once the requests that the packer is holding until the end of this event-loop tick. */
   flushPacks(): void {
     this.#packer?.flush();
   }
@@ -186,8 +186,8 @@ export class ExchangePublisher {
   }
 
   /**
-   * A channel that first meets a quorum queue during an election can go on nacking for ever (seen on RabbitMQ 3.10).
-   * So a channel that nacks is replaced, once its other requests are confirmed.
+   * A channel that first publishes to a quorum queue during a leader election can get nacks for ever (seen on RabbitMQ
+   * 3.10). So a channel that gets a nack is replaced, once its other requests are confirmed.
    */
   #nacked(call: Call, channel: Channel): void {
     this.owner.listener.nacked(call);
@@ -219,8 +219,8 @@ export class ExchangePublisher {
   }
 
   /**
-   * Handles a channel that the broker closed over one request. The broker took the requests before that one, and
-   * discarded those after it.
+   * Handles a channel that the broker closed because it refused one request. The broker accepted the requests published
+   * before the refused request, and discarded those published after it.
    */
   #handleRefusal(error: BrokerError, unconfirmed: Call[]): void {
     const limit = this.owner.link.learnFrom(error);

@@ -10,8 +10,8 @@ export interface OutboxListener {
   receive(reply: Delivery): void;
   nacked(call: Call): void;
   unroutable(call: Call): void;
-  /** The channel closed before the broker said whether it had the request. */
+  /** The channel closed before the request's publisher confirm arrived. */
   unconfirmed(call: Call): void;
-  /** The replies to some of the calls that were sent so far will not come. */
+  /** A reply address was lost, so the published calls that match `isAffected` will get no reply. */
   repliesLost(reason: string, isAffected: (call: Call) => boolean): void;
 }

@@ -14,12 +14,12 @@ export interface OutboxEvents {
   change: undefined;
 }
 
-/** Past this many, idle publishers are closed. Callers can name any number of exchanges, and each takes a channel. */
+/** Idle publishers are closed beyond this many, as each uses a channel and callers can name any number of exchanges. */
 const MAX_PUBLISHERS = 64;
 
 /** Holds requests until the broker has confirmed them. Each exchange has a publisher of its own. */
 export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
-  /** The size in bytes of the bodies that are held. */
+  /** The total size of the request bodies that are held, in bytes. `maxUnsentBytes` limits this. */
   bytes = 0;
   /** Set by the dispatcher, before the link starts. */
   listener!: OutboxListener;
@@ -49,13 +49,13 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
     }
   }
 
-  /** Where replies should go; `undefined` while requests must wait. */
+  /** The `replyTo` address for a request, or `undefined` while requests cannot be published. */
   verifiedReplyTo(): string | undefined {
     if (this.link.blocked !== undefined || !this.link.verify() || !this.prepared()) return undefined;
     return this.#replyQueue ? this.#replyQueue.address : DIRECT_REPLY_TO;
   }
 
-  /** Why a call made now would have to wait or go unconfirmed, if it would. */
+  /** The reason why a request could not be published or confirmed now, or `undefined` if all is well. */
   get problem(): string | undefined {
     const opening =
       this.#publisher('').open && this.prepared() ? undefined : 'the channel for requests is not open yet';
@@ -84,7 +84,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
   }
 
   confirmed(call: Call): void {
-    // A late confirm must not take the body of a request that is waiting to be sent again.
+    // Keep the body if the request may be resent: the call is idempotent, or this confirm is for an earlier copy.
     if (!call.idempotent && call.inFlight) this.bytes -= call.releaseBody();
     call.confirmedAfter ??= performance.now() - call.startedAt;
     call.handler.confirmed?.(call);
@@ -104,7 +104,7 @@ export class Outbox extends Emitter<OutboxEvents> implements PublisherOwner {
     await Promise.all([this.#replyQueue, ...this.#retiredReplyQueues].map((queue) => queue?.close()));
   }
 
-  /** A node that is drained for maintenance keeps its classic queues only until it stops, so new calls need a new queue. */
+  /** Starts a new reply queue, because a node in maintenance mode will stop, and its classic queues with it. */
   async #moveReplyQueue(): Promise<void> {
     const old = this.#replyQueue;
     if (!old) return;

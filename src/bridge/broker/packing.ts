@@ -5,13 +5,13 @@ import type { Channel, Delivery } from '../../transport/transport.js';
 import { type Message, REPLY, REQUEST } from '../../wire/message.js';
 import { NO_ROOM, OUTCOME_UNKNOWN } from '../../wire/reply.js';
 
-/** A worker's offer to take packs holds for this many milliseconds. */
+/** A worker offers, in a reply header, to accept packs (many requests in one message). An offer lasts this many ms. */
 const OFFER_LASTS = 10_000;
-/** The worker that wants the smallest packs decides, until it has not said so for this long. */
+/** The smallest pack size that a queue's workers offer wins, until it has not been repeated for this many ms. */
 const SMALLEST_WINS_FOR = 1000;
-/** After a worker has refused a pack, its queue gets none for this long. */
+/** After a worker has refused a pack, no packs are sent to its queue for this many milliseconds. */
 const REFUSAL_LASTS = 30_000;
-/** With few calls under way, one large pack would leave the caller and the worker waiting for each other. */
+/** A pack holds at most this share of the pending calls, or the bridge and the worker would take turns being idle. */
 const SHARE_OF_PENDING = 1 / 2;
 const SMALL_PACK = 8;
 const MAX_OFFERS = 1000;
@@ -24,7 +24,7 @@ export interface PackingOwner {
   pending(): number;
   isPending(request: Message): boolean;
   receive(reply: Delivery): void;
-  /** Sends a request again by itself, unless its call has ended. */
+  /** Resends one request of a refused pack, unless the request's call has ended. */
   resend(request: Message): void;
 }
 
@@ -38,7 +38,7 @@ interface SentPack {
 /** Packs the requests for queues whose workers have offered to take packs, and unpacks replies. */
 export class Packing implements PackRules {
   readonly #offers = new Map<string, { size: number; firmUntil: number; until: number }>();
-  /** A pack is kept until all its calls have ended: one that is partly answered can still be redelivered and refused. */
+  /** A pack is kept until all its calls end, since a partly answered pack can still be redelivered and refused. */
   readonly #unanswered = new ExpiringMap<SentPack>(undefined, { unref: true });
   #deliveriesSinceSweep = 0;
 
@@ -61,7 +61,7 @@ export class Packing implements PackRules {
     const { correlationId: id = '', replyTo } = requests[0] as Message;
     const ttl = requests.reduce((longest, { expiration }) => Math.max(longest, Number(expiration)), 0);
     this.#unanswered.take(id);
-    // Whole seconds, so that many share a timer.
+    // Round the TTL up to whole seconds, so that many packs share one timer.
     this.#unanswered.add(id, { id, queue, requests }, Math.ceil(ttl / 1000) * 1000);
     const pack = encodePack(requests, REQUEST.pack);
     pack.correlationId = id + PACK_SUFFIX;
@@ -70,12 +70,12 @@ export class Packing implements PackRules {
     return pack;
   }
 
-  /** A malformed pack is passed on whole, and is dropped as a reply that nobody waits for. */
+  /** Unpacks a delivery into replies. A malformed pack is passed on whole, matches no call, and is dropped. */
   receive(delivery: Delivery): void {
     const replies = decodePack(delivery, REPLY.pack);
     if (!replies) this.#receiveOne(delivery);
     else for (const reply of replies) this.#receiveOne(reply);
-    // The more packs there are, the rarer the sweep, so its cost for each delivery is constant.
+    // A sweep visits all n packs, so it runs once in n deliveries. The cost per delivery is then constant.
     if (this.#unanswered.size > 0 && ++this.#deliveriesSinceSweep >= this.#unanswered.size) this.#sweep();
   }
 
@@ -110,9 +110,9 @@ export class Packing implements PackRules {
     this.#offers.set(queue, { size, firmUntil, until: Math.max(now + OFFER_LASTS, firmUntil) });
   }
 
-  /** A worker replies to the pack itself only if it cannot read it, or has no room for it. */
+  /** Handles a worker's refusal of a whole pack: it cannot read the pack, has no room, or will not run a redelivery. */
   #refused(queue: string, requests: Message[], reply: Delivery): void {
-    // A worker that only lacks room will say by its offers when it has some again.
+    // After `NO_ROOM`, pause packing only briefly, because the worker's next offers show when it has room again.
     const until =
       performance.now() + (reply.headers?.[REPLY.status] === NO_ROOM.status ? SMALLEST_WINS_FOR : REFUSAL_LASTS);
     this.#offers.set(queue, { size: 1, firmUntil: until, until });

@@ -13,8 +13,9 @@ import type { Call } from '../call.js';
 import type { Policy } from '../policy.js';
 
 /**
- * A queue's counts, or why they are not known. `down` means that the queue's node is down. `forbidden` means that the
- * account may not ask: RabbitMQ 4.2.6 and later check permissions on a passive declare.
+ * A queue's message and consumer counts, or why they are unknown. `down` means that the queue's node is down.
+ * `forbidden` means that the account may not inspect the queue: RabbitMQ 4.2.6 and later check permissions on a passive
+ * declare.
  */
 export type Finding = Counts | 'missing' | 'down' | 'forbidden' | 'unknown';
 
@@ -27,19 +28,19 @@ export interface Look {
 }
 
 /**
- * After a refusal, or while a question hangs, the broker is not asked again for this long. Each refusal closes a channel
- * and is logged, and each hanging question ties one up.
+ * After a passive declare is refused, or while it hangs, the queue is not inspected for this many milliseconds. The
+ * broker logs each refusal and closes the channel, and each hanging declare ties up a channel.
  */
 const PAUSE = 60_000;
-/** Callers can name any number of queues, so only this many pauses and looks are remembered. */
+/** Callers can name any number of queues, so pauses and results are remembered for only this many. */
 const MAX_QUEUES = 1000;
 
-/** The one place where a bridge looks at a queue. Those who ask about a queue at about the same time share one look. */
+/** Inspects queues with passive declares, for the whole bridge. Concurrent inspections of a queue share one declare. */
 export class QueueInspector implements Policy {
   readonly #callbacksByQueue = new Map<string, Map<Call, (finding: Finding) => void>>();
   readonly #looks = new Map<string, Look>();
   readonly #findings = new Map<string, Finding>();
-  /** The queues that are not asked about for now, oldest first, and the finding that stands in for an answer. */
+  /** The queues whose inspection is paused, oldest first, each with the finding to report in the meantime. */
   readonly #paused = new Map<string, { finding: 'forbidden' | 'unknown'; since: number }>();
   #warned = false;
 
@@ -56,7 +57,7 @@ export class QueueInspector implements Policy {
     if (callbacks?.delete(call) && callbacks.size === 0) this.#callbacksByQueue.delete(call.route.routingKey);
   }
 
-  /** Calls `then` with what a look at the call's queue finds, unless the call has ended by then. */
+  /** Inspects the call's queue and passes the finding to `then`, unless the call has ended in the meantime. */
   ask(call: Call, then: (finding: Finding) => void): void {
     if (call.ended) return;
     const queue = call.route.routingKey;
@@ -64,7 +65,7 @@ export class QueueInspector implements Policy {
     void this.#count(queue);
   }
 
-  /** Starts a look, unless one is under way or was started within the last `maxAge` milliseconds. */
+  /** Starts a passive declare, or reuses the last if it is unanswered or began under `maxAge` milliseconds ago. */
   look(queue: string, maxAge = 0): Look {
     const last = this.#looks.get(queue);
     if (last && (!last.finding || performance.now() - last.askedAt < maxAge)) return last;
@@ -78,7 +79,7 @@ export class QueueInspector implements Policy {
     return look;
   }
 
-  /** What the latest look that has been answered found, whoever asked for it. */
+  /** The result of the queue's most recent completed inspection, whichever policy asked for it. */
   latest(queue: string): Finding | undefined {
     return this.#findings.get(queue);
   }

@@ -10,20 +10,20 @@ import type { Call } from '../call.js';
 import type { OutboxListener } from './listener.js';
 import type { Packing } from './packing.js';
 
-/** How long the queue outlives a bridge that is cut off, or has crashed. */
+/** The broker deletes the reply queue this many milliseconds after its bridge has disconnected or crashed. */
 const EXPIRES = 5 * 60_000;
-/** A vhost can default to quorum queues, which would write every reply to disk on several nodes. */
+/** Asks for a classic queue. A vhost can default to quorum queues, which write every reply to disk on several nodes. */
 const ARGUMENTS = { 'x-queue-type': 'classic', 'x-expires': EXPIRES };
 const ACK_WINDOW = 128;
 const ACK_DELAY = 100;
 const RETIRED_CHECK_EVERY = 1000;
 
-/** The bridge's named reply queue. It outlives a dropped connection, and is replaced when it is itself lost. */
+/** The bridge's named reply queue. It survives a dropped connection. If the queue is lost, a new queue is declared. */
 export class ReplyQueue {
   refusal: Error | undefined;
   #name = '';
   #declared = false;
-  /** Why the last try to consume failed. */
+  /** Why the last attempt to consume the queue failed. */
   #error: Error | undefined;
   #nextPriority = 0;
   #isRetired = false;
@@ -34,7 +34,7 @@ export class ReplyQueue {
     private readonly owner: { readonly listener: OutboxListener; readonly packing: Packing; changed(): void },
   ) {
     this.#recovering = new RecoveringChannel(link, {
-      // A second try gets the usual time, in case the broker is slow over every queue.
+      // If the last attempt went unanswered, drop the short `ANSWER_TIMEOUT`: the broker may be slow for every queue.
       setup: (channel) =>
         this.#error instanceof UnansweredError
           ? this.#attach(channel)
@@ -60,7 +60,7 @@ export class ReplyQueue {
     return this.refusal?.message ?? `the reply queue is not ready${this.#error ? `: ${this.#error.message}` : ''}`;
   }
 
-  /** Takes only the replies that are still owed, and is deleted when no call waits for one. */
+  /** Keeps consuming until no pending call has this queue as its `replyTo`, and then deletes the queue. */
   async retire(): Promise<void> {
     this.#isRetired = true;
     const isOwed = (): boolean =>
@@ -78,15 +78,15 @@ export class ReplyQueue {
   }
 
   async #attach(channel: Channel): Promise<void> {
-    // It is declared only once. Declaring it again would hide that it had been deleted, along with its replies.
+    // Declare the queue only once. Redeclaring would hide that the queue had been deleted, along with its replies.
     if (!this.#declared && !this.#isRetired) {
-      // A declaration that failed can still take effect, and leave a queue that never works.
+      // Use a new name each time, because a failed declaration can still take effect and leave a broken queue.
       this.#name = newPackReaderName();
       await channel.declareQueue(this.#name, { arguments: ARGUMENTS });
     }
     this.#declared = true;
     const acks = new Acks(channel, ACK_WINDOW, ACK_DELAY);
-    // The broker may not know yet that the previous consumer is dead. A higher priority sends the replies to this one.
+    // The broker may not know yet that the previous consumer is dead. A higher consumer priority gets the replies here.
     await channel.consume(this.#name, { priority: this.#nextPriority++ }, (reply) => {
       acks.finished(reply.tag);
       this.owner.packing.receive(reply);
@@ -104,7 +104,7 @@ export class ReplyQueue {
       this.link.logger.warn({ queue: this.#name }, `Cannot consume the reply queue: ${error.message}`);
     }
     this.#error = error;
-    // A queue whose node is down can be neither used nor declared, so its name is lost with it.
+    // A queue whose node is down can be neither consumed nor redeclared, so the next attempt uses a new name.
     if (this.#declared && (error instanceof UnansweredError || isBrokerError(error, NOT_FOUND))) {
       this.#declared = false;
       if (this.#isRetired) this.#recovering.release();

@@ -2,11 +2,11 @@ import { type DiscoveredWorker, decodeDescription } from '../../wire/discovery.j
 import type { Message } from '../../wire/message.js';
 
 const MAX_WORKERS = 10_000;
-/** Once this much is kept, further workers are listed without their schemas. */
+/** Once the answers take this many bytes, further workers are listed without their schemas. */
 const MAX_BYTES_WITH_SCHEMAS = 32 * 1024 * 1024;
 const MAX_BYTES = 2 * MAX_BYTES_WITH_SCHEMAS;
 
-/** The valid answers to one question, in bounded memory. */
+/** Collects the workers' valid answers to one discovery request, in bounded memory. */
 export class Answers {
   readonly #workers: DiscoveredWorker[] = [];
   #bytes = 0;
@@ -27,7 +27,7 @@ export class Answers {
     return this.#workers.push(worker) <= MAX_WORKERS && this.#bytes <= MAX_BYTES;
   }
 
-  /** In an order that does not depend on who answered first. */
+  /** Sorts the workers by name, host and pid, so that the order does not depend on which answered first. */
   sorted(): DiscoveredWorker[] {
     return this.#workers.sort((a, b) => compare(a.name, b.name) || compare(a.host, b.host) || a.pid - b.pid);
   }

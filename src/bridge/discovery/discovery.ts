@@ -9,8 +9,8 @@ import { Answers } from './answers.js';
 const NOT_ALLOWED = `the account may not use the exchange "${CONTROL_EXCHANGE}"; give it configure and write permission for that name`;
 
 /**
- * Asks every worker to describe itself, and collects the answers for `timeout` ms, or until one is enough. They come
- * by direct reply-to on a channel of their own, so they need no queue and never reach the dispatcher or its policies.
+ * Asks every worker to describe itself, and collects answers for `timeout` ms or until `isEnough` returns true. The
+ * answers come by direct reply-to on a separate channel, so they need no queue and bypass the dispatcher and policies.
  */
 export function discoverWorkers(
   core: BridgeCore,
@@ -61,7 +61,7 @@ export function discoverWorkers(
       if (core.closing) fail('CLOSED', 'the bridge is closed');
       else if (link.refusal) fail('UNAVAILABLE', link.refusal.message, link.refusal);
       else if (state !== 'waiting') {
-        // Answers are lost with the connection, and a part of the list would pass for the whole.
+        // Direct replies are lost with the connection. Fail, because a partial list of workers would look complete.
         if (!link.connection) lost(undefined);
       } else if (control.allowed === false) fail('UNAVAILABLE', NOT_ALLOWED);
       else if (control.allowed && link.connection && !link.problem && link.verify()) {

@@ -5,7 +5,7 @@ import { aborted } from '../failures.js';
 import { type Parent, signalOf } from '../options.js';
 import type { Policy } from '../policy.js';
 
-/** Ends a call when its signal aborts, or when the request that it was made for (its `ctx`) is no longer wanted. */
+/** Ends a call when its `signal` aborts, or when its parent request (the `ctx` option) is aborted or times out. */
 export class AbortPolicy implements Policy {
   readonly #stopListening = new Map<Call, () => void>();
 
@@ -22,8 +22,8 @@ export class AbortPolicy implements Policy {
     this.#stopListening.set(call, () => {
       own?.();
       inherited?.();
-      // Called for its side effect. If no time is left, the worker then treats the parent handler's result as possibly
-      // partial.
+      // Called for its side effect: if `remaining()` returns 0, the worker assumes that the deadline may have cut the
+      // parent handler's work short.
       ctx?.remaining();
     });
   }

@@ -4,7 +4,7 @@ import { breaksSchema } from '../../wire/errors.js';
 import type { Call } from '../call.js';
 import type { Policy } from '../policy.js';
 
-/** Holds a request back until it has passed its contract. Validators may be asynchronous. */
+/** Delays a request until its body has passed the contract's validator, which may be asynchronous. */
 export const contractPolicy: Policy = {
   delay(call): boolean {
     const { contract } = call.route;
@@ -17,7 +17,7 @@ export const contractPolicy: Policy = {
   },
 };
 
-/** The body is sent as it was given, so that the worker's validator transforms it once, and not a second time. */
+/** Discards the validator's output. The worker validates too, so a transformed body would be transformed twice. */
 async function checkRequest({ input, settings }: Call, contract: Contract): Promise<void> {
   const value = input instanceof Encoded ? decodeBody(input, settings.maxBodyBytes) : input;
   const { issues } = await validate(contract.request, value);

@@ -4,8 +4,8 @@ import { overloaded, QUEUE_DOWN } from '../failures.js';
 import type { Policy } from '../policy.js';
 
 /**
- * Ends a call that was nacked. A nack comes from a full queue, which has not taken the request, or from a failing one,
- * which may have passed it on first, so the broker is asked which it was.
+ * Ends a call whose request was nacked. A full queue nacks without taking the request, but a failing queue may have
+ * delivered the request before the nack. A passive declare of the queue tells the two cases apart.
  */
 export class FullQueuePolicy implements Policy {
   constructor(private readonly inspector: QueueInspector) {}
@@ -20,7 +20,8 @@ export class FullQueuePolicy implements Policy {
         if (finding === 'down') return call.lose(QUEUE_DOWN);
         if (finding === 'missing' || finding === 'unknown')
           return call.lose('its queue failed while taking the request');
-        // If the account may not ask, a full queue is by far the likelier cause, but that is not certain.
+        // If the account may not inspect the queue, a full queue is likely but not certain, so `delivered` stays
+        // 'maybe'.
         if (finding !== 'forbidden') call.returned();
         call.settle(full);
       });

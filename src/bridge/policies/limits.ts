@@ -6,7 +6,7 @@ import type { Policy } from '../policy.js';
 /** Enforces `maxPending`, `maxUnsentBytes` and `maxPendingPerTarget`. */
 export class LimitsPolicy implements Policy {
   #pending = 0;
-  /** Counted only if there is a limit for it. */
+  /** Exists only if `maxPendingPerTarget` is set. */
   readonly #pendingByTarget: Map<string, number> | undefined;
 
   constructor(

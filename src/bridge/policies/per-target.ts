@@ -3,7 +3,7 @@ import type { Route } from '../../wire/route.js';
 /** Callers can name any number of targets, so beyond this many the idle ones are forgotten. */
 const MAX_TARGETS = 1000;
 
-/** What a policy keeps for each target. At the limit, an idle target makes room for a new one. */
+/** Holds a policy's state for each target. At `MAX_TARGETS`, adding a target evicts an idle target. */
 export class PerTarget<State> {
   readonly #states = new Map<string, State>();
 
@@ -36,7 +36,7 @@ export class PerTarget<State> {
     for (const [key, state] of this.#states) {
       if (this.#states.size < MAX_TARGETS || ++looked > 8) return;
       this.#states.delete(key);
-      // A busy target goes to the back, so that the next short search looks at other targets.
+      // Each search checks at most 8 targets, so a busy target moves to the end and the next search checks others.
       if (!this.tryForget(state)) this.#states.set(key, state);
     }
   }

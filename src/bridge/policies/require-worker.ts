@@ -5,7 +5,7 @@ import { noRoute, QUEUE_DOWN, unavailable } from '../failures.js';
 import type { Policy } from '../policy.js';
 import { PerTarget } from './per-target.js';
 
-/** After the broker has reported a consumer, it is not asked again for this many milliseconds. */
+/** Once a queue is seen to have a consumer, the check is skipped for this many milliseconds. */
 const RECHECK_AFTER = 500;
 
 /** Fails a call with `requireWorker` if its queue is known to have no consumer. */

@@ -4,14 +4,11 @@ import type { Call, Setback } from '../call.js';
 import type { Settings } from '../options.js';
 import type { Policy } from '../policy.js';
 
-/** No broker restarts, or finds that a node is down, faster than this. */
+/** A broker needs at least this many milliseconds to restart, or to notice that one of its nodes is down. */
 const RESTART_TIME = 1000;
 /** For this long after a failover, a nack more likely comes from a quorum queue's election than from a full queue. */
 const ELECTION_TIME = 15_000;
-/**
- * Each new call adds this to the budget and each resend takes 1, so resends add at most a fifth to the load in the long
- * run.
- */
+/** Each call adds this to the resend budget and each resend takes 1, so resends add at most 20% to long-run load. */
 const BUDGET_PER_CALL = 0.2;
 
 /** Sends `idempotent` calls again when they, or their replies, may have been lost. */
@@ -31,7 +28,8 @@ export class ResendPolicy implements Policy {
         lost = { url, at: silent ? -Infinity : performance.now() };
       })
       .on('connect', ({ url, reconnect }) => {
-        // If only the connection was cut, confirmed requests are still in their queues and their replies still come.
+        // A quick reconnect to the same node means that only the connection dropped. Confirmed requests are then still
+        // in their queues and their replies will still arrive, so nothing is resent.
         if (!reconnect || (url === lost.url && performance.now() - lost.at < RESTART_TIME)) return;
         this.#reconnectedAt = performance.now();
         for (const call of this.#calls.keys()) if (call.inFlight && call.usesReplyQueue) this.#resend(call, 3);
@@ -55,8 +53,8 @@ export class ResendPolicy implements Policy {
   }
 
   /**
-   * Returns whether the call will be sent again. The backoff is doubled `doublings` more times, for a reply that may
-   * yet come.
+   * Returns whether the call will be resent. The backoff is doubled `doublings` extra times, which leaves time for a
+   * late reply to arrive or for a leader election to end.
    */
   #resend(call: Call, doublings: number): boolean {
     const state = this.#calls.get(call);

@@ -4,12 +4,12 @@ import { noRoute, QUEUE_DOWN, unavailable } from '../failures.js';
 import type { Policy } from '../policy.js';
 import { PerTarget } from './per-target.js';
 
-/** Each question about a missing queue is a line in the broker's log, so an answer is used for this many milliseconds. */
+/** The broker logs every passive declare of a missing queue, so a result is reused for this many milliseconds. */
 const RECHECK_AFTER = 1000;
 
 /**
  * Ends a call whose request reached no queue. RabbitMQ returns a request both if its queue does not exist and if the
- * queue's node is down, so the broker is asked which it was.
+ * queue's node is down. A passive declare of the queue tells the two cases apart.
  */
 export class UnroutablePolicy implements Policy {
   readonly #targets = new PerTarget<{ finding: Finding; foundAt: number }>(

@@ -5,9 +5,9 @@ import { type Message, REPLY } from '../../wire/message.js';
 import { CheckedReply, decodeReply, type ReplyLimits, statusOf } from '../../wire/reply.js';
 import type { Call, ReplyReceiver } from '../call.js';
 
-/** Checks each reply against the call's contract. Validators may be asynchronous; the call's deadline runs meanwhile. */
+/** Checks each reply against the call's contract. Time in an asynchronous validator counts towards the deadline. */
 export class ContractReceiver implements ReplyReceiver {
-  /** Keeps replies in order. */
+  /** Each reply's check is chained on this promise, so that asynchronous validators cannot reorder the replies. */
   #checking: Promise<void> = Promise.resolve();
 
   constructor(
@@ -26,7 +26,7 @@ export class ContractReceiver implements ReplyReceiver {
   }
 }
 
-/** Never rejects: a failure is in the result. */
+/** Validates a reply. Never rejects: a failure is returned inside a `CheckedReply`. */
 export async function checkAgainst(
   contract: Contract,
   reply: Message,
@@ -51,7 +51,10 @@ export async function checkAgainst(
   }
 }
 
-/** Always gives a list. A worker without the contract may send one item or none, and every worker joins bytes. */
+/**
+ * Treats the body as a list. A worker without the contract may send one item or none, and every worker joins byte
+ * chunks into one Buffer.
+ */
 function validateItems(schema: Schema, body: unknown): ReturnType<typeof validate> {
   return validateEach(schema, body === undefined ? [] : [body].flat());
 }
@@ -59,7 +62,7 @@ function validateItems(schema: Schema, body: unknown): ReturnType<typeof validat
 async function validateList(schema: Schema, items: unknown): ReturnType<typeof validate> {
   const each = await validateItems(schema, items);
   if (!each.issues) return each;
-  // A caller's own contract may describe the whole list.
+  // The schema may describe the whole list and not one item, if the caller wrote its own contract.
   const whole = await validate(schema, items);
   return whole.issues ? each : whole;
 }

@@ -1,14 +1,14 @@
 /** How many items a worker may be ahead of the reader. */
 export const WINDOW = 32;
-/** After a large item, the window for a worker that counts only items opens again at this rate for each small one. */
+/** The estimated item size is multiplied by this for each smaller item, so the window reopens after a large item. */
 const SIZE_DECAY = 0.9;
 
 /**
- * Decides how many items of one stream the worker may have sent in all.
+ * Flow control for one stream. The credit, `granted`, is the total number of items that the worker may have sent.
  *
- * A worker that also counts bytes says so on each item after which it waits for that reason. It is always granted
- * `WINDOW` items more than have been read, from which it works out the bytes that are unread. Any other worker is
- * granted as many items as would fill `windowBytes`, judging by the latest ones.
+ * A worker that also counts unread bytes sets `REPLY.waits` on each item after which it pauses for the byte limit. Such
+ * a worker is always granted `WINDOW` items more than have been read, and works out the unread bytes from the grant.
+ * Any other worker is granted as many items as would fill `windowBytes`, judging by the sizes of recent items.
  */
 export class Credit {
   granted = WINDOW;
@@ -17,9 +17,9 @@ export class Credit {
   #countsBytes = false;
   #itemSize = 0;
   #bytesSinceGrant = 0;
-  /** The earlier grants that the worker has not passed. It stops at one of them if it has missed those that followed. */
+  /** Superseded grants that the worker has not yet exceeded. If later grants were lost, it stops at one of these. */
   readonly #earlierGrants: number[] = [];
-  /** The credit that the worker had when it began to wait for its bytes to be read, if its latest item said so. */
+  /** If the latest item said that the worker has paused for the byte limit, the credit that the worker had then. */
   #waitsWith: number | undefined;
 
   constructor(readonly windowBytes: number) {}
@@ -35,7 +35,7 @@ export class Credit {
     return this.#grant(this.read + WINDOW);
   }
 
-  /** Returns whether there is a new grant to send. `awaited` says that the worker began to wait after this item. */
+  /** Returns whether there is a new grant to send. `awaited`: the worker paused for the byte limit after this item. */
   itemRead(size: number, awaited: boolean): boolean {
     this.read++;
     this.#bytesSinceGrant += size;
@@ -45,7 +45,7 @@ export class Credit {
     return (freesBytes || upTo - this.granted >= window / 2) && this.#grant(upTo);
   }
 
-  /** Whether the worker has stopped just where it would if the latest grant had been lost. */
+  /** Whether the latest grant may be lost, because the worker has stopped just where an earlier grant ran out. */
   get mayBeMissed(): boolean {
     return this.#earlierGrants[0] === this.received || (this.#waitsWith ?? Infinity) < this.granted;
   }

@@ -5,7 +5,7 @@ import { type Message, REPLY } from '../../wire/message.js';
 import { decodeReply, encodeFailure, lowerLimit } from '../../wire/reply.js';
 import type { Call, ReplyReceiver } from '../call.js';
 
-/** Takes replies out of their dialect's envelopes. A call that wants one reply gets several as an array. */
+/** Unwraps replies from their dialect's envelope. A call that expects one reply gets several as an array. */
 export class DialectReceiver implements ReplyReceiver {
   readonly #values: unknown[] = [];
   #bytes = 0;
@@ -21,7 +21,7 @@ export class DialectReceiver implements ReplyReceiver {
     const { link } = this;
     const { settings } = call;
     const { headers } = reply;
-    // Only our workers number their replies. Without numbers, a reconnect can repeat or lose one unnoticed.
+    // Only stashbridge workers number their replies. Without numbers, a reconnect can repeat or lose a reply unnoticed.
     this.#reconnectsAtFirstReply ??= link.reconnects;
     if (link.reconnects !== this.#reconnectsAtFirstReply && headers?.[REPLY.seq] === undefined) {
       throw new Failure('UNAVAILABLE', 'the connection was lost between two of its replies');

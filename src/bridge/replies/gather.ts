@@ -9,9 +9,9 @@ import type { BridgeCore } from '../core.js';
 import type { CallOptions } from '../options.js';
 
 export interface GatherOptions extends Omit<CallOptions, 'fallback'> {
-  /** Ends with this many answers. */
+  /** The call ends once it has this many answers. */
   count?: number;
-  /** Ends when this many milliseconds have passed since the last answer. */
+  /** The call ends when this many milliseconds have passed since the last answer. */
   quiet?: number;
 }
 
@@ -23,7 +23,7 @@ const MAX_ANSWERS = 10_000;
 export class Gather implements ReplyHandler {
   readonly accept = 'gather';
   readonly #answers: Gathered[] = [];
-  /** The queues that have answered, and hashes of the replies that named none. */
+  /** The names of the queues that have answered. A reply that names no queue is recorded as a hash of its body. */
   readonly #seen = new Set<string>();
   #options: GatherOptions = {};
   #quietTimer: NodeJS.Timeout | undefined;
@@ -36,7 +36,7 @@ export class Gather implements ReplyHandler {
     this.#options = { count, quiet };
     return new Promise((resolve, reject) => {
       this.#end = (error) => (error ? reject(error) : resolve(this.#answers));
-      // A handler's `ctx`, given in place of the options, has only getters and cannot be copied, so it is passed whole.
+      // `options` may be a handler's `ctx`. A spread would lose the getters of a `ctx`, so the original is passed on.
       this.core.dispatcher.dispatch(target, body, !isRecord(options) || 'remaining' in options ? options : rest, this);
     });
   }
@@ -82,8 +82,8 @@ export class Gather implements ReplyHandler {
   }
 
   /**
-   * Our workers name their queue in the reply. Any other reply is a repeat if it is redelivered and its body was seen
-   * before.
+   * Detects a duplicate answer. stashbridge workers name their queue in the reply, and each queue counts once. Any
+   * other reply is a duplicate if it is a redelivery and the same body has arrived before.
    */
   #isRepeat(reply: Message): boolean {
     const from = reply.headers?.[REPLY.from];

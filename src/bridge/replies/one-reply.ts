@@ -6,7 +6,6 @@ import type { Call, ReplyHandler } from '../call.js';
 import type { BridgeCore } from '../core.js';
 import type { CallOptions } from '../options.js';
 
-/** A reply's body, status and headers. */
 export interface Reply<Body = unknown> {
   body: Body;
   status: number;
@@ -36,7 +35,7 @@ export async function fallBack<Result>(
   fallback: unknown,
   decoder: ReplyDecoder<Result>,
 ): Promise<Result> {
-  // Below 500 the fault is the caller's, and a fallback would hide it.
+  // A status below 500 means that the caller is at fault, and a fallback would hide the mistake.
   if (fallback === undefined || error.status < 500) throw error;
   return decoder.fallback(typeof fallback === 'function' ? await fallback(error) : fallback);
 }

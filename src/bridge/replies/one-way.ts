@@ -7,7 +7,7 @@ import type { Policies } from '../policy.js';
 
 export type SendOptions = Omit<CallOptions, 'fallback' | 'onProgress' | 'persistent'>;
 
-/** A call that wants no reply. It ends when the broker has confirmed its message. */
+/** A call that wants no reply. It ends when the publisher confirm for its message arrives. */
 export class OneWay implements ReplyHandler {
   readonly accept = 'none';
   readonly policies: Policies;
@@ -37,7 +37,7 @@ export class OneWay implements ReplyHandler {
     if (persistent === false) throw new TypeError('send: option "persistent" cannot be false');
   }
 
-  /** The timeout bounds the wait for the confirm, and not the message's life. */
+  /** The timeout limits only the wait for the publisher confirm. The message itself never expires. */
   stamp(request: OutgoingRequest): void {
     request.persistent = true;
     request.replyTo = request.expiration = undefined;
@@ -64,7 +64,7 @@ export class OneWay implements ReplyHandler {
     return false;
   }
 
-  /** A message that may have reached its queue is left to run. */
+  /** A one-way message is never cancelled, even if `send()` fails after the message may have reached its queue. */
   stopsWorker(): boolean {
     return false;
   }

@@ -5,7 +5,7 @@ import { type Message, REQUEST } from '../../wire/message.js';
 import { checkReplySize, decodeReply, isInterim } from '../../wire/reply.js';
 import type { Call, ReplyReceiver } from '../call.js';
 
-/** Asks the worker for progress reports if the call has `onProgress`, and keeps them from the reply handler. */
+/** Asks the worker for progress reports if the call has `onProgress`. Reports never reach the reply handler. */
 export class ProgressReceiver implements ReplyReceiver {
   readonly #onProgress: ((value: unknown) => unknown) | undefined;
 
@@ -15,7 +15,7 @@ export class ProgressReceiver implements ReplyReceiver {
     private readonly logger: Logger,
   ) {
     if (!options.onProgress) return;
-    // Reports arrive on the connection, outside the caller's async context.
+    // Reports arrive in the socket's async context, so bind `onProgress` to the caller's context.
     this.#onProgress = AsyncResource.bind(options.onProgress, 'stashbridge', options);
     request.headers[REQUEST.accept] = [request.headers[REQUEST.accept], 'progress'].filter(Boolean).join();
   }

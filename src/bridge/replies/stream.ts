@@ -14,9 +14,7 @@ const WINDOW_BYTES = 4 * 1024 * 1024;
 /** How many bytes are buffered for a slow reader when the worker cannot be made to wait. */
 const MAX_UNREAD_BYTES = 16 * 1024 * 1024;
 const BYTES_PER_ENTRY = 256;
-/**
- * Credit tells the worker how many items it may send. It can be lost with either side's connection, so it is repeated.
- */
+/** Credit is lost if the bridge's or the worker's connection drops, so check this often (ms) whether to resend it. */
 const CREDIT_INTERVAL = 1000;
 
 export const slowReader = (message: string): Failure =>
@@ -26,18 +24,18 @@ export const slowReader = (message: string): Failure =>
 export const END = Symbol('end');
 
 /**
- * An item is kept as its `reply`, since decoded it can take many times the memory, and takes it from the heap. Anything
- * else is kept as its `value`.
+ * A stream item is buffered undecoded, in `reply`, because a decoded item can take many times the memory, all of it on
+ * the V8 heap. Anything that is not an item is buffered in `value`.
  */
 interface Entry {
   reply: Message | undefined;
   value: unknown;
   size: number;
-  /** The worker began to wait after this item. */
+  /** Whether the worker paused after this item because too many bytes were unread. */
   awaited: boolean;
 }
 
-/** A short body is a slice of a socket's buffer, and would keep all of that alive. */
+/** Copies a small body, which is a slice of the socket's buffer and would keep that whole buffer in memory. */
 function toKeep(reply: Message): Message {
   if (reply instanceof CheckedReply) return reply;
   const { body, contentType, contentEncoding } = reply;
@@ -48,12 +46,12 @@ function toKeep(reply: Message): Message {
 export class Stream implements ReplyHandler {
   readonly accept = 'stream';
   headers: Headers | undefined;
-  /** Called when `unreadBytes` has grown. It may end the stream. */
+  /** Called when `unreadBytes` has grown. The callback may end the stream. */
   onGrowth: (() => void) | undefined;
   #call: Call | undefined;
   readonly #unread: Entry[] = [];
   #unreadBytes = 0;
-  /** The part of `#unreadBytes` that is not items. */
+  /** How many of `#unreadBytes` belong to entries that hold a `value` and not a stream item. */
   #valueBytes = 0;
   readonly #credit: Credit;
   /** Identifies the run of the handler that sent the first item. */
@@ -98,14 +96,14 @@ export class Stream implements ReplyHandler {
     return this.#unread.length > 0 || this.#ended;
   }
 
-  /** For a stream that is not ready. */
+  /** Resolves when `ready` becomes true. Call this only while `ready` is false. */
   whenReady(): Promise<void> {
     return new Promise((resolve) => {
       this.#wake = resolve;
     });
   }
 
-  /** Returns the next value. After the last it returns `END`, or throws the call's error. */
+  /** Returns the next value. After the last value, returns `END` or throws the call's error. */
   take(): unknown {
     const entry = this.#unread.shift();
     if (!entry) {
@@ -132,14 +130,14 @@ export class Stream implements ReplyHandler {
     this.#dropUnread();
   }
 
-  /** Drops what is unread, and fails the reader even if the call has ended. */
+  /** Drops the unread items and makes the next `take` throw, even if the call has already ended. */
   fail(failure: unknown): void {
     this.#call?.settle(failure);
     this.#error = this.#call?.toError(failure);
     this.#dropUnread();
   }
 
-  /** Adds a value that is no item, unless the reader is far behind. */
+  /** Queues a value that is not a stream item, such as a progress report. Drops it if the reader is far behind. */
   insert(value: unknown, size: number): void {
     if (this.#unread.length < 4 * WINDOW && this.#valueBytes < WINDOW_BYTES) this.#addValue(value, size);
   }
@@ -172,7 +170,7 @@ export class Stream implements ReplyHandler {
     throw slowReader(`the reader has fallen ${MAX_UNREAD_BYTES} bytes behind a worker that does not wait`);
   }
 
-  /** A request that was sent twice may have a second run, even when the first has succeeded. */
+  /** Cancels even after a success if the request was resent, because a second copy may still be queued or running. */
   stopsWorker(call: Call, error: BridgeError | undefined): boolean {
     return error ? !error.remote : call.copies > 1;
   }
@@ -185,13 +183,14 @@ export class Stream implements ReplyHandler {
     this.#wake?.();
   }
 
-  /** False for a repeat. Throws when the items no longer make one unbroken sequence. */
+  /** Returns false for a duplicate reply. Throws if an item was lost, or if the worker was lost in mid-stream. */
   #isNext({ headers }: Message, { copies }: Call): boolean {
     const { received } = this.#credit;
     const run = headers?.[REPLY.run];
     const seq = numberIn(headers?.[REPLY.seq] ?? received);
     if (received === 0) this.#runId = run;
-    // Each copy of a resent request can start a run, and only the first is read. A redelivery means a lost worker.
+    // Each copy of a resent request can start its own run of the handler, and only the first run is read. But a new run
+    // that comes from a redelivery means that a worker was lost.
     if (run !== this.#runId && copies > 1 && !headers?.[REPLY.redelivered]) return false;
     if (run !== this.#runId) throw new Failure('UNAVAILABLE', `its worker was lost after ${received} items`);
     if (!(seq <= received)) throw new Failure('UNAVAILABLE', `item ${received + 1} of the stream was lost`);
@@ -220,7 +219,7 @@ export class Stream implements ReplyHandler {
     this.core.control.send(controlKeyOf(call.route), { credit: { id: call.id, upTo: this.#credit.granted } });
   }
 
-  /** Credit is repeated only where a worker can have come to rest without it, so that an idle stream costs nothing. */
+  /** Resends the credit only if the worker may have missed it and be waiting. An idle stream then sends nothing. */
   #repeatCredit(): void {
     if (this.#credit.mayBeMissed) this.#giveCredit();
   }

@@ -16,16 +16,16 @@ function fail(): never {
 }
 
 /**
- * One target's opossum breaker. It is told about a call only when the call has ended. That way a call can count as
- * neither a success nor a failure, a timeout longer than opossum's window cannot skew the rate, and calls from before the
- * trial cannot decide a half-open breaker.
+ * One target's opossum breaker. opossum does not wrap the calls, and hears of each call only when its outcome is known.
+ * That way a call can count as neither a success nor a failure, a timeout longer than opossum's window cannot skew the
+ * failure rate, and calls from before the trial call cannot close or reopen a half-open breaker.
  */
 export class Circuit {
   state: BreakerState = 'closed';
   /** The serial of the first call since the state last changed. The outcomes of earlier calls are ignored. */
   #firstCall: number | undefined;
   #opossum: CircuitBreaker;
-  /** A trial that has shown nothing by this time, such as a long call that is still queued, makes way for another. */
+  /** If the trial call has no outcome by this time, as when a long call is still queued, another trial is allowed. */
   #trialEndsAt = 0;
   #trialTimeout = Infinity;
   #nextPatientTrialAt = 0;
@@ -43,7 +43,7 @@ export class Circuit {
     return Math.max(1, Math.ceil(this.#openedAt + this.options.resetTimeout - performance.now()));
   }
 
-  /** Whether it has opened so lately that a call from before may still be answered. */
+  /** Whether the breaker opened so recently that a call sent before it opened may still get a reply. */
   get hasJustOpened(): boolean {
     return performance.now() - this.#openedAt < MIN_TRIAL;
   }
@@ -64,7 +64,7 @@ export class Circuit {
     return this.state === 'half-open' && performance.now() >= this.#trialEndsAt;
   }
 
-  /** Impatient calls may take every trial and fail it for lack of time, so calls with twice their time get trials too. */
+  /** Calls with short timeouts could take and fail every trial, so calls with twice the timeout also get trials. */
   #isPatientTrial({ timeout }: Call): boolean {
     return !this.#isTrialDue && timeout >= 2 * this.#trialTimeout && performance.now() >= this.#nextPatientTrialAt;
   }
@@ -75,11 +75,11 @@ export class Circuit {
     if (verdict === 'neither' || (verdict === 'failure' && this.state === 'open')) return;
     if (verdict === 'failure') this.#opossum.fire().catch(ignore);
     else if (this.state !== 'closed') this.reset();
-    // A success matters only as the denominator of the failure rate; firing for it would cost three promises.
+    // A success only adds to the denominator of the failure rate. Emitting 'fire' saves the three promises of `fire()`.
     else this.#opossum.emit('fire');
   }
 
-  /** Closes with a new opossum breaker, because opossum would keep the old failures and open again on the next one. */
+  /** Closes the breaker by replacing the opossum instance, which would keep old failures and reopen on the next one. */
   reset(): void {
     this.#opossum.shutdown();
     this.#opossum = this.#newOpossum();

@@ -16,14 +16,14 @@ interface Target {
   readonly label: string;
   readonly circuit: Circuit;
   pending: number;
-  /** Made when the first call with a subject comes. */
+  /** Created by the first call that has a `subject`. */
   subjects?: Subjects;
   readonly patience: Patience;
-  /** When the newest of the calls that it has replied to began. */
+  /** The start time of the newest call that the target has replied to. */
   repliedUpTo: number;
 }
 
-/** Whether the breaker lets the call through, and takes its outcome as a test of the target. */
+/** Whether the breaker lets the call through and counts the call's outcome for or against the target. */
 const isTested = ({ circuit, subjects }: Target, call: Call): boolean =>
   circuit.admits(call) || subjects?.isUnaffected(call.subject) === true;
 
@@ -45,7 +45,7 @@ export class BreakerPolicy implements Policy {
         const patience = new Patience(options.errorThresholdPercentage / 100);
         let wasClosed = true;
         const circuit = new Circuit(options, (state) => {
-          // A breaker whose trials fail opens again and again, which is no news.
+          // A breaker reopens after every failed trial, so log only the first opening, and the closing.
           if (wasClosed || state === 'closed') link.logger.warn({ target: label, state }, describeChange(label, state));
           wasClosed = state === 'closed';
           if (state === 'closed') patience.reset();
@@ -59,7 +59,8 @@ export class BreakerPolicy implements Policy {
         return idle;
       },
     );
-    // A silent link and a broker that has stopped reading both look like broken workers until they are noticed.
+    // Until a heartbeat timeout or a blocked connection is detected, calls time out as if the workers were broken.
+    // Those failures were not the targets' fault, so every breaker is reset.
     const resetAll = (): void => {
       for (const { circuit } of this.#targets.values()) circuit.reset();
     };
@@ -79,7 +80,7 @@ export class BreakerPolicy implements Policy {
     const target = this.#targets.getOrCreate(call.route);
     target.pending++;
     if (call.subject) target.subjects ??= new Subjects();
-    // A call that an open breaker lets through for having more time is not a trial, so its success does not close it.
+    // A call that passes an open breaker only for its longer timeout is not a trial, and cannot close the breaker.
     if (isTested(target, call)) target.circuit.begin(call);
   }
 
@@ -88,9 +89,9 @@ export class BreakerPolicy implements Policy {
     target.patience.replied(call);
     target.repliedUpTo = Math.max(target.repliedUpTo, call.startedAt);
     if (target.circuit.state === 'closed') return;
-    // If this reply ends the call, its outcome decides the trial. If the call goes on, this sign of life does.
+    // If this reply ends the call, `end` reports the outcome. If the call goes on, the reply counts as a success.
     const decide = (): unknown => call.ended || this.#report(target, call, 'success');
-    // A contract's validator, and the store of a long call, take a little longer to end the call.
+    // A contract's validator or a long call's result store ends the call asynchronously, so wait an event-loop tick.
     if (call.hasAnswer && (call.route.contract || !call.usesReplyQueue)) inNextTurn(decide);
     else inMicrotask(decide);
   }
@@ -130,13 +131,13 @@ export class BreakerPolicy implements Policy {
 
   #isToBlameForTimeout(target: Target, call: Call): boolean {
     if (this.link.disturbedSince(call.startedAt) || call.remaining() < -STALLED) return false;
-    // A stream that has had items was read too slowly, or was longer than its caller allowed.
+    // A stream that timed out after some items was read too slowly, or was too long for the caller's timeout.
     if (call.hasAnswer) return false;
-    // The caller left less time than this target has ever needed.
+    // A timeout shorter than the target's fastest reply so far is the caller's fault.
     const { fastest, lastReplyAt } = target.patience;
     if (call.timeout < fastest && fastest < Infinity) return false;
     if (!this.loadShedding) return true;
-    // The workers were answering older calls all along, so they are overloaded and not broken.
+    // If the workers replied during this call, but only to older calls, they are overloaded and not broken.
     const wasBehind = lastReplyAt > call.startedAt && target.repliedUpTo < call.startedAt;
     return !wasBehind && !this.loadShedding.explains(call);
   }

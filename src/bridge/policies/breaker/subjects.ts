@@ -2,9 +2,9 @@ import { WINDOW } from './circuit.js';
 
 const MAX_SUBJECTS = 256;
 
-/** Tells a target that fails for one client from one that fails for everyone. Calls without a subject share `''`. */
+/** Detects whether a target fails for one subject (client) or for all. Calls with no subject count as subject `''`. */
 export class Subjects {
-  /** When each subject's last call ended, oldest first. A subject is in the map that says how that call ended. */
+  /** When each subject's last call ended, oldest first. That call's outcome decides which of the two maps is used. */
   readonly #succeeding = new Map<string, number>();
   readonly #failing = new Map<string, number>();
   /** The subjects that have failed within the window, even if they have succeeded since. */
@@ -16,8 +16,8 @@ export class Subjects {
   }
 
   /**
-   * Returns whether the failure counts against the target. It does not while at least as many subjects succeed as fail,
-   * unless it is this subject's first in the window.
+   * Returns whether the failure counts against the target. A subject's first failure in the window always counts. Its
+   * later failures count only while more subjects are failing than succeeding.
    */
   failed(subject: string, now: number): boolean {
     for (const map of [this.#succeeding, this.#failing, this.#failed]) {
@@ -32,7 +32,7 @@ export class Subjects {
     return !repeated || this.#succeeding.size < this.#failing.size;
   }
 
-  /** Whether every recent failure came from one other subject, so that nothing is known to be wrong for this one. */
+  /** Whether all recent failures came from a single other subject, so that `subject` is not known to be affected. */
   isUnaffected(subject: string): boolean {
     return this.#failed.size === 1 && !this.#failed.has(subject) && !this.#failed.has('');
   }

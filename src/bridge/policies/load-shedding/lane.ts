@@ -1,44 +1,50 @@
 import type { Call } from '../../call.js';
 
 /**
- * After a loss, a request may wait for this share of its timeout. It is just under half, so that a handler that needs half
- * of the timeout still answers in time.
+ * After a call has timed out, later requests may wait in the queue for this share of their timeout. The share is just
+ * under half, so that a handler that needs half of the timeout still replies in time.
  */
 const TIMEOUT_SHARE = 0.45;
 const MAX_SHARE = 0.75;
 
 /**
- * The calls to one target that have the same priority and timeouts within a factor of two. A backlog can harm one lane
- * and spare another, so each lane is shed by itself. All times are in milliseconds.
+ * The calls to one target that have the same priority, and timeouts within a factor of two. A backlog can make one
+ * lane's calls time out and not another's, so each lane is shed separately. All times are in milliseconds.
  */
 export class Lane {
-  /** The calls that no worker has replied to yet. */
+  /** How many pending calls have had no reply yet. */
   waiting = 0;
-  /** The longest timeout that has run out since the queue was last looked at. */
+  /** The longest timeout among the calls that have timed out since the queue was last inspected. */
   lostTimeout = 0;
   /** Calls with at most this timeout are being shed. It is 0 while the lane is not being shed. */
   shedsUpTo = 0;
-  /** Whether the workers were replying when a call was lost. If they were not, the rate of replies says nothing. */
+  /** Whether the workers were replying when a call timed out. If not, the measured reply rate is meaningless. */
   hasRate = false;
   #overloadSeenAt = 0;
   #lostAt = 0;
   #wasEmpty = false;
-  /** The replies, and the time in which calls were waiting for them. The older part of each counts for less. */
+  /** The reply rate is `#replies / #time`. `#time` runs only while calls are waiting, and both decay exponentially. */
   #replies = 0;
   #time = 0;
   #countedUntil = 0;
   #lastLatency = 0;
 
-  /** The share grows while no call is lost, so that traffic which needs most of its timeout is no longer shed. */
+  /**
+   * The share of its timeout that a request may spend queued. The share grows while no call times out, so that calls
+   * which need most of their timeout stop being shed.
+   */
   get timeoutShare(): number {
     return Math.min(MAX_SHARE, TIMEOUT_SHARE * (1 + (performance.now() - this.#lostAt) / (2 * this.shedsUpTo)));
   }
 
-  /** Workers that have a backlog reply as fast as they can, so this many calls can be answered in good time. */
+  /**
+   * How many calls may wait at once: the reply rate times the allowed wait. Workers with a backlog reply as fast as
+   * they can, so the measured rate is their capacity.
+   */
   get limit(): number {
     if (!this.hasRate) return Infinity;
     const latency = this.shedsUpTo * this.timeoutShare;
-    // Every bridge rounds its limit up, so a reply that was slower than intended lowers the limit further.
+    // Each bridge rounds its limit up, and the excess adds up. So scale the limit down if the last reply came too late.
     return Math.floor((this.#replies / this.#time) * latency * Math.min(1, latency / this.#lastLatency)) + 1;
   }
 
@@ -46,7 +52,7 @@ export class Lane {
     if (this.waiting++ === 0) this.#countedUntil = now;
   }
 
-  /** A call has had its first reply, or has ended without one. */
+  /** Records that a call has had its first reply (`replies` is 1), or has ended without a reply (0). */
   stoppedWaiting(replies: 0 | 1, { timeout, startedAt }: Call, now: number): void {
     if (replies) this.#lastLatency = now - startedAt;
     const kept = Math.exp((this.#countedUntil - now) / timeout);
@@ -65,13 +71,19 @@ export class Lane {
     this.lostTimeout = 0;
   }
 
-  /** The queue cannot be seen, so nothing is refused. The limit on waiting lasts until a timeout after the last loss. */
+  /**
+   * The queue could not be inspected, so no call is refused. Requests still carry `maxWait`, until `shedsUpTo`
+   * milliseconds have passed without a call timing out.
+   */
   couldNotLook(now: number, lastReplyAt: number): void {
     if (this.lostTimeout > 0) this.foundBacklog(now, lastReplyAt);
     else if (now - this.#overloadSeenAt > this.shedsUpTo) this.#stopShedding();
   }
 
-  /** One empty look may be the effect of refusals. A lane over its limit may still be filling the workers' free slots. */
+  /**
+   * The queue must be found empty twice in a row to stop shedding, because refusing calls can itself empty the queue. A
+   * lane at its limit is shed a while longer, since its calls may still be filling the workers' prefetch.
+   */
   foundEmpty(now: number): void {
     const isCalm = this.waiting < this.limit || now - this.#overloadSeenAt > this.shedsUpTo * TIMEOUT_SHARE;
     if (this.#wasEmpty && isCalm) this.#stopShedding();

@@ -10,17 +10,17 @@ import type { Policy } from '../../policy.js';
 import { PerTarget } from '../per-target.js';
 import { Lane } from './lane.js';
 
-/** While a target is losing calls or being shed, its queue is looked at this often, in milliseconds. */
+/** While a target's calls are timing out or being shed, its queue is inspected this often, in milliseconds. */
 const LOOK_EVERY = 100;
-/** If the broker leaves the next look unanswered, the last one is trusted for this long. */
+/** A backlog that was seen is trusted for this many milliseconds, in case the next inspection gets no answer. */
 const LOOK_LASTS = 1000;
 
 interface Target {
   readonly route: Route;
   readonly lanes: Map<number, Lane>;
-  /** Behind an exchange, it is known only once a worker has named it. */
+  /** The target's queue. For an exchange target, the queue is unknown until a worker names it in a reply. */
   queue: string | undefined;
-  /** When the latest look found requests waiting for a worker. It is -Infinity if that look found none. */
+  /** When the latest inspection found a backlog, or -Infinity if that inspection found none. */
   backlogSeenAt: number;
   /** Set while the queue is being watched. */
   timer: NodeJS.Timeout | undefined;
@@ -31,9 +31,9 @@ interface Target {
 const laneKey = ({ request, timeout }: Call): number => (request.priority ?? 0) * 64 + Math.clz32(timeout);
 
 /**
- * Sheds a lane from when one of its calls times out behind a backlog until the queue is empty. Shedding does two things.
- * While requests are waiting, calls beyond the lane's limit are refused. And the calls that are sent may wait for only a
- * share of their timeout, so that workers do not spend themselves on requests that are about to expire.
+ * Starts shedding a lane when one of its calls times out behind a backlog, and stops when the queue is empty. While the
+ * queue has a backlog, calls beyond the lane's limit are refused. The calls that are sent carry `maxWait`, a share of
+ * their timeout. Workers skip a request that was queued for longer, since it is about to expire.
  */
 export class LoadSheddingPolicy implements Policy {
   readonly #targets = new PerTarget<Target>(
@@ -89,15 +89,17 @@ export class LoadSheddingPolicy implements Policy {
     const now = performance.now();
     lane.stoppedWaiting(0, call, now);
     if (error?.code !== 'TIMEOUT' || call.failedLocally || this.link.disturbedSince(call.startedAt)) return;
-    // A request that may have been skipped shows no overload by itself, or shedding could keep itself going.
+    // A worker may have skipped this request because of `maxWait`. Without a backlog, counting such a timeout as
+    // overload would let shedding keep itself going.
     if (REQUEST.maxWait in call.request.headers && target.backlogSeenAt === -Infinity) return;
     lane.lostTimeout = Math.max(lane.lostTimeout, call.timeout);
     target.timer ??= this.#lookAfter(0, target);
   }
 
   /**
-   * Whether a call that has timed out was lost to an overload, and not to broken workers. When shedding begins, workers
-   * still run a timeout's worth of requests that are about to expire, and the calls behind those time out a timeout later.
+   * Whether overload, and not broken workers, explains a call's timeout. The workers may be silent for two timeouts:
+   * when shedding begins, they still run a timeout's worth of nearly expired requests, and the calls behind those time
+   * out too.
    */
   explains(call: Call): boolean {
     const target = this.#targets.getOrCreate(call.route);
@@ -142,7 +144,7 @@ export class LoadSheddingPolicy implements Policy {
         : 'has ended';
       this.link.logger.warn({ target: label }, `Load shedding for ${JSON.stringify(label)} ${change}`);
     }
-    // The exchange may be bound to another queue by the next time.
+    // By the next overload, the exchange may route to a different queue.
     if (!isShedding && target.route.exchange) target.queue = undefined;
     target.timer = isShedding ? this.#lookAfter(LOOK_EVERY, target) : undefined;
   }
