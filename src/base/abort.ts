@@ -1,8 +1,8 @@
 import { sharedKey } from './copies.js';
 
 /**
- * The key under which an inner call reads the signal of a handler's `ctx`. Reading `ctx.signal` would mark the handler
- * as one that may stop early.
+ * The key under which a nested call reads the abort signal of a handler's `ctx`. Reading `ctx.signal` itself would make
+ * the worker assume that the handler watches the signal, and so may return a partial result.
  */
 export const INHERITED_SIGNAL: unique symbol = sharedKey('inherited signal') as never;
 
@@ -14,8 +14,8 @@ interface Watch {
 const watches = new WeakMap<AbortSignal, Watch>();
 
 /**
- * Listens for an abort and returns the function that stops listening. All listeners of a signal share one
- * subscription, because EventTarget warns past ten and adds each in linear time.
+ * Listens for an abort, and returns the function that stops listening. All listeners of a signal share one
+ * `addEventListener`, because EventTarget warns beyond ten listeners and takes linear time to add each.
  */
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
   let watch = watches.get(signal);

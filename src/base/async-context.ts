@@ -3,18 +3,18 @@ import { AsyncResource } from 'node:async_hooks';
 /** Runs a function in an async context, with the `AsyncLocalStorage` values and the trace that belong to it. */
 export type InContext = <Result>(run: () => Result) => Result;
 
-/** The current async context, for code that will be called from another one. */
+/** Captures the current async context, for code that will later be called from a different context. */
 export function captureContext(): InContext {
   const resource = new AsyncResource('stashbridge');
   return (run) => resource.runInAsyncScope(run);
 }
 
-/** For timers that many calls share, which would otherwise run in the context of the call that set them. */
+/** The context at module load. A timer that many calls share is set in it, so as not to inherit one call's context. */
 export const inNeutralContext: InContext = captureContext();
 
 /**
- * The body of an async generator runs in the context of whoever reads it. This ties it to the given context instead.
- * The generator is changed in place, so that middleware still gets the object that the handler returned.
+ * Makes an async generator's body run in the given async context, and not in the context of the code that calls
+ * `next()`. The generator is changed in place, so that middleware still gets the object that the handler returned.
  */
 export function bindGenerator(generator: AsyncGenerator, inContext: InContext): void {
   for (const name of ['next', 'return', 'throw'] as const) {

@@ -1,6 +1,6 @@
 /**
- * A copy that is the whole of its own ArrayBuffer. Received bytes share the socket's buffer with other messages, so a
- * user who transferred that buffer to a worker thread would take those messages away. `Buffer.from` shares a pool.
+ * Copies bytes into an ArrayBuffer of their own. Received bytes share the socket's buffer, so transferring that buffer
+ * to a worker thread would detach other messages too. `Buffer.from` would not help, because it uses a shared pool.
  */
 export function unsharedCopy(bytes: Buffer): Buffer {
   const copy = Buffer.allocUnsafeSlow(bytes.length);

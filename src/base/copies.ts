@@ -1,18 +1,18 @@
-// A bundler may load this package more than once in a process, as Next.js does for pages and for routes. Copies of one
-// version recognise each other's objects. Those of different versions do not, because their internals may differ.
+// A bundler may load this package more than once in a process, as Next.js does for pages and for routes. Copies of the
+// same version recognise each other's objects. Copies of different versions do not, because their internals may differ.
 import { VERSION } from './version.js';
 
-/** A key that is the same in every copy. */
+/** Returns a symbol that is the same in every loaded copy of this version of the package. */
 export const sharedKey = (name: string): symbol => Symbol.for(`stashbridge@${VERSION} ${name}`);
 
-/** The value that the first copy gave for this name. */
+/** Returns one value per name for all loaded copies of the package: the `value` that the first caller passed. */
 export function shared<Value>(name: string, value: Value): Value {
   const all = globalThis as unknown as Record<symbol, Value | undefined>;
   all[sharedKey(name)] ??= value;
   return all[sharedKey(name)] as Value;
 }
 
-/** Makes `instanceof` hold for the instances of every copy. The keys name the classes, which a minifier renames. */
+/** Makes `instanceof` work across copies of the package. The keys give the names, since a minifier renames classes. */
 export function brand(classes: Record<string, { prototype: object }>): void {
   for (const [name, type] of Object.entries(classes)) {
     const key = sharedKey(name);

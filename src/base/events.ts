@@ -10,7 +10,7 @@ export interface Events<Map> {
 }
 
 export class Emitter<Map> implements Events<Map> {
-  // Lists are replaced, never changed, so a listener may add or remove others during an emit.
+  // The listener arrays are replaced and never mutated, so a listener may add or remove listeners during an emit.
   readonly #entries: { [Name in keyof Map]?: { listener: Listener<Map[Name]>; once: boolean }[] } = {};
 
   constructor(readonly logger: Logger) {}

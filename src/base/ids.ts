@@ -5,8 +5,8 @@ let prefix = '';
 let count = HEX.length;
 
 /**
- * A UUID that is unique but not secret: runs of 4,096 share all but their last three digits. A random one joins twenty
- * pieces, which is a twentieth of the cost of a packed call.
+ * Returns a UUID that is unique but guessable. Making a random UUID for each call would cost 5% of a packed call's
+ * time, so every 4,096 ids share a random prefix and differ only in their last three digits.
  */
 export function nextId(): string {
   if (count === HEX.length) {

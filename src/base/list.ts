@@ -1,11 +1,11 @@
-/** A node in a circular list. On its own, it is a list of one. */
+/** A node in a circular, doubly linked list. An unlinked node points to itself. */
 export class ListNode<Value> {
   previous: ListNode<Value> = this;
   next: ListNode<Value> = this;
 
   constructor(public value: Value) {}
 
-  /** Puts `node` just before this one: for the head of a list, at its end. */
+  /** Inserts `node` just before this node. If this node is a list's head, that appends `node` to the list. */
   append(node: ListNode<Value>): void {
     node.previous = this.previous;
     node.next = this;
@@ -15,7 +15,7 @@ export class ListNode<Value> {
 
   /**
    * Unlinks the node and clears its references. Otherwise a removed node in V8's old generation would keep all later
-   * ones alive.
+   * nodes from being garbage-collected.
    */
   leave(): void {
     this.previous.next = this.next;
@@ -26,8 +26,9 @@ export class ListNode<Value> {
 }
 
 /**
- * Values in order of arrival, for those that come and go with every call. A Set would do, but V8 leaves its discarded
- * tables in the old heap with their values in them, and each minor collection then pauses to copy those.
+ * A linked list in insertion order, for values that are added and removed on every call. A Set would work, but V8
+ * leaves a Set's outgrown hash tables in the old generation, where they keep their values alive and slow every minor
+ * GC.
  */
 export class List<Value> {
   size = 0;
@@ -45,7 +46,7 @@ export class List<Value> {
     node.leave();
   }
 
-  /** A snapshot. */
+  /** Returns a copy, so the list may change while the copy is iterated. */
   values(): Value[] {
     const values: Value[] = [];
     for (let node = this.#head.next; node !== this.#head; node = node.next) values.push(node.value);

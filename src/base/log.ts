@@ -21,7 +21,7 @@ export const stderrLogger: Logger = {
     console.error('stashbridge: %s', withRequestId(fields, message), ...('err' in fields ? [fields.err] : [])),
 };
 
-/** The logger that an option asks for, wrapped so that it cannot throw into the core. */
+/** Returns the logger for a `logger` option, wrapped so that an error thrown by the user's logger is swallowed. */
 export function toLogger(option: Logger | false | undefined): Logger {
   const logger = option ?? stderrLogger;
   const level = (name: keyof Logger) => (fields: object, message: string) => {
@@ -36,7 +36,7 @@ export function toLogger(option: Logger | false | undefined): Logger {
 
 /** The text of anything that was thrown. */
 export function messageOf(thrown: unknown): string {
-  // Node reports a host whose every address refused as an AggregateError without a message.
+  // When every address of a host refuses the connection, Node throws an AggregateError with an empty message.
   if (thrown instanceof AggregateError && !thrown.message) return thrown.errors.map(messageOf).join('; ');
   if (thrown instanceof Error) return thrown.message;
   return typeof thrown === 'string' ? thrown : 'a value that is not an Error was thrown';

@@ -33,7 +33,7 @@ export const limit = rule(
   'a whole number above 0, or Infinity',
   (value) => value === Infinity || (Number.isInteger(value) && (value as number) > 0),
 );
-/** Fits one `setTimeout`. */
+/** A delay that is within the range of `setTimeout`. */
 export const delay = rule(
   'a number of milliseconds from 0 to 2147483647',
   (value) => typeof value === 'number' && value >= 0 && value < 2 ** 31,
@@ -70,13 +70,13 @@ export function checkOptions<Options>(owner: string, options: Options, rules: Ru
   }
 }
 
-/** Those members of a larger object that are options under these rules. */
+/** Returns only the properties of `given` that `rules` names and that are not `undefined`. */
 export function pickOptions<Options>(given: Options, rules: Rules<Options>): Options {
   const names = Object.keys(rules) as (keyof Options)[];
   return Object.fromEntries(names.map((name) => [name, given[name]]).filter(([, value]) => value !== undefined));
 }
 
-/** Strings and objects are never shown: they may hold credentials. */
+/** Describes a value for an error message. Strings and objects are never shown, because they may hold credentials. */
 function describe(value: unknown): string {
   if (typeof value === 'number' || typeof value === 'boolean' || value == null) return String(value);
   if (Array.isArray(value)) return 'a list';

@@ -1,6 +1,6 @@
 import { nextTurn } from './turns.js';
 
-/** The longest delay that `setTimeout` honours; beyond it, it fires at once. */
+/** The longest delay that `setTimeout` honours. With a longer delay, the timer fires at once. */
 export const MAX_DELAY = 2 ** 31 - 1;
 
 /** Waits for `work` for at most `ms`, and says whether it succeeded in time. Leaves no timer behind. */
@@ -25,6 +25,6 @@ export const ignore = (): void => {};
 /** How long `close()` waits for the calls or requests that are under way, unless it is told otherwise. */
 export const DEFAULT_GRACE = 10_000;
 
-/** Like `within`, but a grace of 0 sets no timer, which a test's fake clock would never fire. */
+/** Like `within`, but a grace of 0 waits one event-loop tick and needs no timer, so it ends under a fake clock too. */
 export const withinGrace = (grace: number, work: Promise<unknown>): Promise<unknown> =>
   grace > 0 ? within(grace, work) : nextTurn();

@@ -1,23 +1,24 @@
 import { scheduler } from 'node:timers/promises';
 
-// These order our own work, and are not a wait, so they must run even while a test has stopped the clock. The fake
-// timers of Jest and Vitest put a `clock` property on each function that they replace.
+// These functions only order stashbridge's own work, so they must run even while a test's fake timers stop the clock.
+// The fake timers of Jest and Vitest put a `clock` property on each function that they replace.
 const isFake = (schedule: object): boolean => 'clock' in schedule;
 
 const resolved = Promise.resolve();
 
-/** Like `queueMicrotask`, which fake timers can replace. */
+/** Like `queueMicrotask`, but unaffected by fake timers. */
 export function inMicrotask(run: () => void): void {
   void resolved.then(run);
 }
 
-/** Like `setImmediate`. */
+/** Like `setImmediate`, but also runs under fake timers. */
 export function inNextTurn(run: () => void): void {
   if (typeof setImmediate === 'function' && !isFake(setImmediate)) {
     setImmediate(run);
     return;
   }
-  // The fake timer runs it before any later timer if the test advances the clock, and the real turn runs it otherwise.
+  // Schedule `run` twice, and let the first win. If the test advances its clock, the fake timer fires ahead of any
+  // later timer. If it does not, `scheduler.yield()` resolves on the next real event-loop tick.
   const clear = clearTimeout;
   let done = false;
   const once = (): void => {
@@ -32,7 +33,7 @@ export function inNextTurn(run: () => void): void {
 
 export const nextTurn = (): Promise<void> => new Promise(inNextTurn);
 
-/** Like `process.nextTick`. */
+/** Like `process.nextTick`, but also runs under fake timers. */
 export function inNextTick(run: () => void): void {
   if (isFake(process.nextTick)) inNextTurn(run);
   else process.nextTick(run);
