@@ -3,7 +3,7 @@ import { ListNode } from '../base/list.js';
 import { MAX_DELAY } from '../base/time.js';
 import { timerClock } from '../base/turns.js';
 
-/** An entry without a timeout needs no timer, so it is in no bucket. */
+/** An entry is a node in the list of its `TimerBucket`. An entry that never expires is in no bucket. */
 class Entry<Key, Value> extends ListNode<Value> {
   constructor(
     readonly key: Key,
@@ -14,7 +14,7 @@ class Entry<Key, Value> extends ListNode<Value> {
   }
 }
 
-/** The head of the list of entries that share a timeout. They expire in the order they came, so one timer serves them all. */
+/** The head of a list of entries with the same timeout. They expire in insertion order, so one timer is enough. */
 class TimerBucket<Value> extends ListNode<Value> {
   timer: NodeJS.Timeout | undefined;
 
@@ -24,14 +24,14 @@ class TimerBucket<Value> extends ListNode<Value> {
 }
 
 /**
- * A map whose entries expire: by a monotonic clock, never early, and in constant time per operation.
- * An empty map holds no timer. `onExpire` must not throw.
+ * A map whose entries expire. Expiry follows a monotonic clock and is never early, and adding or taking an entry takes
+ * constant time. An empty map holds no timer. `onExpire` must not throw.
  */
 export class ExpiringMap<Value, Key = string> {
   readonly #entries = new Map<Key, Entry<Key, Value>>();
   readonly #buckets = new Map<number, TimerBucket<Value>>();
 
-  /** With `unref`, entries do not keep the process alive either. */
+  /** With `unref`, the timers of pending entries do not keep the process alive. */
   constructor(
     private readonly onExpire?: (value: Value, key: Key) => void,
     private readonly options?: { unref: boolean },
@@ -55,7 +55,7 @@ export class ExpiringMap<Value, Key = string> {
       this.#entries.set(key, new Entry(key, value, 0));
       return;
     }
-    // V8 stores a small integer in the entry itself, whereas a fraction would need an allocation of its own.
+    // Round the deadline up: V8 stores a small integer inline, but allocates a heap number for a fraction.
     const entry = new Entry(key, value, Math.ceil(timerClock() + timeout));
     (this.#buckets.get(timeout) ?? this.#openBucket(timeout)).append(entry);
     this.#entries.set(key, entry);
@@ -75,7 +75,7 @@ export class ExpiringMap<Value, Key = string> {
     return value;
   }
 
-  /** A snapshot, oldest first. */
+  /** Returns a copy of the values, oldest first. */
   values(): Value[] {
     return Array.from(this.#entries.values(), (entry) => entry.value);
   }
