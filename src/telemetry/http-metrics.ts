@@ -6,7 +6,7 @@ export type CountRequest = (route: string | undefined, method: string, status: n
 const NO_ROUTE = '(none)';
 const METHODS = new Set(['GET', 'POST', 'PUT', 'PATCH', 'DELETE', 'HEAD', 'OPTIONS']);
 
-/** Returns the function that counts a request. No label holds a client's own text. */
+/** Returns the function that counts a request. No label holds text from the client, so the series are bounded. */
 export function measureHttp(registry: Registry): CountRequest {
   const requests = new Counter({
     name: 'stashbridge_http_requests_total',

@@ -1,6 +1,6 @@
 import { collectDefaultMetrics, type Metric, Registry } from 'prom-client';
 
-/** These gauges have a counter's name, which `promtool` refuses. Each is the sum of another metric. */
+/** These gauges end in `_total`, which `promtool` allows only for counters. Each is just the sum of another metric. */
 const MISNAMED = /^nodejs_active_\w+_total$/;
 
 /** prom-client's monitors cannot be stopped, so a process starts them only once. */

@@ -1,4 +1,4 @@
-/** What is used of a `Registry`. Those of prom-client and @prometheus-io/client both have it, but their types differ. */
+/** The part of a `Registry` that we use. The differing types of prom-client and @prometheus-io/client both fit. */
 export interface AnyRegistry {
   readonly contentType: string;
   metrics(): Promise<string>;

@@ -6,7 +6,7 @@ export type LongCallEvent = 'accepted' | 'served' | 'cancelled' | 'replayed' | '
 
 interface StoreState {
   up: boolean;
-  /** It can be reached, but takes no new record. */
+  /** Whether the store is reachable but refuses new records. */
   readOnly?: boolean;
 }
 
@@ -31,7 +31,7 @@ const metricsIn = perRegistry('stashbridge_long_calls_total', (registry) => {
   return { stores, events };
 });
 
-/** Returns the function that counts an event. Targets come from routes, so their number is fixed. */
+/** Returns the function that counts an event. Targets come from configured routes, so the `target` label is bounded. */
 export function measureResults(
   core: BridgeCore,
   store: StoreState,

@@ -14,7 +14,7 @@ import type { Dispatcher } from '../bridge/dispatcher.js';
 import { statusOf } from '../wire/reply.js';
 import type { WorkerCore } from '../worker/core.js';
 
-/** `undefined` while no SDK is registered, so that not even a no-op span is made. */
+/** Returns `undefined` while no OpenTelemetry SDK is registered, so that not even a no-op span is made. */
 function activeTracer(): Tracer | undefined {
   const provider = trace.getTracerProvider() as { getDelegateTracer?(name: string): Tracer | undefined };
   return provider.getDelegateTracer ? provider.getDelegateTracer('stashbridge') : trace.getTracer('stashbridge');
@@ -40,8 +40,8 @@ function end(span: Span, errorType: string | undefined): void {
 function inject(span: Span, headers: unknown): void {
   const sending = trace.setSpan(context.active(), span);
   context.with(sending, () => {
-    // Sentry injects only the active context, which is its own copy of `sending`. An SDK that has no context manager
-    // never makes `sending` active.
+    // Prefer the active context, because Sentry injects only from that, and it is Sentry's own copy of `sending`. Fall
+    // back to `sending` for an SDK without a context manager, where `context.with` activates nothing.
     propagation.inject(trace.getActiveSpan() === span ? context.active() : sending, headers);
   });
 }
@@ -71,7 +71,7 @@ export function traceCalls(dispatcher: Dispatcher): void {
       inject(span, call.request.headers);
     })
     .on('end', ({ call, error }) => {
-      // A call that was refused never started.
+      // A refused call had no 'start' event, so its span begins here.
       const span = call.admitted ? spans.size > 0 && spans.get(call) : begin(call);
       if (!span) return;
       spans.delete(call);
@@ -115,7 +115,7 @@ export interface TracedRequest {
   onClose(listener: () => void): void;
 }
 
-/** Runs `serve` in a server span that continues the client's trace, unless HTTP instrumentation has made one. */
+/** Runs `serve` in a server span that continues the client's trace, unless HTTP instrumentation has a span active. */
 export function traceHttp<Request extends TracedRequest, Result>(
   request: Request,
   serve: (request: Request) => Result,
@@ -123,7 +123,7 @@ export function traceHttp<Request extends TracedRequest, Result>(
   const tracer = activeTracer();
   if (!tracer || trace.getActiveSpan()) return serve(request);
   const { method, headers, route, url } = request;
-  // Baggage is not on the allow-list, and must not cross this way either.
+  // Extract only the trace headers. `baggage` is not on the header allow-list, and must not reach workers by tracing.
   const { traceparent, tracestate } = headers;
   const parent = propagation.extract(ROOT_CONTEXT, { traceparent, tracestate });
   const attributes = { 'http.request.method': method, 'http.route': route, 'url.path': url.split('?', 1)[0] };

@@ -79,7 +79,8 @@ const metricsIn = perRegistry('stashbridge_worker_requests_total', (registry) =>
       labelNames: ['queue'],
       registers,
     }),
-    // A request is parked just after a restart, before the first scrape, so Prometheus may never see the counter rise.
+    // Parking tends to happen just after a restart, before the first scrape, so Prometheus may never see the `parked`
+    // counter rise. Alerts can use this timestamp instead.
     lastParked: new Gauge({
       name: 'stashbridge_worker_last_parked_timestamp_seconds',
       help: 'When a request was last parked, in Unix time.',
