@@ -13,7 +13,7 @@ import type { Answerer } from './worker/types.js';
 import { Worker as PlainWorker } from './worker/worker.js';
 
 interface Measured<R = Registry> {
-  /** The Prometheus registry that holds the metrics: a private one, unless one was given. */
+  /** The Prometheus registry that holds the metrics. Unless the `registry` option is given, a new registry is made. */
   readonly registry: R;
 }
 
@@ -36,8 +36,8 @@ const registryRule = rule(
  * await bridge.close();
  */
 export function createBridge<R extends AnyRegistry>(options?: BridgeOptions<R | Registry>): Bridge;
-// `Parameters<>` reads the last overload, so it has prom-client's type. Without the same type parameter in both
-// overloads, a function that is typed as `typeof createBridge` would get no types for its arguments.
+// `Parameters<>` reads the last overload, so this overload uses prom-client's `Registry`. `_R` is unused, but unless
+// both overloads have the same type parameter, a function typed as `typeof createBridge` gets untyped arguments.
 export function createBridge<_R extends AnyRegistry>(options?: BridgeOptions): Bridge;
 export function createBridge(options: BridgeOptions = {}): Bridge {
   checkOptions('createBridge', options, { ...callerRules, registry: registryRule });

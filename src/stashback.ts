@@ -7,7 +7,7 @@ import { ExpiringMap } from './stash/expiring-map.js';
 type Untyped = any;
 type Callback = (...args: Untyped[]) => unknown;
 type Next<Result = never> = (error: Error | null, result: Result) => unknown;
-/** Callable, as stashback documents its `unstashAll` results, and with the members that they really have. */
+/** stashback documents `unstashAll` results as functions, but returns `{ callback, options }`. This type is both. */
 type Unstashed = Callback & { callback: Callback; options: StashbackOptions };
 
 export interface StashbackOptions {
@@ -56,7 +56,7 @@ function stashback(overrides?: StashbackOptions): Stashback {
     );
   });
 
-  /** Every method ends in `([overrides], next)`. */
+  /** Parses the trailing `([overrides], next)` arguments of `stash`, `unstash` and `unstashAll`. */
   function read(first: unknown, second: unknown): [StashbackOptions, Callback] {
     if (second === undefined && typeof first === 'function') return [defaults, first as Callback];
     return [{ ...defaults, ...(first as StashbackOptions) }, (second as Callback | undefined) ?? ignore];
@@ -66,7 +66,7 @@ function stashback(overrides?: StashbackOptions): Stashback {
     stash(key: unknown, callback: Callback, first?: unknown, second?: unknown): unknown {
       const [options, next] = read(first, second);
       if (vault.has(toName(key))) return (options.onDuplicateKey ?? hooks.onDuplicateKey).call(options, key, next);
-      // Like setTimeout, read a numeric string as its number and any other nonsense as 1 ms.
+      // Like setTimeout, treat a numeric string as its number and any other invalid timeout as 1 ms.
       const timeout = options.timeout ? Math.max(1, Math.trunc(Number(options.timeout)) || 1) : Infinity;
       vault.add(toName(key), { key, callback, options, context: new AsyncResource('stashback') }, timeout);
       next(null);

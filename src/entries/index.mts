@@ -1,4 +1,4 @@
-// The library is CommonJS. `import` reaches it through the files in this folder, so a process has one copy of it.
+// The library is CommonJS. The files in this folder re-export it as ESM, so `import` and `require` load the same copy.
 // The names are listed because `export *` would also export `__esModule`.
 export type * from '../index.js';
 export { BridgeError, createBridge, createStash, createWorker, defineContract, ReplyError, reply } from '../index.js';
