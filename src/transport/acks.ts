@@ -1,26 +1,26 @@
 import { inNextTick } from '../base/turns.js';
 import type { Channel } from './transport.js';
 
-/** Sends one channel's acks in batches: the broker spends as much on an ack as on a message. */
+/** Sends one channel's acks in batches, because an ack costs the broker as much work as a message does. */
 export class Acks {
-  /** How many of each delivery's requests are unfinished, in order of delivery. A pack holds several. */
+  /** The number of unfinished requests by delivery tag, oldest tag first. A pack is one delivery with several. */
   readonly #unfinished = new Map<number, number>();
-  /** Finished and not acked. */
+  /** The tags of deliveries that have finished and have not been acked yet. */
   #finished: number[] = [];
-  /** The deliveries that are rejected in place of their ack. */
+  /** The tags of deliveries that will be rejected instead of acked. */
   readonly #rejected = new Set<number>();
   #timer: NodeJS.Timeout | undefined;
   #flushScheduled = false;
 
   /**
-   * @param window the consumer's prefetch; acks go at once when half of it is used, so they never hold up work
-   * @param delay how long an ack may wait otherwise
+   * @param window the consumer's prefetch; acks are sent at once when half of it is in use, so they never delay work
+   * @param delay how many milliseconds an ack may wait while less of the prefetch is in use
    */
   constructor(
     readonly channel: Channel,
     private readonly window: number,
     private readonly delay: number,
-    /** Publishes whatever must reach the broker before the acks do. If it returns false, they wait for the next flush. */
+    /** Publishes whatever must reach the broker before the acks. Returning false holds the acks for the next flush. */
     private readonly beforeAck?: () => boolean,
   ) {}
 
@@ -40,12 +40,11 @@ export class Acks {
     } else this.#timer ??= setTimeout(this.flush, this.delay).unref();
   }
 
-  /** Has the queue dead-letter the delivery once it has finished. */
+  /** Marks the delivery to be rejected once it has finished, so that the queue dead-letters it. */
   reject(tag: number): void {
     this.#rejected.add(tag);
   }
 
-  /** Whether a request of this delivery has yet to finish. */
   isUnfinished(tag: number): boolean {
     return this.#unfinished.has(tag);
   }

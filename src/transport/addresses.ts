@@ -2,8 +2,8 @@ import dns from 'node:dns';
 import type { LookupFunction } from 'node:net';
 
 /**
- * Gives each of a host name's addresses its turn at being tried first. Node moves on to the next address only if the TCP
- * connection fails, so a node that accepts it and then hangs up would otherwise be tried for ever.
+ * Rotates which of a host name's IP addresses is tried first. Node.js moves on to the next address only if the TCP
+ * connect fails, so a broker node that accepts the socket and then closes it would otherwise be retried for ever.
  */
 export class Addresses {
   readonly #failed = new Set<string>();
@@ -11,7 +11,7 @@ export class Addresses {
 
   constructor(private readonly resolve: LookupFunction | undefined) {}
 
-  /** The latest connection has failed or was lost, so the next one starts with another address. */
+  /** Call this when a connection has failed or was lost, so that the next attempt starts with another address. */
   next(): void {
     if (this.#current) this.#failed.add(this.#current);
     this.#current = undefined;

@@ -7,7 +7,7 @@ const CONFIRM_TIMEOUT = 5000;
 
 export const noSuchQueue = (queue: string): string => `there is no queue ${JSON.stringify(queue)}`;
 
-/** Publishes to queues and waits for each confirm. Its channel is opened when it is needed, and nothing is sent twice. */
+/** Publishes to queues with publisher confirms. The channel opens on first use, and no message is ever resent. */
 export class ConfirmChannel {
   #session: { channel: Promise<Channel>; pending: Set<(problem: string) => void> } | undefined;
 
@@ -17,7 +17,7 @@ export class ConfirmChannel {
     private readonly temporary = false,
   ) {}
 
-  /** Resolves to `undefined` once the queue has the message, and otherwise to the reason why it may not. */
+  /** Resolves to `undefined` once the queue has the message, or else to the reason why the publish may have failed. */
   publish(queue: string, message: Outgoing): Promise<string | undefined> {
     const { channel, pending } = this.#session ?? this.#open();
     const name = JSON.stringify(queue);

@@ -5,12 +5,9 @@ import type { Link } from './link.js';
 import { RecoveringChannel } from './recovering-channel.js';
 import { ACCESS_REFUSED, type Channel, isBrokerError, PRECONDITION_FAILED, UnansweredError } from './transport.js';
 
-/**
- * A channel to the control exchange. If the account may not use that exchange, there is no channel and nothing is
- * logged.
- */
+/** A channel to the control exchange. If the account may not use the exchange, none opens and nothing is logged. */
 export class ControlChannel {
-  /** `undefined` until the broker has said yes or no. */
+  /** Whether the control exchange can be used. It is `undefined` until the first setup has succeeded or failed. */
   allowed: boolean | undefined;
   /** How many setups the broker has left unanswered. */
   unanswered = 0;
@@ -19,7 +16,7 @@ export class ControlChannel {
   constructor(link: Link, setup: (channel: Channel) => Promise<void>, changed: () => void) {
     this.#recovering = new RecoveringChannel(link, {
       setup: async (channel) => {
-        // Someone else may have declared it.
+        // A failed declaration is ignored, because another client may already have declared the exchange.
         await link
           .withChannel((temporary) => temporary.declareExchange(CONTROL_EXCHANGE, 'direct'), ANSWER_TIMEOUT)
           .catch(ignore);
@@ -36,7 +33,7 @@ export class ControlChannel {
         if (error) this.allowed = false;
         changed();
       },
-      // Each refusal is a line in the broker's log.
+      // The broker logs every refusal, so an account that lacks permission retries only once a minute.
       retryDelay: (error) => (isBrokerError(error, ACCESS_REFUSED) ? 60_000 : 2000),
     });
   }

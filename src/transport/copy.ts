@@ -5,7 +5,7 @@ import { ConfirmChannel } from './confirm-channel.js';
 import type { Link } from './link.js';
 import type { Delivery, Outgoing } from './transport.js';
 
-/** `CC` and `BCC` would route a copy to other queues again, and a quorum queue keeps its own counts. */
+/** `CC` and `BCC` would route the copy to other queues again, and a quorum queue sets the two counts itself. */
 const NOT_COPIED = ['CC', 'BCC', 'x-delivery-count', 'x-acquired-count', '__proto__', '!'];
 
 /** How often a quorum queue has counted a requeue of this message towards its delivery limit. */
@@ -13,8 +13,8 @@ export const deliveryCountOf = ({ redelivered, headers }: Delivery): number =>
   (redelivered && numberIn(headers?.['x-delivery-count'])) || 0;
 
 /**
- * A delivery as a message that can be published again, with some headers set, or removed by giving `undefined`. It has
- * no expiration, and no `userId`, which the broker accepts only from that user.
+ * Turns a delivery into a message that can be republished. `changes` sets headers, or removes those that it gives as
+ * `undefined`. The copy has no expiration, and no `userId`, which the broker accepts only from the user that it names.
  */
 export function copyOf(delivery: Delivery, changes: Headers): Outgoing {
   const { body, contentType, contentEncoding, correlationId, binaryId, replyTo, properties } = delivery;
@@ -35,7 +35,7 @@ export function copyOf(delivery: Delivery, changes: Headers): Outgoing {
   };
 }
 
-/** A value that we cannot write as it came, such as NaN, goes as JSON. */
+/** A header value that cannot be encoded as it was received, such as NaN, is sent as JSON text. */
 function toSendable(value: unknown): unknown {
   try {
     return encodeHeaders({ value }).value;
@@ -44,12 +44,12 @@ function toSendable(value: unknown): unknown {
   }
 }
 
-/** At most this many messages of one link are published at once by `publishConfirmed`, since each takes a channel. */
+/** `publishConfirmed` opens a channel for each message, so it publishes at most this many at once on one link. */
 const MAX_CHANNELS = 32;
-/** The latest publishes of each link, oldest first. A new one waits for the oldest. */
+/** Each link's latest publishes, oldest first. Once `MAX_CHANNELS` are listed, a new publish waits for the oldest. */
 const inProgress = new WeakMap<Link, Promise<unknown>[]>();
 
-/** Publishes to a queue on a channel of its own. Resolves once the queue has the message, and otherwise says why not. */
+/** Publishes to a queue on a temporary channel. Resolves on the publisher confirm, or rejects with the reason. */
 export async function publishConfirmed(link: Link, queue: string, message: Outgoing): Promise<void> {
   const earlier = inProgress.get(link) ?? [];
   const publishing = Promise.resolve(earlier.length < MAX_CHANNELS || earlier.shift()).then(() => {

@@ -13,12 +13,12 @@ const DEFAULT_HEARTBEAT = 5;
 
 type DialOptions = Pick<ConnectOptions, 'signal' | 'onClose' | 'onBlocked'> & { heartbeat?: number };
 
-/** Opens connections as the options say, and knows which URL's turn it is. */
+/** Opens connections with the given options, and tracks which URL to try next. */
 export class Dialer {
   readonly urls: URL[];
   readonly connectTimeout: number;
   readonly #login: Login | undefined;
-  /** One for each URL. */
+  /** The address rotation of each URL's host, in the same order as `urls`. */
   readonly #addresses: Addresses[];
   #index = 0;
   /** The broker's limit on the heartbeat, if it is lower than the heartbeat that was asked for. */
@@ -42,7 +42,7 @@ export class Dialer {
     return this.urls[this.#index] as URL;
   }
 
-  /** The heartbeat that is asked for, in seconds. One in the URL overrides the option. */
+  /** The heartbeat to request from the broker, in seconds. A `heartbeat` in the URL overrides the option. */
   get #wantedHeartbeat(): number {
     return Number(this.url.searchParams.get('heartbeat') ?? this.options.heartbeat ?? DEFAULT_HEARTBEAT);
   }
@@ -52,7 +52,7 @@ export class Dialer {
     return this.#heartbeatLimit ?? this.#wantedHeartbeat;
   }
 
-  /** Takes the heartbeat that a new connection has agreed on. Returns a warning if the broker has lowered it. */
+  /** Records the heartbeat that a new connection negotiated. Returns a warning if the broker has lowered it. */
   adoptHeartbeat({ heartbeat = Infinity }: Connection): string | undefined {
     const wanted = this.#wantedHeartbeat;
     this.#heartbeatLimit = heartbeat < wanted ? heartbeat : undefined;
@@ -61,8 +61,9 @@ export class Dialer {
   }
 
   /**
-   * The shortest stall, in milliseconds, that can cost the connection. The broker waits for two heartbeats, but an idle
-   * connection may have used up one. A firewall can give up before a long heartbeat is due, so the default is the most.
+   * The shortest event-loop stall, in milliseconds, that can lose the connection. The broker waits for two heartbeat
+   * intervals, but an idle connection may already have been silent for one interval. A firewall can drop a connection
+   * before a long heartbeat is due, so the threshold never exceeds the default heartbeat.
    */
   get stallThreshold(): number {
     const { heartbeat } = this;
@@ -79,7 +80,7 @@ export class Dialer {
     return this.url.protocol === 'memory:' ? undefined : this.#login?.ask(signal);
   }
 
-  /** Calls `replace` if only a new connection can use the next secret. */
+  /** Opens a connection. Calls `replace` later if renewed credentials can be used only by reconnecting. */
   dial(
     url: URL,
     given: DialOptions,
@@ -93,7 +94,7 @@ export class Dialer {
     return (url.protocol === 'memory:' ? connectMemory : connectAmqp)(url, options);
   }
 
-  /** Opens a second connection to the same RabbitMQ node. The caller closes it and aborts the signal; nothing recovers it. */
+  /** Opens a second connection to the same node, with no recovery. The caller must close it and abort the signal. */
   async dialAgain(options: Required<DialOptions>): Promise<Connection> {
     const url = new URL(this.url);
     url.searchParams.delete('heartbeat');

@@ -1,11 +1,11 @@
 import { ignore, within } from '../base/time.js';
 import { type Connection, UnansweredError } from './transport.js';
 
-/** How long to wait for an answer when there is something better to do than to ask again. */
+/** How long to wait for the broker's answer when the caller has a fallback, and need not simply ask again. */
 export const ANSWER_TIMEOUT = 3000;
-/** How long to wait for an answer otherwise. */
+/** How long to wait for the broker's answer to a setup step, where the only remedy is to try again. */
 export const SETUP_TIMEOUT = 10_000;
-/** An operation counts as unanswered only after the broker has answered this many later ones. */
+/** An operation counts as unanswered only after the broker has answered this many later round trips. */
 const OVERTAKEN_BY = 3;
 
 /** The part of a link that shows whether the broker answers at all. */
@@ -16,9 +16,9 @@ export interface RoundTrips {
 }
 
 /**
- * Rejects with an `UnansweredError` if `work` hangs, as RabbitMQ 4 does for over a minute on a crashed node's queue.
- * The time that the broker takes over other round trips is not counted, so a slow or blocked connection and a busy
- * event loop only lengthen the wait.
+ * Rejects with an `UnansweredError` if `work` hangs, as an operation on a crashed node's queue does for over a minute
+ * on RabbitMQ 4. Time spent waiting for test round trips does not count towards `timeout`, so a slow or blocked
+ * connection, or a busy event loop, only lengthens the wait.
  */
 export async function inTime<Result>(link: RoundTrips, work: Promise<Result>, timeout: number): Promise<Result> {
   const { connection } = link;

@@ -8,10 +8,10 @@ import { type ConnectionOptions, withoutCredentials } from './settings.js';
 import { BrokerError, type Channel, type Connection } from './transport.js';
 import { Verifier } from './verifier.js';
 
-/** What bridges and workers tell about their connection. URLs come without credentials. */
+/** The events that bridges and workers emit about their connection. URLs have their credentials removed. */
 export interface ConnectionEvents {
   connect: { url: string; reconnect: boolean };
-  /** `silent` means that it took missed heartbeats to notice. */
+  /** `silent` means that the loss was noticed only because the broker's heartbeats stopped. */
   disconnect: { url: string; error: Error; silent: boolean };
   /** `refused` means wrong credentials, vhost or certificate. */
   connectFailed: { url: string; error: Error; refused: boolean };
@@ -22,21 +22,21 @@ export interface ConnectionEvents {
 interface LinkEvents extends ConnectionEvents {
   /** The event loop did not run for so long that the broker may have dropped the connection. */
   stall: undefined;
-  /** The connection has outlived a stall. */
+  /** The connection has proved to be still open after a stall. */
   survived: undefined;
 }
 
 const CLOSE_TIMEOUT = 500;
-/** A connection that lasts this long was a success, and the next loss starts its backoff afresh. */
+/** A connection that stays open for this many milliseconds counts as a success, and resets the reconnect backoff. */
 const STABLE_AFTER = 100;
 
 /**
- * Stays connected to one of the URLs until it is closed. amqplib's own recovery knows a single URL and
- * retries a wrong password in silence, so it is not used.
+ * Keeps a connection open to one of the URLs until `close()` is called. amqplib's own recovery is not used, because it
+ * takes only one URL and silently retries a wrong password.
  */
 export class Link extends Emitter<LinkEvents> {
   connection: Connection | undefined;
-  /** The broker's reason for blocking publishers, such as a memory alarm, while that lasts. */
+  /** While the broker blocks publishers, this holds its reason, such as a memory alarm. */
   blocked: string | undefined;
   /**
    * Set while the broker refuses the connection for a reason that retrying is unlikely to fix, such as a wrong
@@ -44,7 +44,7 @@ export class Link extends Emitter<LinkEvents> {
    */
   refusal: Error | undefined;
   reconnects = 0;
-  /** The broker's `max_message_size`, which it reveals only by closing a channel over it. */
+  /** The broker's `max_message_size`. It is unknown until the broker closes a channel because a message exceeds it. */
   maxMessageBytes = Infinity;
   /** Whether the last connection was lost during or just after a stall. */
   lostToStall = false;
@@ -53,9 +53,9 @@ export class Link extends Emitter<LinkEvents> {
   readonly #warned = new Set<string>();
   #recoveredAt = -Infinity;
   #lastError: Error | undefined;
-  /** What was last logged about the `credentials` option, so that a fault that lasts is logged once. */
+  /** The last failure of the `credentials` function that was logged, so that a lasting failure is logged only once. */
   #credentialsProblem: string | undefined;
-  /** Why the connection is being closed in order to open another. */
+  /** Set while we close the connection on purpose in order to open a new connection, and gives the reason. */
   #replacing: Error | undefined;
   #failures = 0;
   #everConnected = false;
@@ -72,20 +72,20 @@ export class Link extends Emitter<LinkEvents> {
     });
   }
 
-  /** Why nothing can be sent now, if that is so. */
+  /** The reason why nothing can be published now, or `undefined` if the connection is open and not blocked. */
   get problem(): string | undefined {
     if (this.connection) return this.blocked && `the broker has blocked publishers (${this.blocked})`;
     return (this.refusal ?? this.#lastError)?.message ?? 'the connection to the broker is not open yet';
   }
 
-  /** False from a stall, during which the broker may have dropped the connection, until `survived` or `disconnect`. */
+  /** False after an event-loop stall, which may have cost the connection, until `survived` or `disconnect` fires. */
   get verified(): boolean {
     return this.#verifier.verified;
   }
 
   /**
-   * Call this before a write. If the event loop has just stalled, it emits `stall` and starts to test the connection.
-   * Returns `verified`.
+   * Call this before a write. If the event loop has just stalled, this emits `stall` and starts a round trip to test
+   * the connection. Returns `verified`.
    */
   verify(): boolean {
     return this.#verifier.verify();
@@ -98,18 +98,18 @@ export class Link extends Emitter<LinkEvents> {
     return limit ? this.maxMessageBytes : undefined;
   }
 
-  /** Whether the link is down, blocked or unverified, or has been since this moment of `performance.now()`. */
+  /** Whether the link has been down, blocked or unverified at any point since `time`, a `performance.now()` value. */
   disturbedSince(time: number): boolean {
     return time < this.#recoveredAt || this.problem !== undefined || !this.verified;
   }
 
-  /** Logs a fault that may last, or come back with every request, only the first time. */
+  /** Logs each distinct warning only once. Use it for a fault that may last, or recur with every request. */
   warnOnce(fields: object, message: string): void {
     if (!this.#warned.has(message)) this.logger.warn(fields, message);
     this.#warned.add(message);
   }
 
-  /** Repeats this link's events on its owner. */
+  /** Re-emits this link's connection events on the bridge or worker that owns the link. */
   forwardTo(owner: Pick<Emitter<ConnectionEvents>, 'emit'>): void {
     for (const name of ['connect', 'disconnect', 'connectFailed', 'blocked', 'unblocked'] as const) {
       this.on(name, (payload) => owner.emit(name, payload));
@@ -149,7 +149,7 @@ export class Link extends Emitter<LinkEvents> {
     return this.withChannel((channel) => channel.sync());
   }
 
-  /** Runs an operation that the broker may refuse or leave unanswered on a channel of its own, where it harms nothing else. */
+  /** Runs an operation on a temporary channel, so that a refusal or a missing answer affects no other channel. */
   async withChannel<Result>(operation: (channel: Channel) => Promise<Result>, timeout?: number): Promise<Result> {
     if (!this.connection) throw new Error(this.problem);
     const channel = await this.connection.openChannel({ temporary: true });
@@ -188,7 +188,7 @@ export class Link extends Emitter<LinkEvents> {
     this.emit('connect', { url: withoutCredentials(url), reconnect });
   }
 
-  /** Closes the connection in good order, so that the broker takes all that was sent. The next one follows as on any loss. */
+  /** Closes the connection cleanly, so that the broker gets all that was sent. `#lost` then reconnects as usual. */
   #replace(attempt: AbortController, reason: Error): void {
     const { connection } = this;
     this.connection = undefined;
@@ -238,7 +238,7 @@ export class Link extends Emitter<LinkEvents> {
     this.emit('connectFailed', { url: address, error, refused });
   }
 
-  /** After a stall nothing is wrong with the node, so it is tried again at once. */
+  /** Schedules a reconnect. An event-loop stall is not the broker node's fault, so that node is retried at once. */
   #retry(afterStall = false): void {
     const attempt = this.#attempt;
     this.#attempt = undefined;
@@ -252,7 +252,7 @@ export class Link extends Emitter<LinkEvents> {
     const round = Math.floor(this.#failures++ / this.dialer.urls.length);
     const delay = this.refusal ? backoff(round + 5, 1500) : backoff(round, 1000 / this.dialer.urls.length);
     this.#timer = setTimeout(() => void this.start(), delay);
-    // A program that was refused from the start should end with that error, not linger.
+    // If the broker has never accepted a connection, let the process exit with the refusal rather than keep retrying.
     if (this.refusal && !this.#everConnected) this.#timer.unref();
   }
 }

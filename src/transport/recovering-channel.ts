@@ -6,10 +6,10 @@ import type { Channel } from './transport.js';
 
 export interface RecoveringChannelOptions {
   confirms?: boolean;
-  /** Declares and consumes. Runs again for every new channel. */
+  /** Declares queues and starts consumers. It runs again for every new channel. */
   setup(channel: Channel): Promise<void>;
   onUp?(channel: Channel): void;
-  /** The channel closed or its setup failed. Has no error when the whole connection went. */
+  /** Called when the channel closes or its setup fails. `error` is `undefined` if the whole connection was lost. */
   onDown?(error: Error | undefined): void;
   /** Replaces the usual backoff. */
   retryDelay?(error: unknown): number;
@@ -19,12 +19,12 @@ const STABLE_AFTER = 1000;
 
 /** A channel that is opened and set up again whenever it, its consumer or its connection is lost. */
 export class RecoveringChannel {
-  /** Present once set up. */
+  /** The current channel, or `undefined` until its setup has finished. */
   channel: Channel | undefined;
   #failures = 0;
   #released = false;
   #timer: NodeJS.Timeout | undefined;
-  /** Identifies the current try; whatever an older one reports is ignored. */
+  /** Identifies the current attempt to open the channel, so that results from earlier attempts are ignored. */
   #attempt: { fail(error: Error): void } | undefined;
 
   constructor(
@@ -44,7 +44,7 @@ export class RecoveringChannel {
     return channel;
   }
 
-  /** Gives the channel up without waiting for the broker to close it, and opens another. */
+  /** Abandons the channel without waiting for the broker to close it, and opens a new channel after the retry delay. */
   replace(reason: Error): void {
     this.#attempt?.fail(reason);
   }

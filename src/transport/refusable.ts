@@ -3,11 +3,11 @@ import { ANSWER_TIMEOUT, inTime } from './in-time.js';
 import type { Link } from './link.js';
 import { BrokerError, type Channel, type Counts, INTERNAL_ERROR, NOT_FOUND, PRECONDITION_FAILED } from './transport.js';
 
-// RabbitMQ 4 shortens the text of a refusal to 255 characters, where AMQP allows 255 bytes. If the text is still too
-// long, the broker closes the whole connection. So an operation that may be refused, and whose refusal would quote a long
-// name that is not ASCII, gets a connection of its own.
+// RabbitMQ 4 truncates the error text of a refusal to 255 characters, but AMQP allows only 255 bytes. If the text is
+// still too long, the broker closes the whole connection. The text quotes the name of the queue or exchange, so an
+// operation that may be refused runs on a separate connection if that name is long and not ASCII.
 
-/** The rest of a refusal's text takes up to about 175 bytes. */
+/** A name of this many bytes fits in a refusal's error text, because the rest of the text takes up to about 175. */
 const SAFE_NAME_BYTES = 80;
 
 const isUnsafe = (name: string): boolean => Buffer.byteLength(name) > Math.max(name.length, SAFE_NAME_BYTES);
@@ -36,7 +36,7 @@ export function declaring(link: Link, name: string, declare: Operation<void>, ti
   return onOwnConnection(link, declare, timeout, refusal);
 }
 
-/** Rejects with `refusal` if the broker closes the connection in place of refusing the operation. */
+/** Runs the operation on a new connection. Rejects with `refusal` if the broker closes it with INTERNAL_ERROR. */
 async function onOwnConnection<Result>(
   link: Link,
   operation: Operation<Result>,

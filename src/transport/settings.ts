@@ -7,17 +7,17 @@ import type { CredentialsProvider } from './login/credentials.js';
 
 /** The options that bridges and workers share. */
 export interface ConnectionOptions {
-  /** One URL, or one per cluster node. Default: `AMQP_URL`, else `amqp://localhost`. `memory://` is the embedded bus. */
+  /** A URL, or one per cluster node. Default: `AMQP_URL`, else `amqp://localhost`. `memory://` is the embedded bus. */
   url?: string | readonly string[];
   /** The connection's name in RabbitMQ's management UI. */
   name?: string;
-  /** Seconds. A silent link is noticed after two to three of these. Default 5. The broker's own limit is 60 by default. */
+  /** Seconds; default 5. A dead link is noticed after two to three heartbeats. The broker's limit is 60 by default. */
   heartbeat?: number;
   /** Milliseconds that one attempt to connect may take. Default 5000. */
   connectTimeout?: number;
   /** For `amqps://`: `ca`, `cert`, `key` and the rest of `tls.connect`'s options. */
   tls?: TlsOptions;
-  /** Replaces the URL's user and password. It is asked at each connection, and again before `expiresAt`. */
+  /** Supplies the user and password in place of the URL's. Called for each connection, and before `expiresAt`. */
   credentials?: CredentialsProvider;
   /** Default 4 MiB. */
   maxBodyBytes?: number;
@@ -35,7 +35,7 @@ export const connectionRules: Rules<ConnectionOptions> = {
   tls: record,
   credentials: callable,
   maxBodyBytes: limit,
-  // A peer that passes headers on with amqplib encodes them in a buffer of 64 KiB.
+  // A peer that forwards these headers with amqplib has to encode them in amqplib's 64 KiB buffer.
   maxHeaderBytes: integer(256, 60_000),
   logger: loggerRule,
 };
@@ -44,11 +44,11 @@ export function limitsFrom(options: ConnectionOptions): Limits {
   return { maxBodyBytes: options.maxBodyBytes ?? 4 * 1024 * 1024, maxHeaderBytes: options.maxHeaderBytes ?? 16 * 1024 };
 }
 
-/** Errors never quote a URL, since it holds a password. */
+/** The error never quotes a URL, because a URL may contain a password. */
 export function parseUrls(option: ConnectionOptions['url']): URL[] {
   const source = option == null ? 'AMQP_URL' : 'option "url"';
   const texts = [option ?? (process.env.AMQP_URL || 'amqp://localhost')].flat();
-  // A comma separates URLs only where a scheme follows, since a password may hold one.
+  // A comma separates URLs only where a scheme follows it, because a password may contain a comma.
   const urls = texts.flatMap((text) => text.split(/,\s*(?=amqps?:\/\/)/)).map(toUrl);
   if (urls.length > 0 && urls.every((url) => url !== undefined)) return urls;
   throw new TypeError(
@@ -65,7 +65,7 @@ function toUrl(text: string): URL | undefined {
   return /^amqps?:$/.test(url.protocol) && url.hostname && !misread ? url : undefined;
 }
 
-/** The warning for a `tls` option that a URL leaves unused. */
+/** Returns a warning if the `tls` option is set but a URL is plain `amqp://`, for which the option is ignored. */
 export function unusedTlsWarning({ url, tls }: Pick<ConnectionOptions, 'url' | 'tls'>): string | undefined {
   const plain = tls ? parseUrls(url).filter(({ protocol }) => protocol === 'amqp:') : [];
   if (plain.length === 0) return undefined;

@@ -3,7 +3,7 @@ import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { brand } from '../base/copies.js';
 import type { ByteString, Message } from '../wire/message.js';
 
-// The part of AMQP that a transport provides. Everything above it, recovery included, is shared by both transports.
+// The AMQP operations that both transports, RabbitMQ and the embedded bus, provide. Recovery is built on top of them.
 
 export type Connect = (url: URL, options: ConnectOptions) => Promise<Connection>;
 
@@ -14,10 +14,10 @@ export interface ConnectOptions {
   lookup?: LookupFunction;
   /** Replaces the URL's user and password. */
   login?: { username: string; password: string };
-  /** Destroys the connection, at any stage. */
+  /** Aborting this signal destroys the connection, whether it is open or still being opened. */
   signal: AbortSignal;
   onClose(error: Error): void;
-  /** The broker stopped reading (with its reason) or started again (without). */
+  /** Called with the broker's reason when it blocks publishers, and with `undefined` when it unblocks them. */
   onBlocked(reason: string | undefined): void;
 }
 
@@ -26,19 +26,19 @@ export interface Connection {
   readonly heartbeat?: number;
   readonly brokerVersion?: string;
   openChannel(options?: ChannelOptions): Promise<Channel>;
-  /** The broker refuses a secret by closing the connection. The embedded bus has no logins. */
+  /** Renews the password or token. The broker closes the connection if it refuses. The embedded bus has no logins. */
   updateSecret?(secret: string): Promise<void>;
   close(): Promise<void>;
 }
 
 export interface ChannelOptions {
   confirms?: boolean;
-  /** Has an error when the broker closed this channel alone, or cancelled its consumer. */
+  /** Gets an error if the broker closed only this channel, or cancelled the channel's consumer. */
   onClose?(error?: BrokerError): void;
   onDrain?(): void;
-  /** The channel is closed after one operation, so others may wait for it when the connection has none left. */
+  /** The channel will close after one operation, so at `channel_max` a new channel may wait for its slot. */
   temporary?: boolean;
-  /** Called when the connection has no channel left. */
+  /** Called when the connection has reached `channel_max`, so that the owner can close this channel if it is idle. */
   closeIfIdle?(): void;
 }
 
@@ -46,12 +46,12 @@ export type Confirmation = 'routed' | 'unroutable' | 'rejected';
 export type ExchangeType = 'direct' | 'fanout' | 'topic';
 
 export interface QueueOptions {
-  /** Lives as long as the connection. Every other queue is durable, as RabbitMQ 4.3 demands. */
+  /** An exclusive queue is deleted with its connection. Every other queue is durable, as RabbitMQ 4.3 demands. */
   exclusive?: boolean;
   arguments?: Record<string, unknown>;
 }
 
-/** A queue's consumers, and the messages that wait for one. */
+/** How many consumers a queue has, and how many of its messages are ready for delivery. */
 export type Counts = { consumers: number; messages: number };
 
 export interface ConsumeOptions {
@@ -74,18 +74,18 @@ export interface Outgoing extends Message {
 }
 
 export interface Delivery extends Message {
-  /** The properties as they came, for making a copy. */
+  /** The AMQP properties as they were received, which `copyOf` needs in order to republish the message. */
   properties?: ForeignProperties & { priority?: number; deliveryMode?: number };
   tag: number;
   redelivered: boolean;
   routingKey?: string;
   /** The `X-Request-ID` header, if it is a string that is not UTF-8. */
   binaryRequestId?: ByteString;
-  /** Why nothing may be published to the reply address, if that is so. */
+  /** Set if no reply may be published to `replyTo`, and gives the reason. */
   replyToProblem?: string;
 }
 
-/** An operation that the broker refuses closes the channel. `publish` and `ack` do nothing on a closed one. */
+/** If the broker refuses an operation, the channel closes. `publish` and `ack` do nothing on a closed channel. */
 export interface Channel {
   readonly open: boolean;
   declareQueue(queue: string, options: QueueOptions): Promise<void>;
@@ -96,14 +96,15 @@ export interface Channel {
   /** Resolves to the function that stops the consumer. `receive` must not throw. */
   consume(queue: string, options: ConsumeOptions, receive: (delivery: Delivery) => void): Promise<() => Promise<void>>;
   /**
-   * False means "sent, now wait for `onDrain`". `confirm` is never called if the channel closes first.
-   * Throws, having sent nothing, if the message cannot be encoded; a `TOO_LARGE` Failure if its headers exceed a frame.
+   * Returns false if the caller should wait for `onDrain` before publishing more; this message is still sent. `confirm`
+   * gets the publisher confirm, and is never called if the channel closes first. If the message cannot be encoded, this
+   * sends nothing and throws. Headers that exceed a frame throw a `TOO_LARGE` Failure.
    */
   publish(exchange: string, routingKey: string, message: Outgoing, confirm?: (result: Confirmation) => void): boolean;
-  /** Writes what has been published to the socket now, and not at the end of the event loop's next turn. */
+  /** Writes the buffered frames to the socket now, without waiting for the next event-loop tick. */
   writeNow?(): void;
   ack(tag: number, multiple: boolean): void;
-  /** The queue dead-letters the message, or drops it if it has no exchange for that. */
+  /** Rejects without requeue: the queue dead-letters the message, or drops it if there is no dead-letter exchange. */
   reject(tag: number): void;
   /** Resolves once the broker has dealt with everything sent before. */
   sync(): Promise<void>;
@@ -140,7 +141,7 @@ export class UnansweredError extends Error {
   }
 }
 
-// Copies of this package share bridges and the embedded bus, and so their errors.
+// Copies of this package in one process share bridges and the embedded bus, so `instanceof` must work across copies.
 brand({ BrokerError, UnansweredError });
 
 /** RabbitMQ also answers NOT_FOUND for a queue that exists, if its node is down or its process has stopped. */

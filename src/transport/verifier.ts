@@ -4,17 +4,17 @@ import { within } from '../base/time.js';
 import type { Dialer } from './dialer.js';
 import type { RoundTrips } from './in-time.js';
 
-/** How long a connection has to prove itself after a stall that it is unlikely to have outlived. */
+/** The timeout of the test round trip after a stall of over two heartbeats, which a connection rarely survives. */
 const PROBE_TIMEOUT = 1000;
 
 /**
- * Notices a stall, in which code blocked the event loop or the process was frozen. A socket that the broker has dropped
- * meanwhile still looks open, so this then finds out whether it is.
+ * Detects a stall: synchronous code blocked the event loop, or the process was frozen. If the broker dropped the
+ * connection during the stall, the socket still looks open, so the verifier tests the connection with a round trip.
  */
 export class Verifier {
-  /** Set from a stall until the connection has answered or is lost. */
+  /** Describes the latest stall, and stays set until the broker answers a round trip or the connection is lost. */
   doubt: { stall: string } | undefined;
-  /** The milliseconds between two ticks that count as a stall. */
+  /** A gap of this many milliseconds between two runs of `#tick` counts as a stall. */
   #threshold = Infinity;
   #monotonic = 0;
   /** The monotonic clock can stand still while a machine is suspended, so the wall clock is read too. */
@@ -31,7 +31,7 @@ export class Verifier {
     return !this.doubt && Date.now() - this.#wall < this.#threshold;
   }
 
-  /** Code that has stalled goes on before the ticker's next turn, so this looks too. For speed, it reads one clock. */
+  /** Checks for a stall now, since stalled code continues before the timer can fire. Reads one clock, for speed. */
   verify(): boolean {
     if (Date.now() - this.#wall >= this.#threshold) this.#tick();
     return !this.doubt;
@@ -73,9 +73,10 @@ export class Verifier {
     this.report('stall');
   }
 
-  /** Ends the doubt with a round trip. A firewall may have forgotten the connection, so no answer means that it is dead. */
+  /** Tests the connection with a round trip. No answer means that it is dead, as when a firewall has dropped it. */
   async #probe(doubt: object, timeout: number): Promise<void> {
-    // At its `channel_max`, a connection refuses the channel by itself. A socket that is closed shows within the wait.
+    // The round trip can fail locally, at `channel_max`, and a failure does not prove that the connection is dead. So
+    // wait 100 ms, which is long enough for a closed socket to be reported.
     const roundTrip = this.link.roundTrip().catch(() => sleep(100, undefined, { ref: false }));
     // The second wait lets the socket be read once more, in case the answer came while this process was busy.
     const answered = (await within(timeout, roundTrip)) || (await within(50, roundTrip));

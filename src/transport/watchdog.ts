@@ -5,7 +5,7 @@ import type { Link } from './link.js';
 
 export const CHECK_EVERY = 2000;
 const TIMEOUT = 5000;
-/** An answer may never come. If no further one has been expected for this long, the wait for it ends. */
+/** A probe may never be answered. The wait for it ends once `expect()` has not been called for this long. */
 const GIVE_UP_AFTER = 60_000;
 
 export interface WatchdogOptions {
@@ -13,14 +13,14 @@ export interface WatchdogOptions {
   subject: string;
   /** Returns a promise that settles when the broker answers, or `undefined` if the broker owes no answer. */
   probe(): Promise<unknown> | undefined;
-  /** `problem` has been set or cleared. */
+  /** Called when the watchdog's `problem` is set or cleared. */
   onChange?(): void;
 }
 
 /**
- * Notices that a part of the broker has stopped answering while the connection lives on, as happens when another node of
- * its cluster freezes or the majority is lost. A broker that is only busy still gives some answers, or is slow over other
- * round trips too, and `inTime` allows for that.
+ * Detects that part of the broker has stopped answering while the connection stays open, as happens when another
+ * cluster node freezes or the cluster loses its majority. A broker that is merely busy is not reported: it still gives
+ * some answers, or it is slow on other round trips too, which `inTime` allows for.
  */
 export class Watchdog {
   problem: string | undefined;
@@ -33,7 +33,7 @@ export class Watchdog {
     private readonly options: WatchdogOptions,
   ) {}
 
-  /** Something has been sent, so a check is due soon. The embedded bus always answers. */
+  /** Call this after a send, to schedule a check. The embedded bus always answers, so it is never checked. */
   expect(): void {
     this.#isExpecting = true;
     if (this.#isScheduled) return;
@@ -42,7 +42,7 @@ export class Watchdog {
     inNeutralContext(() => setTimeout(() => void this.#check(), CHECK_EVERY).unref());
   }
 
-  /** The broker has shown that it answers, or the channel that it owed an answer on has gone. */
+  /** Ends the wait for a probe. Call this when the broker has answered, or the probed channel has closed. */
   answered(): void {
     this.#endWait?.();
     this.#endWait = undefined;

@@ -2,7 +2,7 @@ import { BrokerError, type ChannelOptions, NOT_ALLOWED } from '../transport.js';
 
 export type Slot = Pick<ChannelOptions, 'closeIfIdle'>;
 
-/** Keeps a connection within its `channel_max`. At the limit, a new channel waits only if another is sure to close. */
+/** Keeps a connection within `channel_max`. At the limit, `take` throws unless another channel is sure to close. */
 export class ChannelSlots {
   readonly #taken = new Set<Slot>();
   /** The slots of temporary channels, and of channels that are closing. */

@@ -25,7 +25,7 @@ import { handshake } from './handshake.js';
 import { type BinaryProperties, keepBinaryProperties } from './reads.js';
 import { type Publish, WriteBatch } from './writes.js';
 
-/** What a frame that declares a queue holds beside the queue's name and arguments. */
+/** The size in bytes of a `queue.declare` frame, without the queue's name and arguments. */
 const EMPTY_DECLARE_FRAME = 16;
 
 export const connectAmqp: Connect = async (
@@ -39,7 +39,7 @@ export const connectAmqp: Connect = async (
     hostname: url.hostname.replace(/^\[|\]$/g, ''),
     port: Number(url.port),
     vhost: url.pathname.slice(1),
-    // Decoded here because amqplib reads percent escapes as Latin-1, which breaks any other password.
+    // amqplib would decode percent escapes as Latin-1, which corrupts a UTF-8 password, so they are decoded here.
     ...((url.username || url.password) && {
       username: unescapeUtf8(url.username),
       password: unescapeUtf8(url.password),
@@ -71,7 +71,8 @@ export const connectAmqp: Connect = async (
     brokerVersion: String(model.connection.serverProperties.version),
     async openChannel(options = {}): Promise<Channel> {
       const slot = await slots.take(options);
-      // amqplib writes the opening itself, and must not overtake the end of a closed channel whose number it reuses.
+      // amqplib writes `channel.open` outside the batch, and may reuse the number of a closed channel. Flush first, so
+      // that the old channel's last frames reach the broker before the new channel opens.
       batch.flush();
       const opening = options.confirms ? model.createConfirmChannel() : model.createChannel();
       opening.catch(() => slots.free(slot));
@@ -82,7 +83,7 @@ export const connectAmqp: Connect = async (
       return new AmqpChannel(channel, batch.adopt(channel), batch.flush, agreed.frameMax, onClosing, options);
     },
     updateSecret(secret): Promise<void> {
-      // amqplib never settles an update that the broker refuses.
+      // If the broker refuses the secret, it closes the connection and amqplib's promise never settles.
       return new Promise((resolve, reject) => {
         model.once('close', reject);
         model
@@ -99,8 +100,8 @@ export const connectAmqp: Connect = async (
 };
 
 /**
- * OpenTelemetry's instrumentation of amqplib keeps each delivery until that very object is acked, and marks its span as
- * failed after a minute or when the channel closes. We trace calls ourselves, so our channels go without its wrapper.
+ * Removes OpenTelemetry's wrapper from `consume`; we trace calls ourselves. The wrapper holds each delivery until that
+ * same object is acked, and marks the delivery's span as failed after a minute or when the channel closes.
  */
 function consumeUntraced(channel: amqplib.Channel): void {
   type Wrapped = amqplib.Channel['consume'] & { __original?: Wrapped };
@@ -134,14 +135,14 @@ class AmqpChannel implements Channel {
   open = true;
   #error: BrokerError | undefined;
   #prefetch = 0;
-  /** An unroutable message is returned first and acked afterwards; its id waits here in between. */
+  /** The correlation ids of unroutable messages, kept from their `basic.return` until their publisher confirm. */
   readonly #returned = new Set<string | undefined>();
 
   constructor(
     private readonly channel: amqplib.Channel,
     private readonly publishFrames: Publish,
     readonly writeNow: () => void,
-    /** The broker answers a larger frame by closing the whole connection. */
+    /** The negotiated `frame_max`. The broker closes the whole connection if it receives a larger frame. */
     private readonly frameMax: number,
     private readonly onClosing: () => void,
     { onClose, onDrain = ignore }: ChannelOptions,
@@ -149,17 +150,17 @@ class AmqpChannel implements Channel {
     channel.on('error', (error) => {
       this.#error = new BrokerError(Number((error as { code?: number }).code), error.message);
     });
-    // Ahead of amqplib's own listener, which reports every unconfirmed message as if it had been nacked.
+    // This must run before amqplib's own listener, which reports every unconfirmed message as nacked.
     channel.prependListener('close', () => {
       this.open = false;
     });
-    // Deferred, so that a lost connection is announced before the channels that went with it.
+    // `onClose` is deferred, so that a lost connection is reported before the closing of its channels.
     channel.on('close', () => inMicrotask(() => onClose?.(this.#error)));
     channel.on('drain', onDrain);
     channel.on('return', (message) => this.#returned.add(toDelivery(message).correlationId));
   }
 
-  /** An operation fails with the broker's reason for closing the channel, if it gave one. */
+  /** Rethrows an operation's error, or the broker's reason for closing the channel if the broker gave a reason. */
   readonly #explain = (error: unknown): never => {
     throw this.#error ?? error;
   };
@@ -197,8 +198,7 @@ class AmqpChannel implements Channel {
     const onMessage = (message: amqplib.Message | null): void => {
       if (message) receive(toDelivery(message));
       else {
-        // The broker cancelled the consumer. The channel is closed, so that its owner recovers as it does from any lost
-        // channel.
+        // The broker cancelled the consumer. Close the channel, so that its owner recovers as from any lost channel.
         this.#error = new BrokerError(
           NOT_FOUND,
           `the broker cancelled the consumer of ${JSON.stringify(queue)}, as it does after a consumer timeout and when a queue is deleted or loses its node`,
@@ -209,7 +209,7 @@ class AmqpChannel implements Channel {
     const first = this.#prefetch;
     if (prefetch) await this.#setPrefetch(prefetch);
     const { consumerTag } = await this.channel.consume(queue, onMessage, { noAck, priority }).catch(this.#explain);
-    // LavinMQ applies a prefetch to the channel's earlier consumers too, so the first consumer's is put back.
+    // LavinMQ applies a new prefetch to the channel's earlier consumers too, so restore the first consumer's prefetch.
     if (first && first !== this.#prefetch) await this.#setPrefetch(first);
     return async () => void (await this.channel.cancel(consumerTag).catch(this.#explain));
   }
@@ -247,7 +247,7 @@ class AmqpChannel implements Channel {
   }
 
   async sync(): Promise<void> {
-    // This round trip needs no permission. It repeats the prefetch, which a consumer that is starting may be about to use.
+    // `basic.qos` needs no permission. It resends the current prefetch, which a starting consumer may be about to use.
     await this.channel.prefetch(this.#prefetch).catch(this.#explain);
   }
 

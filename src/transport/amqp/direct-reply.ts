@@ -2,12 +2,12 @@ import { DIRECT_REPLY_TO } from '../transport.js';
 
 const PREFIX = `${DIRECT_REPLY_TO}.`;
 const ERLANG_TERM = 131;
-/** By the tag of a process id: how many bytes follow the name of its node. */
+/** For each Erlang term tag that marks a process id, the number of bytes that follow the node name. */
 const PID_TAIL = new Map([
   [88, 12],
   [103, 9],
 ]);
-/** By the tag of a node's name: how many bytes hold its length. */
+/** For each Erlang term tag that marks an atom, here the node name, the number of bytes in its length prefix. */
 const ATOM_HEAD = new Map([
   [100, 2],
   [115, 1],
@@ -16,8 +16,8 @@ const ATOM_HEAD = new Map([
 ]);
 
 /**
- * A direct reply-to address holds an Erlang process id in base64, a dot and a key. RabbitMQ 3.10 answers a publish to
- * one whose id it cannot decode by closing the whole connection. The request would then come back, again and again.
+ * A direct reply-to address holds an Erlang process id in base64, a dot and a key. If a reply goes to an address whose
+ * id RabbitMQ 3.10 cannot decode, the broker closes the whole connection, and would redeliver the request for ever.
  */
 export function isMalformedDirectAddress(replyTo: string | undefined): boolean {
   if (!replyTo?.startsWith(PREFIX)) return false;

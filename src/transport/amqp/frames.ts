@@ -3,25 +3,25 @@ import { isInt32, isTyped, type Typed, tableSize } from '../../wire/headers.js';
 import { ByteString, type Headers, type Message } from '../../wire/message.js';
 import type { Outgoing } from '../transport.js';
 
-// Encodes messages as AMQP frames. amqplib would allocate a dozen buffers for each and cannot write a binary id, and
-// OpenTelemetry's instrumentation of its `publish` replaces the `traceparent` header.
+// Encodes messages as AMQP frames. amqplib's `publish` is not used: it allocates a dozen buffers per message, it cannot
+// write a binary correlation id, and OpenTelemetry's instrumentation of it replaces the `traceparent` header.
 
-/** No broker may set its frame limit below this. */
+/** The lowest `frame_max` that AMQP allows a broker to set. */
 const MIN_FRAME_MAX = 4096;
-/** What `writePublish` needs: three frames, each within the limit. */
+/** The most bytes that `writePublish` writes: a method, a header and a body frame, each within `MIN_FRAME_MAX`. */
 export const PUBLISH_ROOM = 3 * MIN_FRAME_MAX;
 
 const [METHOD_FRAME, HEADER_FRAME, BODY_FRAME, FRAME_END] = [1, 2, 3, 0xce];
 const EMPTY_HEADER_FRAME = 22;
 const [BASIC, PUBLISH] = [60, 40];
-/** So many characters of headers and properties fit one frame, however they are encoded. */
+/** Headers and properties of up to this many characters fit in one frame, even at three UTF-8 bytes a character. */
 const MAX_CHARACTERS = 1200;
-/** Up to this many characters are a short string, however they are encoded. */
+/** A string of up to this many characters fits AMQP's 255-byte short string, even at three UTF-8 bytes each. */
 const SHORT = 85;
 
 const isShort = (text: unknown): boolean => text === undefined || (typeof text === 'string' && text.length <= SHORT);
 
-/** Whether `writePublish` can write this. */
+/** Whether the message is small and simple enough for `writePublish`, the fast path, which checks no frame sizes. */
 export function isPlain(exchange: string, routingKey: string, message: Outgoing): boolean {
   const { body, contentType, correlationId, replyTo, expiration, headers } = message;
   let characters = 4 * SHORT;
@@ -44,7 +44,7 @@ export function isPlain(exchange: string, routingKey: string, message: Outgoing)
   );
 }
 
-/** A message's properties and headers have to fit one frame. Returns that frame's size. */
+/** Returns the size of the frame that holds a message's properties and headers. Throws if it exceeds `frameMax`. */
 export function checkFrameSize(message: Outgoing, frameMax: number): number {
   const { contentType, correlationId, replyTo, expiration, priority, persistent, headers } = message;
   let size = EMPTY_HEADER_FRAME + tableSize(headers);
@@ -59,7 +59,7 @@ export function checkFrameSize(message: Outgoing, frameMax: number): number {
   throw new Failure('TOO_LARGE', `the headers are larger than the connection's frame_max (${frameMax})`);
 }
 
-/** Writes frames into a buffer that has room for them. */
+/** Writes frames into a buffer. The caller must make sure that the buffer has room for them. */
 export class FrameWriter {
   at = 0;
 
@@ -73,7 +73,7 @@ export class FrameWriter {
     this.#close(start);
   }
 
-  /** The two frames that come before the body. */
+  /** Writes the method frame and the content header frame, which come before the body. */
   writeHead(channel: number, exchange: string, routingKey: string, message: Message, mandatory: boolean): void {
     let start = this.#open(METHOD_FRAME, channel);
     this.#u16(BASIC);
@@ -156,7 +156,7 @@ export class FrameWriter {
     else this.#rareField(value);
   }
 
-  /** The types that no plain message has. */
+  /** Writes the header types other than strings and integers, which never occur in a message that passes `isPlain`. */
   #rareField(value: unknown): void {
     if (value === null) this.#text('V');
     else if (typeof value === 'boolean') {
@@ -231,7 +231,7 @@ export class FrameWriter {
     this.buffer[lengthAt] = length;
   }
 
-  /** For short ASCII, a loop is faster than the call into C++. */
+  /** Writes UTF-8. For short ASCII text, a JavaScript loop is faster than the native call to `buffer.write`. */
   #text(text: string): void {
     const { buffer, at } = this;
     let codes = 0;
@@ -258,7 +258,7 @@ export class FrameWriter {
   }
 
   #u64(value: number): void {
-    // The largest 64-bit values are read as 2 ** 64.
+    // The largest 64-bit values round up to 2 ** 64 as JavaScript numbers, so the high word is capped.
     this.#u32(Math.min(Math.floor(value / 2 ** 32), 2 ** 32 - 1));
     this.#u32(value);
   }

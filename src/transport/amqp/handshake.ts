@@ -15,7 +15,7 @@ const NO_CERTIFICATE_LOGIN =
 const NO_PASSWORD_LOGIN =
   'the broker offers no password login; for a certificate login, add ?auth_mechanism=external to the URL';
 
-/** Connects. Rejects with a BrokerError only for a failure that trying again will not fix. */
+/** Opens an AMQP connection. Rejects with a BrokerError only for a failure that a retry will not fix. */
 export async function handshake(
   address: amqplib.Options.Connect,
   options: amqplib.SocketOptions,
@@ -47,9 +47,9 @@ export async function handshake(
 }
 
 /**
- * amqplib takes no socket of ours, and reveals its own only after a handshake that succeeds. Node's `net.client.socket`
- * diagnostics channel leaves out TLS sockets on Node 20. amqplib opens the socket synchronously, so no other code runs
- * while the module's `connect` is replaced.
+ * Captures the socket that amqplib opens, by briefly replacing `connect` in `net` or `tls`. amqplib accepts no socket
+ * from us, and exposes its own only after a successful handshake. The `net.client.socket` diagnostics channel omits TLS
+ * sockets on Node 20. amqplib opens the socket synchronously, so no other code sees the replaced `connect`.
  */
 function withSocket<Result>(module: object, open: () => Result): [Result, net.Socket | undefined] {
   const { connect } = module as typeof net;
@@ -66,7 +66,7 @@ function withSocket<Result>(module: object, open: () => Result): [Result, net.So
   }
 }
 
-/** The last method that the broker sent, from its id on. */
+/** The last method frame that the broker sent, starting at its class and method ids. */
 function lastMethod(frames: Buffer): Buffer | undefined {
   let last: Buffer | undefined;
   for (let at = 0; at + 14 <= frames.length; at += frames.readUInt32BE(at + 3) + 8) {
@@ -75,7 +75,10 @@ function lastMethod(frames: Buffer): Buffer | undefined {
   return last;
 }
 
-/** RabbitMQ hangs up on these two without a word. So does a node that is stopping, which is why they are tried again. */
+/**
+ * Guesses why RabbitMQ closed the socket without an error, which it does if the login is too long or `frameMax` too
+ * small. A node that is shutting down does the same, so both failures are retried.
+ */
 function hangUpReason(method: Buffer | undefined, bytesSent: number, frameMax: number): string | undefined {
   const step = method?.readUInt32BE(0);
   if (step === CONNECTION_START && bytesSent > 4096) {
@@ -85,7 +88,7 @@ function hangUpReason(method: Buffer | undefined, bytesSent: number, frameMax: n
   return `the URL's frameMax (${frameMax}) is probably too small: RabbitMQ needs 4096, or 8192 in newer releases; raise or remove it`;
 }
 
-/** The broker's own text names the user, so it is not quoted. */
+/** Describes a `connection.close` that a retry may fix. The broker's text names the user, so it is not quoted. */
 function temporaryReason(method: Buffer | undefined): string | undefined {
   if (method?.readUInt32BE(0) !== CONNECTION_CLOSE) return undefined;
   const text = method.toString('utf8', 7, 7 + method.readUInt8(6));

@@ -3,8 +3,8 @@ import type { ChannelModel } from 'amqplib';
 import { ByteString, type Headers, REQUEST_ID } from '../../wire/message.js';
 import type { Delivery } from '../transport.js';
 
-// amqplib reads every string as UTF-8, and replaces the bytes that are not. This file uses its internals to keep
-// the bytes that a reply has to repeat.
+// amqplib decodes every string as UTF-8, and replaces invalid bytes with U+FFFD. This file uses amqplib's internals to
+// keep the original bytes of the ids that a reply has to echo.
 
 export type BinaryProperties = Pick<Delivery, 'correlationId' | 'binaryId' | 'binaryRequestId' | 'replyToProblem'>;
 
@@ -17,12 +17,12 @@ interface Properties {
 
 interface ConnectionInternals {
   unparsed: { bytes: Buffer };
-  /** Decodes the first frame of `unparsed`. If that is incomplete, it reads more and calls itself. */
+  /** Decodes the first frame in `unparsed`. If the frame is incomplete, it reads from the socket and calls itself. */
   recvFrame(): { fields?: Properties } | false;
 }
 
 const HEADER_FRAME = 2;
-/** Where a header frame says which properties follow. */
+/** The offset of the property flags in a content header frame. */
 const FLAGS_AT = 19;
 const REQUEST_ID_FIELD = Buffer.from(`${String.fromCharCode(REQUEST_ID.length)}${REQUEST_ID}S`);
 
@@ -70,7 +70,7 @@ function readBinary(frame: Buffer, requestId: unknown): BinaryProperties {
   };
 }
 
-/** The same name may occur inside another header, so a match counts only if it reads as amqplib read the header. */
+/** The header's name may also occur inside another header, so a match must decode to `text`, which amqplib read. */
 function findRequestId(table: Buffer, text: unknown): ByteString | undefined {
   for (let at = table.indexOf(REQUEST_ID_FIELD); at !== -1; at = table.indexOf(REQUEST_ID_FIELD, at + 1)) {
     const start = at + REQUEST_ID_FIELD.length + 4;

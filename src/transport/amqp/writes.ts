@@ -4,14 +4,14 @@ import { inNextTurn } from '../../base/turns.js';
 import type { Message } from '../../wire/message.js';
 import { checkFrameSize, FrameWriter, isPlain, PUBLISH_ROOM } from './frames.js';
 
-// This file uses amqplib's internals, which is why its version is pinned.
+// This file uses amqplib's internals, which is why amqplib's version is pinned.
 
 interface ConnectionInternals {
   stream: Socket;
   channels: { buffer: { write(frame: Buffer): boolean } }[];
-  /** amqplib sends a heartbeat unless this has been set. */
+  /** amqplib sends a heartbeat unless this flag shows that something was written since its last check. */
   sentSinceLastCheck?: boolean;
-  /** Replaced by one that throws once the connection starts to close; the same goes for a channel. */
+  /** Once a connection or a channel starts to close, amqplib replaces its `sendMessage` with a function that throws. */
   sendMessage: unknown;
   /** Writes a body in as many frames as it needs. */
   sendContent(channel: number, body: Buffer): boolean;
@@ -28,7 +28,7 @@ interface ChannelInternals extends Channel {
 
 type OnConfirm = (nack: unknown) => void;
 
-/** Returns what amqplib's `publish` would. If it throws, nothing has been written. */
+/** Returns false to ask for a wait until `drain`, like amqplib's `publish`. If it throws, nothing has been written. */
 export type Publish = (
   exchange: string,
   routingKey: string,
@@ -36,18 +36,18 @@ export type Publish = (
   onConfirm: OnConfirm | undefined,
 ) => boolean;
 
-/** Unwritten bytes at which publishers are asked to wait. */
+/** When this many bytes are waiting to be written, publishers are told to wait for `drain`. */
 const HIGH_WATER_MARK = 1024 * 1024;
-/** The frame that starts a publish holds two short strings and little else. */
+/** Enough bytes for a `basic.publish` method frame, which holds two short strings and little else. */
 const METHOD_ROOM = 1024;
 const SLAB_SIZE = 128 * 1024;
 
 /**
- * Sends all frames of one event-loop turn in one socket write, where amqplib would make one per message.
- * It also keeps frames in order across channels, which amqplib's per-channel buffers do not.
+ * Sends all the frames of one event-loop tick in one socket write, where amqplib would write once per message. It also
+ * keeps frames in order across channels, which amqplib's per-channel buffers do not.
  */
 export class WriteBatch {
-  /** Small frames go into a slab, from `#slabStart` on. The socket may still hold what lies before that. */
+  /** A shared buffer for small frames. Bytes before `#slabStart` must not change: the socket may still hold them. */
   #slab = new FrameWriter(Buffer.allocUnsafe(SLAB_SIZE));
   #slabStart = 0;
   #chunks: Buffer[] = [];
@@ -60,7 +60,7 @@ export class WriteBatch {
     this.#connection.stream.on('drain', () => this.#emitDrain());
   }
 
-  /** Takes over the writes of a channel that has just opened, and so has none waiting. */
+  /** Routes a channel's writes through this batch. The channel must have just opened, so that it has none buffered. */
   adopt(opened: Channel): Publish {
     const connection = this.#connection;
     const channel = opened as ChannelInternals;
@@ -113,7 +113,7 @@ export class WriteBatch {
     return this.#slab;
   }
 
-  /** Makes a chunk of what is new in the slab, and returns all chunks. */
+  /** Appends the slab's new bytes to `#chunks` as one chunk, and returns `#chunks`. */
   #endChunk(): Buffer[] {
     const { buffer, at } = this.#slab;
     if (at > this.#slabStart) this.#chunks.push(buffer.subarray(this.#slabStart, at));

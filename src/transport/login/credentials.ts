@@ -3,11 +3,11 @@ import { isRecord } from '../../base/options.js';
 
 /** What the `credentials` option returns. */
 export interface Credentials {
-  /** RabbitMQ ignores it for an OAuth 2 token, so it may be empty. */
+  /** The user name. It may be empty with an OAuth 2 token, for which RabbitMQ ignores it. */
   username: string;
   /** A password or a token. */
   password: string;
-  /** A Date or Unix milliseconds. The function is asked again before then. Default: the `exp` of a JWT, else never. */
+  /** A Date or Unix milliseconds. `credentials` is called again before then. Default: a JWT's `exp`, else never. */
   expiresAt?: Date | number | undefined;
 }
 
@@ -17,7 +17,7 @@ export type CredentialsProvider = () => Credentials | Promise<Credentials>;
 export interface Secret {
   username: string;
   password: string;
-  /** The function is asked again before this time. */
+  /** The `credentials` function is called again before this time. */
   renewBy: number;
   /** The broker is expected to refuse the secret from this time on. */
   expiresAt: number;
@@ -26,10 +26,10 @@ export interface Secret {
 /** There are no usable credentials for now. The message holds no secret, so it can be logged. */
 export class CredentialsError extends Error {}
 
-/** As milliseconds this is in 1973, and as seconds it is in the year 5138. */
+/** A smaller `expiresAt` is refused as probably seconds: 1e11 ms is in 1973, and 1e11 s is in the year 5138. */
 const EARLIEST_EXPIRY = 1e11;
 
-/** The `exp` of a JWT in Unix milliseconds, or Infinity for any other password. The signature is the broker's to check. */
+/** The `exp` of a JWT in Unix milliseconds, or Infinity for any other password. The broker checks the signature. */
 export function tokenExpiry(password: string): number {
   const payload = /^[\w-]+\.([\w-]+)\.[\w-]*$/.exec(password)?.[1];
   if (!payload) return Infinity;
@@ -41,7 +41,7 @@ export function tokenExpiry(password: string): number {
   }
 }
 
-/** Calls the user's function. Rejects with a CredentialsError, after `timeout` ms at the latest or when aborted. */
+/** Calls the `credentials` function. Rejects with a CredentialsError if it fails, on timeout, or on abort. */
 export async function askFor(provider: CredentialsProvider, timeout: number, signal: AbortSignal): Promise<Secret> {
   let giveUp!: () => void;
   const late = new Promise<never>((_resolve, reject) => {

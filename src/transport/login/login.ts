@@ -6,7 +6,7 @@ import { LOGIN_REFUSED } from '../amqp/handshake.js';
 import { BrokerError, type Connection, type ConnectOptions } from '../transport.js';
 import { askFor, CredentialsError, type CredentialsProvider, type Secret } from './credentials.js';
 
-/** A secret can be replaced between asking and logging in, so the function gets more chances before a refusal counts. */
+/** A secret may be rotated between fetching it and logging in, so this many refused logins count as temporary. */
 const FORGIVEN_REFUSALS = 2;
 const MIN_RENEWAL_DELAY = 100;
 const MAX_RETRY_DELAY = 5000;
@@ -14,7 +14,7 @@ const DELAY_AFTER_EXPIRY = 1000;
 
 const hasExpired = (secret: Secret): boolean => secret.expiresAt <= Date.now();
 
-/** Half of the time that is left, which leaves room for retries and for a broker whose clock is ahead. */
+/** Renews after half the remaining time, which leaves room for retries and for a broker whose clock is ahead. */
 function renewalDelay({ renewBy }: Secret): number {
   const left = renewBy - Date.now();
   return left > 0 ? Math.min(Math.max(left / 2, MIN_RENEWAL_DELAY), MAX_DELAY) : DELAY_AFTER_EXPIRY;
@@ -34,7 +34,7 @@ export class Login {
     return askFor(this.provider, this.timeout, signal);
   }
 
-  /** Renews the secret until `options.signal` aborts. Calls `replace` if only a new connection can use the next one. */
+  /** Connects, and renews the secret until `options.signal` aborts. Calls `replace` if a renewal needs a reconnect. */
   async connect(
     url: URL,
     options: ConnectOptions,
@@ -53,7 +53,7 @@ export class Login {
     }
   }
 
-  /** Resolves to the reason why the connection has to be replaced, if it comes to that. Rejects when aborted. */
+  /** Renews the secret in a loop. Resolves to the reason if the connection must be replaced. Rejects on abort. */
   async #keepFresh(connection: Connection, first: Secret, signal: AbortSignal): Promise<Error | undefined> {
     let current = first;
     let failures = 0;
@@ -65,7 +65,8 @@ export class Login {
         const next = await this.ask(signal);
         signal.throwIfAborted();
         const changed = next.username !== current.username || next.password !== current.password;
-        // The broker closes the connection over an expired token. If both look expired, our clock may be the wrong one.
+        // The broker closes the connection if it is sent an expired token. But if the old and the new token both look
+        // expired, our own clock may be wrong, so the new token is sent anyway.
         if (hasExpired(next) && !(changed && hasExpired(current))) {
           throw new CredentialsError('the newest credentials have already expired');
         }

@@ -1,6 +1,6 @@
 import { type ConnectionOptions, parseUrls, withoutCredentials } from '../settings.js';
 
-/** AMQPLAIN carries the same user name and password as PLAIN, which is sent in its place. */
+/** A URL that asks for AMQPLAIN logs in with PLAIN, which carries the same user name and password. */
 const MECHANISMS = ['external', 'plain', 'amqplain'];
 
 /** A URL may name several mechanisms, in order of preference. */

@@ -3,7 +3,7 @@ import type { QueueOptions } from '../transport.js';
 export type QueueArguments = Record<string, unknown>;
 
 export interface BusQueueOptions extends QueueOptions {
-  /** Is told where the embedded bus and RabbitMQ would treat this queue differently. */
+  /** Called with a warning for each argument that the embedded bus treats differently from RabbitMQ. */
   warn?(message: string): void;
 }
 
@@ -22,13 +22,13 @@ export interface QueueSettings {
   deadLetterRoutingKey: string | undefined;
 }
 
-/** The limit of a quorum queue that names none, since RabbitMQ 4.0. A negative limit turns it off. */
+/** A quorum queue's default delivery limit since RabbitMQ 4.0. A negative `x-delivery-limit` means no limit. */
 export const DEFAULT_DELIVERY_LIMIT = 20;
 
 const isCount = (value: unknown): value is number => Number.isInteger(value) && Number(value) >= 0;
 const isText = (value: unknown): value is string => typeof value === 'string';
 
-/** The arguments that the bus models, each with a test for the values that it models. */
+/** The queue arguments that the embedded bus implements, each with a test for the values that it supports. */
 const MODELLED = new Map<string, (value: unknown, args: QueueArguments) => boolean>([
   ['x-queue-type', (value) => value === 'classic' || value === 'quorum'],
   ['x-max-length', isCount],

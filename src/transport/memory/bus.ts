@@ -17,7 +17,7 @@ const buses = shared('buses', new Map<string, MemoryBus>());
 
 /** The embedded broker: queues, exchanges and routing. It refuses what RabbitMQ refuses, with the same codes. */
 export class MemoryBus implements QueueOwner {
-  /** The function that drops each open connection. */
+  /** Holds one function for each open connection, which closes that connection. */
   readonly connections = new Set<() => void>();
   readonly #queues = new Map<string, MemoryQueue>();
   readonly #exchanges = new Map<string, Exchange>(
@@ -76,9 +76,9 @@ export class MemoryBus implements QueueOwner {
     return result;
   }
 
-  /** A dead letter whose exchange is missing is dropped. */
+  /** Routes a dead-lettered message, or drops the message if the dead-letter exchange does not exist. */
   deadLetter(exchange: string, routingKey: string, message: Message): void {
-    // Deferred, because it may lead back to a queue that is in the middle of a change.
+    // Routing is deferred, because the message may be routed back to a queue that is still updating its state.
     inMicrotask(() => {
       if (exchange !== '' && !this.#exchanges.has(exchange)) return;
       for (const name of this.#route(exchange, routingKey)) {

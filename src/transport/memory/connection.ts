@@ -127,13 +127,13 @@ class MemoryChannel implements Channel {
       return async () => {
         this.#consumers.delete(consumer);
         queue.removeConsumer(consumer);
-        // As on RabbitMQ, what was sent before the cancellation arrives before its confirmation.
+        // As on RabbitMQ, deliveries that were sent before the consumer was cancelled arrive before the `cancel-ok`.
         if (this.#inTransit.length > 0) await nextTurn();
       };
     });
   }
 
-  /** Delivery is never synchronous, and lets timers run in between, as with a real broker. */
+  /** Delivers in a later event-loop tick and never synchronously, so that timers get to run, as with a real broker. */
   #deliverLater(arrive: () => void): void {
     if (this.#inTransit.push(arrive) > 1) return;
     later(() => {

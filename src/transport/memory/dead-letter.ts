@@ -31,7 +31,7 @@ export function toDeadLetter(
     exchange,
     'routing-keys': [routingKey],
     ...(expiration !== undefined && { 'original-expiration': expiration }),
-    // A repeated death in one queue keeps the details of the first.
+    // If this queue has dead-lettered the message for this reason before, keep that entry's details and count up.
     ...earlier,
     count: Number(earlier?.count ?? 0) + 1,
   };
@@ -45,7 +45,10 @@ export function toDeadLetter(
   return { ...rest, headers };
 }
 
-/** RabbitMQ drops a dead letter that would return to a queue that has already dead-lettered it, unless a consumer has rejected it. */
+/**
+ * Detects a dead-letter cycle. RabbitMQ drops a message that would be dead-lettered into a queue that has already
+ * dead-lettered it, unless a consumer has rejected the message on the way.
+ */
 export const hasDiedIn = (message: Message, queue: string): boolean =>
   deathsOf(message).some((death) => death.queue === queue) &&
   !deathsOf(message).some((death) => death.reason === 'rejected');

@@ -6,9 +6,9 @@ import { type DeathReason, type Published, toDeadLetter } from './dead-letter.js
 export interface Queued extends Published {
   expiresAt: number;
   priority: number;
-  /** Order of arrival, which a message keeps when it is put back. */
+  /** The message's position in the order of arrival, which it keeps when it is requeued. */
   arrival: number;
-  /** How often it has been put back. */
+  /** How often the message has been requeued. */
   returns: number;
 }
 
@@ -17,7 +17,7 @@ export interface Consumer {
   hasRoom(): boolean;
   /** Takes the message at once, and must not call back into the queue. */
   deliver(queued: Queued): void;
-  /** The queue was deleted. */
+  /** Called when the queue is deleted. */
   cancelled(): void;
 }
 
@@ -25,12 +25,12 @@ export interface QueueOwner {
   deadLetter(exchange: string, routingKey: string, message: Message): void;
 }
 
-/** One queue of the embedded bus. As on RabbitMQ, its limits count only the messages that wait for a consumer. */
+/** One queue of the embedded bus. As on RabbitMQ, its length limits count only ready messages, not unacked messages. */
 export class MemoryQueue {
   readonly #settings: QueueSettings;
-  /** In the order of their next turn. */
+  /** The consumers in round-robin order. A consumer moves to the end when it gets a delivery. */
   readonly #consumers = new Set<Consumer>();
-  /** In order of delivery, from `#head` on. */
+  /** The ready messages in delivery order. Entries before `#head` have already left the queue. */
   #ready: Queued[] = [];
   #head = 0;
   #bytes = 0;
@@ -68,7 +68,7 @@ export class MemoryQueue {
     this.dispatch();
   }
 
-  /** Starts the wait for `x-expires` afresh. It runs only while there is no consumer. */
+  /** Restarts the `x-expires` countdown. The queue can expire only while it has no consumer. */
   renew(): void {
     this.#usedAt = performance.now();
   }
@@ -87,7 +87,7 @@ export class MemoryQueue {
     for (const consumer of this.#consumers) consumer.cancelled();
   }
 
-  /** False when the queue is full and refuses the message. */
+  /** Enqueues or delivers a message. Returns false if the queue is full and refuses the message. */
   offer(published: Published): boolean {
     const { message, exchange, routingKey } = published;
     const { overflow, messageTtl, maxPriority } = this.#settings;
@@ -105,7 +105,7 @@ export class MemoryQueue {
       arrival: this.#arrivals++,
       returns: 0,
     };
-    // A consumer that is free gets even a message whose TTL is 0.
+    // A consumer with room in its prefetch gets the message at once, even if the message's TTL is 0.
     const consumer = this.#nextConsumer();
     if (consumer) consumer.deliver(queued);
     else {
@@ -115,7 +115,7 @@ export class MemoryQueue {
     return true;
   }
 
-  /** Takes back a message that was not acked. It waits for the next `dispatch`. */
+  /** Requeues an unacked message. The message is not redelivered until the next `dispatch`. */
   putBack(queued: Queued): void {
     const { quorum, deliveryLimit } = this.#settings;
     const returns = queued.returns + 1;
@@ -125,7 +125,7 @@ export class MemoryQueue {
     else this.#insert({ ...queued, message: counted, returns });
   }
 
-  /** Gives consumers what they have room for, and drops what has expired or is over the limits. */
+  /** Delivers messages up to each consumer's prefetch, and drops messages that have expired or exceed the limits. */
   dispatch(): void {
     if (this.#deleted) return;
     this.#deliverReady();
@@ -150,7 +150,7 @@ export class MemoryQueue {
     }
   }
 
-  /** Messages expire only at the head. Without a dead-letter exchange nobody can see when, so no timer is needed. */
+  /** Messages expire only at the head, so one timer is enough. Only dead-lettering needs the expiry to be on time. */
   #watchFirst(): void {
     if (this.#settings.deadLetterExchange === undefined) return;
     clearTimeout(this.#headTimer);
@@ -158,7 +158,7 @@ export class MemoryQueue {
     if (wait < Infinity) this.#headTimer = setTimeout(() => this.dispatch(), Math.min(wait, MAX_DELAY)).unref();
   }
 
-  /** Of the consumers with room, those with the highest priority take turns. */
+  /** Of the consumers with room in their prefetch, those with the highest priority are chosen round-robin. */
   #nextConsumer(): Consumer | undefined {
     let chosen: Consumer | undefined;
     for (const consumer of this.#consumers) {

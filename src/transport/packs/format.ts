@@ -6,22 +6,22 @@ import { type Headers, type Message, REPLY, REQUEST } from '../../wire/message.j
 import { isShortString } from '../../wire/target.js';
 import type { Delivery } from '../transport.js';
 
-// A pack is one AMQP message that holds several. docs/wire.md specifies it.
+// A pack is one AMQP message that carries several requests or replies. docs/wire.md specifies the format.
 
 export const PACK_VERSION = 1;
 export const MAX_PACK_ITEMS = 64;
 export const MAX_PACK_BYTES = 64 * 1024;
-/** No pack is larger than this, whatever its headers hold. A broker whose limit is known to be lower gets no packs. */
+/** The most bytes in a pack, whatever its headers. Packing stops if `max_message_size` is known to be lower. */
 export const LARGEST_PACK = 8 * MAX_PACK_BYTES;
 const MAX_ITEM_BODY = 4096;
-/** Headers of this many characters fit any frame, so packing never hides a refusal. */
+/** Headers of this many characters fit any `frame_max`, so a packed message could also have been sent by itself. */
 const MAX_ITEM_HEADERS = 1000;
 
-/** It is not JSON, although the pack is typed as JSON, so a worker that does not know packs refuses it. */
+/** Starts every pack. A pack is typed as JSON and this prefix is not JSON, so a worker without packs refuses it. */
 const MAGIC = 'SBP1';
 const HEAD = MAGIC.length + 4;
 
-/** The table is one flat JSON list, with these values for each message in turn. */
+/** A pack's table describes its messages. It is one flat JSON array, with these six values for each message. */
 type Row = [
   id: string,
   size: number,
@@ -38,8 +38,8 @@ const PACK_READER = 'stashbridge.replies.5b9ac001-';
 const VERSION_DIGIT = PACK_READER.length + 5;
 
 /**
- * A bridge says that it reads packs by the UUID in its reply queue's name: it has version 8 and a fixed first group.
- * Unlike a header, that costs a request nothing, and cannot be copied onto another program's request.
+ * Names a reply queue so that workers can tell that its bridge reads packs: the UUID has version 8 and a fixed first
+ * group. Unlike a header, the name adds no bytes to a request, and cannot be copied onto another program's request.
  */
 export function newPackReaderName(): string {
   const random = uuid();
@@ -53,8 +53,9 @@ const isScalar = (value: unknown): boolean =>
   typeof value === 'string' || Number.isFinite(value) || typeof value === 'boolean';
 
 /**
- * About how many bytes a message adds to a pack, or 0 if a pack could not carry it unchanged. A packed message is
- * published later and with others, so one that a channel or the pack's reader might refuse also gets 0.
+ * Roughly how many bytes a message adds to a pack, or 0 if the message must be sent by itself. That is so if a pack
+ * could not carry the message unchanged, or if the channel or the receiver might refuse it: a packed message is
+ * published later and together with others.
  */
 export function packedSize(message: Message): number {
   const { body, headers, correlationId, contentType = '' } = message;
@@ -70,7 +71,7 @@ export function packedSize(message: Message): number {
   return characters > MAX_ITEM_HEADERS ? 0 : body.length + characters + correlationId.length + 48;
 }
 
-/** `mark` is the header that holds the version, which differs between requests and replies. */
+/** `mark` names the header that holds the pack's version. Requests and replies use different headers. */
 export function encodePack(items: Message[], mark: string): Message & { headers: Headers } {
   let size = 0;
   const values: Row[number][] = [];
@@ -106,7 +107,7 @@ export function encodePack(items: Message[], mark: string): Message & { headers:
   return { body, contentType: JSON_TYPE, headers: { [mark]: PACK_VERSION } };
 }
 
-/** The messages in a pack, each with the pack's tag. Returns `undefined` for anything but a whole, well-formed pack. */
+/** Returns the pack's messages, which share its delivery tag, or `undefined` if the pack is cut short or malformed. */
 export function decodePack(pack: Delivery, mark: string): Delivery[] | undefined {
   const { body, replyTo, tag, redelivered, routingKey, replyToProblem } = pack;
   if (pack.headers?.[mark] !== PACK_VERSION || body.length < HEAD || body.toString('latin1', 0, MAGIC.length) !== MAGIC)
@@ -114,7 +115,7 @@ export function decodePack(pack: Delivery, mark: string): Delivery[] | undefined
   let at = HEAD + body.readUInt32BE(MAGIC.length);
   const values = at <= body.length && body.length <= LARGEST_PACK ? tryParseJson(body.subarray(HEAD, at)) : undefined;
   if (!Array.isArray(values) || values.length === 0 || values.length > MAX_PACK_ITEMS * ROW_LENGTH) return undefined;
-  // What the broker has added, such as `x-death`, holds for every item.
+  // Headers that the broker has added to the pack, such as `x-death`, apply to every item.
   const added = Object.keys(pack.headers).filter((name) => name !== mark);
   const items: Delivery[] = [];
   for (let index = 0; index < values.length; index += ROW_LENGTH) {

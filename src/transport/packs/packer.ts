@@ -14,17 +14,17 @@ interface Batch {
 }
 
 export interface PackRules {
-  /** How many messages for this queue may share a pack now. Below 2, the message goes by itself. */
+  /** How many messages for this queue may share a pack now. A limit below 2 turns packing off. */
   limitFor(queue: string): number;
   toPack(items: Message[], queue: string): Message;
 }
 
 /**
- * Publishes on a channel, and puts the messages of one event-loop turn for one queue into packs. Nothing waits for a
- * later turn, a message that is alone goes as it is, and the messages for a queue stay in order.
+ * Publishes on a channel, and packs the messages that go to the same queue in one event-loop tick. No message waits for
+ * a later tick, a single message is sent unpacked, and the messages for each queue stay in order.
  */
 export class Packer {
-  /** There is rarely more than one, so a list is faster than a map. */
+  /** There is rarely more than one batch, so an array is faster than a map. */
   #batches: Batch[] = [];
   #scheduled = false;
 
@@ -33,7 +33,7 @@ export class Packer {
     private readonly rules: PackRules,
   ) {}
 
-  /** As `Channel.publish`. Each message of a pack gets the pack's confirmation. */
+  /** Works like `Channel.publish`. Every message in a pack gets the pack's publisher confirm. */
   publish(exchange: string, queue: string, message: Message, confirm?: Confirm): boolean {
     const limit = exchange === '' ? this.rules.limitFor(queue) : 0;
     const size = limit > 1 ? packedSize(message) : 0;
@@ -46,7 +46,7 @@ export class Packer {
       batch = { queue, items: [], confirms: [], bytes: 0 };
       this.#batches.push(batch);
     }
-    // The sender may change the message, or its bytes, as soon as this returns.
+    // Copy the message and its body, because the caller may change either as soon as `publish` returns.
     const { contentType, correlationId, replyTo, expiration, headers } = message;
     batch.items.push({ body: Buffer.from(message.body), contentType, correlationId, replyTo, expiration, headers });
     if (confirm) batch.confirms.push(confirm);
@@ -54,7 +54,7 @@ export class Packer {
     if (batch.items.length >= limit || batch.bytes >= MAX_PACK_BYTES) {
       this.#batches.splice(this.#batches.indexOf(batch), 1);
       const writable = this.#send(batch);
-      // The broker can work on this pack while the next one is being filled.
+      // Write the full pack now, so that the broker can work on it while the next pack is being filled.
       this.channel.writeNow?.();
       return writable;
     }
@@ -63,7 +63,7 @@ export class Packer {
     return true;
   }
 
-  /** Hands the waiting messages to the channel, so that whatever is sent on it next comes after them. */
+  /** Publishes the waiting messages, so that they come before whatever is sent on the channel next. */
   readonly flush = (): void => {
     const batches = this.#batches;
     if (batches.length === 0) return;
