@@ -13,7 +13,7 @@ export const BYTES_TYPE = 'application/octet-stream';
 export const FORM_TYPE = 'application/x-www-form-urlencoded';
 export const EMPTY: Buffer = Buffer.alloc(0);
 
-/** A body that is already bytes and goes on untouched. */
+/** A body that is already encoded, and is sent unchanged. */
 export class Encoded implements Content {
   constructor(
     readonly body: Buffer,
@@ -21,14 +21,14 @@ export class Encoded implements Content {
   ) {}
 }
 
-// It passes between a bridge and the routes that another copy of the package makes for it.
+// A bridge and its HTTP routes may come from different copies of this package, and both must recognise this class.
 brand({ Encoded });
 
-/** Strings go as text, bytes as they are, `undefined` as nothing, and everything else as JSON. */
+/** Encodes a string as text, bytes unchanged, `undefined` as an empty body, and other values as JSON. */
 export function encodeBody(value: unknown, contentType?: string): Content {
   if (value instanceof Encoded) return value;
   if (value === undefined) return { body: EMPTY, contentType };
-  // UTF-8 cannot hold half a surrogate pair; JSON can.
+  // A string with a lone surrogate cannot be encoded as UTF-8, so it falls through to JSON, which escapes it.
   if (typeof value === 'string' && value.isWellFormed()) {
     return { body: Buffer.from(value), contentType: contentType ?? TEXT_TYPE };
   }
@@ -55,7 +55,7 @@ export function mediaType(contentType: string): string {
 
 export const isJsonType = (type: string): boolean => type === JSON_TYPE || type.endsWith('+json');
 
-/** The value in a message: JSON and text by their content type, anything else as a Buffer of its own. */
+/** Decodes a body as JSON or text, according to its content type. Any other type gives a Buffer with its own memory. */
 export function decodeBody(content: Content, maxBodyBytes: number): unknown {
   const { body, contentType } = withoutEncoding(content, maxBodyBytes);
   if (!contentType) {
@@ -68,8 +68,8 @@ export function decodeBody(content: Content, maxBodyBytes: number): unknown {
 }
 
 /**
- * Undoes a message's `contentEncoding`, in which AMQP clients put a compression, a charset, or both, outermost first.
- * Text in such a charset becomes UTF-8, unless the content type names a charset of its own.
+ * Decodes a body by its `contentEncoding`, in which AMQP clients put a compression, a charset, or both, outermost
+ * first. Text is converted from that charset to UTF-8, unless the content type names a charset of its own.
  */
 export function withoutEncoding(content: Content, maxBodyBytes: number): Content {
   const { contentType, contentEncoding } = content;
@@ -77,7 +77,7 @@ export function withoutEncoding(content: Content, maxBodyBytes: number): Content
   const { compressions, charset, unsupported } = readEncodings(contentEncoding);
   const type = mediaType(contentType ?? '');
   const isText = isJsonType(type) || type.startsWith('text/');
-  // Bytes are handed over as they are, for a receiver that knows the compression.
+  // An unsupported compression is an error only for text. A binary body is passed on for the receiver to decompress.
   if (unsupported && isText) {
     throw new Failure('INVALID_REQUEST', `the body is compressed with ${unsupported}; use gzip, deflate or br`);
   }
@@ -86,7 +86,7 @@ export function withoutEncoding(content: Content, maxBodyBytes: number): Content
   return { body: transcode ? toUtf8(body, `; charset=${charset}`) : body, contentType };
 }
 
-/** Most AMQP clients send no content type: take JSON if it parses, else text if it is UTF-8, else bytes. */
+/** Guesses a missing content type, which most AMQP clients omit: JSON if it parses, else text if UTF-8, else bytes. */
 export function sniff(body: Buffer): { type: string; value: unknown } {
   if (body.length === 0) return { type: BYTES_TYPE, value: undefined };
   if (!isUtf8(body)) return { type: BYTES_TYPE, value: body };

@@ -6,11 +6,11 @@ import { JSON_ADVICE } from './json.js';
 import type { Target } from './target.js';
 
 export type Schema = StandardSchemaV1;
-/** What the sender hands over. */
+/** The type that the sender passes in, before validation. */
 export type Input<S extends Schema> = StandardSchemaV1.InferInput<S>;
-/** What the receiver gets. */
+/** The type that the receiver gets, after validation. */
 export type Output<S extends Schema> = StandardSchemaV1.InferOutput<S>;
-/** What a call that takes one reply gets: all the items if the contract streams. */
+/** The result type of `call`: the reply, or an array of all the items if the contract streams. */
 export type Whole<R extends Schema, Streams> = false extends Streams ? Output<R> : Output<R>[];
 
 /** A target with the schemas of its request and its reply. For a stream, `reply` describes one item. */
@@ -26,8 +26,9 @@ export interface Contract<
   readonly streams?: Streams;
 }
 
-// Given a contract, the overload for plain targets infers the schema `S` and then asks for more arguments than any call
-// has. The compiler drops that overload, and reports only what is wrong for the contract's overload, such as the body.
+// These two types keep compiler errors short. If a contract is passed, the overload for plain targets infers the schema
+// `S`, and `NoMore` then demands an argument that no call has. The compiler drops that overload, and reports only the
+// error in the contract's overload, such as a wrong body.
 export type PlainTarget<S> = Target | (unknown extends S ? never : { readonly target: Target; readonly reply: S });
 export type NoMore<S> = unknown extends S ? [] : [never];
 
@@ -48,7 +49,8 @@ export const isContract = (value: unknown): value is Contract =>
  * With `streams: true`, the handler must yield its items, and `call` is typed as a list of them.
  *
  * @example
- * const getUser = defineContract('users.get', { request: z.object({ id: z.number() }), reply: z.object({ name: z.string() }) });
+ * const request = z.object({ id: z.number() });
+ * const getUser = defineContract('users.get', { request, reply: z.object({ name: z.string() }) });
  */
 export function defineContract<
   Request extends Schema,
@@ -61,7 +63,7 @@ export function defineContract<
     if (!isSchema(schema))
       throw new TypeError(`defineContract: option "${name}" must be a Standard Schema, such as zod's or valibot's`);
   }
-  // A misspelt `reply` must not turn the check off.
+  // A misspelt `reply` option would silently turn off reply validation, so a schema under an unknown name is refused.
   const stray = Object.entries(schemas).find(([name, value]) => name !== 'request' && isSchema(value));
   if (reply === ANY_REPLY && stray && stray[0] !== 'reply') {
     throw new TypeError(`defineContract: unknown option "${stray[0]}"; the options are request, reply, streams`);
@@ -86,13 +88,13 @@ export async function validate(schema: Schema, value: unknown): Promise<{ value?
   return { issues };
 }
 
-/** zod and valibot add what they expected, and the issues of each choice in a union. */
+/** An issue, with the fields that zod and valibot add: the expected type, and the issues of each union member. */
 type Issue = StandardSchemaV1.Issue & { expected?: unknown; errors?: unknown; issues?: unknown };
 
 const keysOf = ({ path = [] }: Issue): string[] =>
   path.map((step) => String(typeof step === 'object' ? step.key : step));
 
-/** Says what to write if a schema expects a Date, a bigint, a Map or a Set, and was given that value's JSON form. */
+/** Returns advice if a schema expects a Date, a bigint, a Map or a Set, and was given that value's JSON form. */
 function adviceFor(issue: Issue, value: unknown): string | undefined {
   const given = keysOf(issue).reduce((holder, key) => (holder as Record<string, unknown> | undefined)?.[key], value);
   const text = typeof given === 'string' || typeof given === 'number' ? String(given) : '';

@@ -6,7 +6,7 @@ import type { Route } from './route.js';
 
 /** The direct exchange on which bridges tell workers about calls under way. */
 export const CONTROL_EXCHANGE = 'stashbridge.control';
-/** Every worker listens to this key, because a bridge cannot know which queues are behind an exchange. */
+/** Every worker binds this routing key, because a bridge cannot know which queues are bound to a target exchange. */
 export const EVERY_WORKER = '';
 
 /** Times that differ by no more than this many milliseconds count as the same. */
@@ -18,15 +18,15 @@ export interface Control {
   /** The ids of cancelled calls, each with the milliseconds left until its request expires. */
   cancel?: Record<string, number>;
   /**
-   * The answer to a worker that asked for the time. `now` is the caller's time in Unix milliseconds. `left` has the
-   * milliseconds left to each call whose deadline header is wrong, because the caller's clock has been set since.
+   * The answer to a worker that asked for the time. `now` is the caller's time in Unix milliseconds. `left` gives the
+   * remaining milliseconds of each call whose deadline header is wrong because the caller's clock has since changed.
    */
   clock?: { question: string; now: number; left?: Record<string, number> };
-  /** How many items of a stream the worker may have sent in all. */
+  /** Flow control for the stream `id`: the worker may send `upTo` items in total, counted from the stream's start. */
   credit?: { id: string; upTo: number };
   /** Asks the worker to send its description to the message's reply address. */
   discover?: boolean;
-  /** A record of a ledger, from one worker to those that follow it. */
+  /** A record that a worker has appended to a queue's ledger of runs, for the other workers that use that ledger. */
   ledger?: Record<string, unknown>;
 }
 
@@ -34,7 +34,7 @@ export function encodeControl(control: Control): Message {
   return { body: Buffer.from(JSON.stringify(control)), contentType: JSON_TYPE };
 }
 
-/** Whatever is malformed or unknown is left out. */
+/** Fields that are malformed or unknown are left out of the result. */
 export function decodeControl(message: Message): Control {
   const control = tryParseJson(message.body);
   if (!isRecord(control)) return {};

@@ -8,7 +8,7 @@ import { isName, isShortString, type Target } from './target.js';
 
 /** One handler of a live worker. */
 export interface DiscoveredHandler {
-  /** As a caller would write it. A queue is a string. */
+  /** The target as a caller would write it. A queue is given as a string. */
   target: Target;
   /** How many requests may run at once. The Nest patterns of one queue share this number. */
   concurrency: number;
@@ -25,7 +25,7 @@ export interface DiscoveredHandler {
 
 /** What a live worker says about itself. */
 export interface DiscoveredWorker {
-  /** The name of its connection, which its `name` option sets. */
+  /** The name of the worker's connection, which the worker's `name` option sets. */
   name: string;
   host: string;
   pid: number;
@@ -47,7 +47,7 @@ export interface QueueLoad {
 
 const loads = new WeakMap<DiscoveredWorker, QueueLoad[]>();
 
-/** Versions up to 1.0 report no loads, so those of their queue targets are worked out from their handlers. */
+/** A worker's load on each queue. Versions up to 1.0 do not report it, so it is derived from their queue handlers. */
 export function loadsOf(worker: DiscoveredWorker): QueueLoad[] {
   const reported = loads.get(worker);
   if (reported) return reported;
@@ -62,7 +62,7 @@ export function loadsOf(worker: DiscoveredWorker): QueueLoad[] {
 const isLoad = (load: unknown): load is QueueLoad =>
   isRecord(load) && isName(load.queue) && [load.concurrency, load.running, load.oldestMs, load.overdue].every(isCount);
 
-/** A bridge ignores a larger description. */
+/** A bridge ignores a worker's description if it is larger than this. */
 export const MAX_DESCRIPTION_BYTES = 4 * 1024 * 1024;
 
 export function targetOf({ exchange, routingKey, dialect, pattern }: Route): Target {

@@ -9,7 +9,7 @@ const DECOMPRESSORS = new Map([
   ['br', brotliDecompressSync],
 ]);
 const UNSUPPORTED_COMPRESSIONS = new Set(['zip', 'zstd', 'compress', 'bzip2', 'lz4', 'snappy', 'xz']);
-/** Each layer may grow to the body limit, so their number is limited too. */
+/** Each layer of compression may expand to the body limit, so the number of layers is limited too. */
 const MAX_COMPRESSIONS = 3;
 
 export const isCompression = (name: string): boolean => DECOMPRESSORS.has(name);
@@ -18,7 +18,7 @@ export function tooLarge(maxBodyBytes: number): Failure {
   return new Failure('TOO_LARGE', `the body is larger than maxBodyBytes (${maxBodyBytes})`);
 }
 
-/** The names in a list of encodings, in lower case. Spring separates them with a comma or, before version 3, a colon. */
+/** Splits a list of encodings into lower-case names. Spring separates them with commas, or colons before version 3. */
 export function encodingNames(list: string): string[] {
   const names = list.toLowerCase().split(/[,:]/);
   return names.map((name) => name.trim()).filter((name) => name !== '' && name !== 'identity');
@@ -26,7 +26,7 @@ export function encodingNames(list: string): string[] {
 
 interface Encodings {
   compressions: string[];
-  /** Left out for UTF-8, and for ASCII, which is a part of it. */
+  /** Absent for UTF-8, and for ASCII, which is a subset of UTF-8. */
   charset?: string;
   /** A compression that we cannot undo. */
   unsupported?: string;
@@ -74,7 +74,7 @@ export function withoutBom(utf8: Buffer): Buffer {
 export const charsetOf = (contentType: string): string | undefined =>
   contentType.includes(';') ? /;\s*charset\s*=\s*"?([\w.:-]+)/i.exec(contentType)?.[1] : undefined;
 
-/** Text as UTF-8 bytes, from whatever its byte-order mark or charset parameter says it is. */
+/** Converts text to UTF-8 from the charset that its byte-order mark, or else its content type, declares. */
 export function toUtf8(bytes: Buffer, contentType = ''): Buffer {
   let charset = charsetOf(contentType);
   if (bytes[0] === 0xff && bytes[1] === 0xfe) charset = 'utf-16le';

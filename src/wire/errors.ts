@@ -10,7 +10,7 @@ const STATUS_BY_CODE = {
   OVERLOADED: 503,
   UNAVAILABLE: 503,
   CLOSED: 503,
-  // Never sent, since the client has left; nginx logs the same case under this number.
+  // This status is never sent, because the client has disconnected. nginx logs the same case as 499.
   ABORTED: 499,
   INVALID_REQUEST: 400,
   TOO_LARGE: 413,
@@ -54,14 +54,14 @@ export interface ErrorDetails {
 }
 
 /**
- * What `instanceof` narrows to. For BridgeError itself, whose prototype has a `code` of type `any`, that is a union in
- * which `code === 'REMOTE'` proves `remote`. A subclass stays as it is.
+ * The type that `instanceof` narrows to. For BridgeError itself, whose prototype has a `code` of type `any`, it is a
+ * union in which checking `code === 'REMOTE'` proves that `remote` is set. A subclass keeps its own type.
  */
 type Caught<Instance> = 0 extends 1 & Instance[keyof Instance & 'code']
   ? (BridgeError<'REMOTE'> & { readonly remote: RemoteFailure }) | BridgeError<Exclude<ErrorCode, 'REMOTE'>>
   : Instance;
 
-/** How a call fails. */
+/** The error with which a call fails. */
 export class BridgeError<Code extends ErrorCode = ErrorCode> extends Error {
   declare static [Symbol.hasInstance]: <Instance>(
     this: { prototype: Instance },
@@ -76,7 +76,7 @@ export class BridgeError<Code extends ErrorCode = ErrorCode> extends Error {
   readonly correlationId: string;
   readonly delivered: Delivered;
   declare readonly remote?: RemoteFailure;
-  /** With `TIMEOUT`: why no reply came, if that is known. The message has the facts. */
+  /** With `TIMEOUT`: why no reply came, if that is known. The error's `message` gives the details. */
   declare readonly reason?: TimeoutReason;
   /** With `CIRCUIT_OPEN` and `OVERLOADED`: milliseconds after which another try may succeed. */
   declare readonly retryAfter?: number;
@@ -126,7 +126,7 @@ export class ReplyError extends Error {
 
   constructor(message: string, options: ReplyErrorOptions = {}) {
     super(message, options);
-    // `message` passes, so that an inner call's `error.remote` can be given whole.
+    // A `message` option is tolerated, so that a handler can pass a nested call's `error.remote` as the options.
     const stray = Object.keys(options).find((name) => name !== 'message' && !REPLY_ERROR_OPTIONS.includes(name));
     if (stray) {
       throw new TypeError(`ReplyError: unknown option "${stray}"; the options are ${REPLY_ERROR_OPTIONS.join(', ')}`);
@@ -163,7 +163,7 @@ export function breaksSchema(code: ErrorCode, what: string, issues: FieldIssue[]
   return new Failure(code, `${what} breaks its schema (${listed.join('; ')})`, { issues });
 }
 
-/** For a log. It has only the paths, because a validator's message can quote a value. */
+/** Lists the failed fields for a log. It gives only their paths, because a validator's message can quote a value. */
 export const listPaths = (issues: FieldIssue[]): string =>
   issues
     .slice(0, 5)

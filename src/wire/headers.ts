@@ -38,7 +38,7 @@ function checkName(header: string, name: unknown): string {
   return name;
 }
 
-/** How amqplib hands over the two field types that JavaScript lacks. A handler may pass them on. */
+/** How amqplib represents the two AMQP field types that JavaScript lacks. A handler may forward such values. */
 export type Typed = { '!': 'timestamp'; value: number } | { '!': 'decimal'; value: { places: number; digits: number } };
 
 const isUnsigned = (value: unknown, max: number): boolean =>
@@ -71,7 +71,7 @@ function encodeValue(header: string, value: unknown, depth: number): unknown {
   );
 }
 
-/** py-amqp 5.1 misreads the 8-bit and 16-bit types, so every integer that fits goes as 32 bits. */
+/** py-amqp 5.1 misreads AMQP's 8-bit and 16-bit integers, so every integer that fits in 32 bits is sent as 32 bits. */
 export const isInt32 = (value: number): boolean => Number.isInteger(value) && value >= -(2 ** 31) && value < 2 ** 31;
 
 /** The bytes that a table takes on the wire. */
@@ -81,7 +81,7 @@ export function tableSize(table: Headers | undefined): number {
   return size;
 }
 
-/** Includes the byte that names the type. */
+/** The bytes that a field's value takes on the wire, including its one-byte type tag. */
 function fieldSize(value: unknown): number {
   if (typeof value === 'string' || Buffer.isBuffer(value)) return 5 + Buffer.byteLength(value);
   if (typeof value === 'number') return isInt32(value) ? 5 : 9;
@@ -99,18 +99,18 @@ export function checkHeaderSize(headers: Headers, maxHeaderBytes: number): void 
   }
 }
 
-/** A header's number, which a peer may have written as a string. Any other value gives NaN. */
+/** Reads a number from a header, which a peer may have sent as a string or as bytes. Any other value gives NaN. */
 export function numberIn(value: unknown): number {
   return typeof value === 'number' || typeof value === 'string' || Buffer.isBuffer(value) ? Number(value) : Number.NaN;
 }
 
-/** The id of the HTTP request behind a message, in whichever case the header's name is written. */
+/** The value of the `X-Request-ID` header, whose name is matched case-insensitively. */
 export function requestIdIn(headers: Headers | undefined): string | undefined {
   for (const name in headers)
     if (name.toLowerCase() === 'x-request-id' && isShortString(headers[name])) return headers[name];
 }
 
-/** A message's headers without ours. Those that cannot be sent on can be read, but are not enumerable. */
+/** A message's headers without `x-sb-*`. Any that cannot be forwarded, like `CC`, are readable but not enumerable. */
 export function userHeaders(headers: Headers | undefined): Headers {
   const visible: Headers = {};
   for (const name in headers) {

@@ -4,15 +4,15 @@ import type { Schema } from './contract.js';
 
 export type JsonSchema = Record<string, unknown>;
 
-/** zod and valibot otherwise refuse a whole schema for one part that JSON Schema cannot describe, such as a date. */
+/** Without these, zod and valibot refuse a whole schema if JSON Schema cannot describe one part, such as a date. */
 const LENIENT = { unrepresentable: 'any', errorMode: 'ignore', override: markParsers };
 
-/** Marks a schema whose validator is to be given text as it came, whatever its type says. */
+/** Marks a schema whose validator parses text itself, so text must not be converted to the schema's `type` first. */
 export const PARSES_TEXT = 'x-parses-text';
 
 type ZodNode = { _zod?: { def: { type: string; coerce?: boolean; in?: ZodNode } } };
 
-/** zod calls this for each part of a schema. It describes a preprocessed or coerced input by what that becomes. */
+/** zod calls this for each subschema. zod gives a preprocessed or coerced input the type that it has after parsing. */
 function markParsers({ zodSchema, jsonSchema }: { zodSchema?: ZodNode; jsonSchema: JsonSchema }): void {
   const def = zodSchema?._zod?.def;
   if (def?.coerce || def?.in?._zod?.def.type === 'transform') jsonSchema[PARSES_TEXT] = true;
@@ -32,8 +32,8 @@ function convert(schema: Schema | undefined, side: 'input' | 'output', lenient: 
 }
 
 /**
- * A contract's schemas as JSON Schema, for validators that implement Standard JSON Schema. Both describe a validator's
- * input, because requests and replies travel as they were given.
+ * A contract's schemas as JSON Schema, for validators that implement Standard JSON Schema. Both describe the
+ * validator's input, because requests and replies are sent as they were given, not as the validator's output.
  */
 export function jsonSchemasOf(contract: { request: Schema; reply?: Schema | undefined }): {
   request: JsonSchema | undefined;
@@ -42,5 +42,5 @@ export function jsonSchemasOf(contract: { request: Schema; reply?: Schema | unde
   return { request: convert(contract.request, 'input', true), reply: convert(contract.reply, 'input', true) };
 }
 
-/** Whether JSON Schema can describe all that a validator returns, which it cannot after a transform. */
+/** Whether JSON Schema can describe the validator's whole output. It cannot if the validator has a transform. */
 export const returnsPlainJson = (schema: Schema): boolean => convert(schema, 'output', false) !== undefined;

@@ -9,7 +9,7 @@ export const MAX_NESTING = 1000;
 
 const [QUOTE, BACKSLASH, OPEN_LIST, OPEN_OBJECT] = Buffer.from('"\\[{');
 
-/** Returns a function that finds the next byte outside JSON's strings that fits `wanted`, or else the text's end. */
+/** Returns a function that finds the next byte outside a JSON string that matches `wanted`, or else the text's end. */
 export function jsonScanner(wanted: RegExp): (utf8: Buffer, from: number) => number {
   const isWanted = Uint8Array.from({ length: 256 }, (_, byte) => Number(wanted.test(String.fromCharCode(byte))));
   return function next(utf8, from) {
@@ -26,7 +26,7 @@ export function jsonScanner(wanted: RegExp): (utf8: Buffer, from: number) => num
 const nextBracket = jsonScanner(/[[\]{}]/);
 const nextStrayByte = jsonScanner(/[^[\]{},: \t\r\n\d+.eEtruefalsn-]/);
 
-/** Counts brackets without parsing, because parsing is what a deeply nested body makes slow. */
+/** The offset at which nesting gets too deep, or -1. It only counts brackets, because parsing such a body is slow. */
 function tooDeepAt(utf8: Buffer): number {
   if (utf8.length <= MAX_NESTING) return -1;
   let depth = 0;
@@ -57,7 +57,7 @@ export function parseJson(utf8: Buffer): unknown {
   }
 }
 
-/** Gives `undefined` for whatever `parseJson` refuses. */
+/** Like `parseJson`, but returns `undefined` instead of throwing. */
 export function tryParseJson(json: Buffer | string): unknown {
   try {
     return parseJson(typeof json === 'string' ? Buffer.from(json) : json);
@@ -66,16 +66,16 @@ export function tryParseJson(json: Buffer | string): unknown {
   }
 }
 
-/** How `JSON.stringify` writes a Blob, a FormData or a web stream, and how it writes a Node stream. */
+/** Looks for signs of lost content: a Blob, FormData or web stream becomes `{}`, a Node stream its `_readableState`. */
 const mayHoldContent = (json: string): boolean => json.includes('{}') || json.includes('_readableState"');
 
-/** What JSON would write as `{}`, or as its inner state. */
+/** The types that `JSON.stringify` would write as `{}` or as their internal state, losing their content. */
 const OPAQUE = /^(ArrayBuffer|Blob|File|FormData|Headers|Request|Response|URLSearchParams)$/;
 
 const isOpaque = (value: unknown): boolean =>
   typeof value === 'object' && value !== null && !('toJSON' in value) && (isStream(value) || OPAQUE.test(tagOf(value)));
 
-/** An instance of a class is not data: it may keep a Map for itself, which was never meant to be sent. */
+/** True for an array or a plain object. A class instance may hold an internal Map that is not meant to be sent. */
 const isData = (value: unknown): boolean => Array.isArray(value) || Object.getPrototypeOf(value) === Object.prototype;
 
 function opaqueMembers(value: unknown, found: unknown[]): unknown[] {
@@ -97,7 +97,7 @@ function refuse(verb: string, values: unknown[]): void {
   throw new TypeError(`it ${verb} a ${kind}; read it into a Buffer, and send that with its contentType`);
 }
 
-/** What to write in place of each kind of value that JSON cannot carry. */
+/** Advice for error messages: what to send in place of each kind of value that JSON cannot carry. */
 export const JSON_ADVICE = {
   date: 'JSON cannot carry a Date; send date.toISOString(), with a schema such as z.iso.datetime()',
   bigint: 'JSON cannot carry a bigint; send String(value), with a schema such as z.string()',
@@ -119,7 +119,7 @@ function findUnwritable(value: unknown): FieldIssue | undefined {
       return member;
     });
   } catch {
-    // Writing fails here as it did the first time, and the search ends there.
+    // `JSON.stringify` throws here as it did in `toJson`, which ends the search.
   }
   return issue;
 }

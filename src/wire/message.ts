@@ -2,39 +2,39 @@ import { brand } from '../base/copies.js';
 
 export type Headers = Record<string, unknown>;
 
-/** Bytes, and how to read them. */
+/** A body, with the properties that say how to decode it. */
 export interface Content {
   body: Buffer;
   contentType?: string;
   contentEncoding?: string;
 }
 
-/** A header's string whose bytes are not UTF-8. It goes out as a string, where a Buffer goes as a byte array. */
+/** A header string whose bytes are not UTF-8. It is sent as an AMQP string, while a Buffer is sent as a byte array. */
 export class ByteString {
   constructor(readonly bytes: Buffer) {}
 }
 
-// It passes between a bridge and the routes that another copy of the package makes for it.
+// A bridge and its HTTP routes may come from different copies of this package, and both must recognise this class.
 brand({ ByteString });
 
 /** An AMQP message: content, and the properties that we use. */
 export interface Message extends Content {
-  /** An id that is not UTF-8 is given in hexadecimal. */
+  /** If the id's bytes are not UTF-8, this holds them in hexadecimal, and `binaryId` holds the bytes. */
   correlationId?: string;
   /** The bytes of an id that is not UTF-8. They are sent in place of `correlationId`. */
   binaryId?: Buffer;
   replyTo?: string;
-  /** Whole milliseconds. */
+  /** The message's TTL, in whole milliseconds. */
   expiration?: string;
   priority?: number;
   persistent?: boolean;
   headers?: Headers;
 }
 
-/** A request header that comes back on the reply. */
+/** A request header that is echoed on the reply. */
 export const REQUEST_ID = 'X-Request-ID';
 
-/** Our request headers. Some workers copy these onto their reply, so no reply header shares a name with one. */
+/** Our request headers. Some workers copy them onto the reply, so `REPLY` must not use any of these names. */
 export const REQUEST = {
   deadline: 'x-sb-deadline',
   http: 'x-sb-http',

@@ -9,26 +9,27 @@ export const PARKED = {
   reason: 'x-sb-parked-reason',
 } as const;
 
-/** The headers of a request that a worker has put back in its queue, in order to count its runs. */
+/** The headers that count a request's runs. A worker sets them on a copy, which it republishes to the same queue. */
 export const COUNTED = {
   runs: 'x-sb-runs',
   countedAt: 'x-sb-turn',
-  /** It counts only while it equals `countedAt`, because an earlier release keeps it in the copies that it makes. */
+  /** Marks a copy that must run alone, but only if it equals `countedAt`: an earlier release passes on stale values. */
   aloneAt: 'x-sb-alone',
 } as const;
 
-/** Whether a worker has had this request before. The broker does not mark a copy that a worker has put back. */
+/** Whether a worker has had this request before. A copy that a worker republished lacks the `redelivered` flag. */
 export const wasRedelivered = (request: Message & { redelivered: boolean }): boolean =>
   request.redelivered || request.headers?.[COUNTED.runs] !== undefined;
 
 export const parkedQueueOf = (queue: string): string => besideQueue('stashbridge.parked.', queue);
-/** Takes the place of a parked queue that an earlier release declared, if that drops requests when full or is not replicated. */
+/** Used if an earlier release declared the first parked queue, and it drops requests when full or is not replicated. */
 export const secondParkedQueueOf = (queue: string): string => besideQueue('stashbridge.parked-2.', queue);
 export const ledgerQueueOf = (queue: string): string => besideQueue('stashbridge.runs.', queue);
 
 /**
- * For the queues that hold our own records. A vhost can default to quorum queues, and a policy can give every queue the
- * user's dead-letter exchange. An argument overrides the policy, and no queue has this name.
+ * The arguments of the queues that hold our own records. They override a vhost that defaults to quorum queues, and a
+ * policy that gives every queue the user's dead-letter exchange. No queue is named `stashbridge.nobody`, so
+ * dead-lettered records are dropped.
  */
 export const OWN_QUEUE_ARGUMENTS = {
   'x-queue-type': 'classic',
@@ -36,7 +37,7 @@ export const OWN_QUEUE_ARGUMENTS = {
   'x-dead-letter-routing-key': 'stashbridge.nobody',
 };
 
-/** A name that would exceed 255 bytes is cut short, and ends in a hash of the whole. */
+/** Prefixes a queue's name. A result over 255 bytes is truncated, and ends in a hash of the queue's full name. */
 function besideQueue(prefix: string, queue: string): string {
   const characters = [...(prefix + queue)];
   const hash = `.${createHash('sha256').update(queue).digest('hex').slice(0, 16)}`;

@@ -8,9 +8,9 @@ import { toJson } from './json.js';
 import { type Content, type Headers, type Message, REPLY } from './message.js';
 
 export interface ReplyLimits {
-  /** For a reply as it comes. */
+  /** The limit on a reply's body as it is received. */
   maxReplyBytes: number;
-  /** For what a compressed reply expands to. */
+  /** The limit on a compressed reply's body after decompression. */
   maxBodyBytes: number;
 }
 
@@ -41,14 +41,14 @@ export function encodeFailure({ status, code, message, data }: RemoteFailure, he
   };
 }
 
-/** A reply without our header is a plain success. */
+/** A reply without the `x-sb-reply-status` header has status 200. */
 export function statusOf(reply: Message): number {
   const status = numberIn(reply.headers?.[REPLY.status] ?? 200);
   if (Number.isInteger(status) && status >= 200 && status <= 599) return status;
   throw new Failure('BAD_REPLY', `the reply's ${REPLY.status} header is not a status from 200 to 599`);
 }
 
-/** Whether a message is a progress report, and so no part of the answer. */
+/** Whether a message is a progress report, which is not part of the call's result. */
 export const isInterim = (reply: Message): boolean => reply.headers?.[REPLY.kind] === 'progress';
 
 /** A reply that has been checked against a contract, with the validator's output or the failure. */
@@ -68,7 +68,7 @@ export class CheckedReply implements Message {
 
 brand({ CheckedReply });
 
-/** Bytes that the bridge itself makes of replies, by expanding or joining them, are held to both limits. */
+/** The lower of the two limits. Both apply to a body that the bridge builds by decompressing or joining replies. */
 export function lowerLimit({ maxReplyBytes, maxBodyBytes }: ReplyLimits): { name: string; bytes: number } {
   return maxReplyBytes < maxBodyBytes
     ? { name: 'maxReplyBytes', bytes: maxReplyBytes }
@@ -113,13 +113,13 @@ export function toPlainContent(reply: Message, limits: ReplyLimits): Message {
   }
 }
 
-/** The validator's output, under the reply's own content type where that still describes it. */
+/** Encodes the validator's output, and keeps the reply's own content type if that type still fits the output. */
 function checkedContent({ reply, value }: CheckedReply, limits: ReplyLimits): Content {
   if (value === undefined) return encodeBody(value);
   const plain = toPlainContent(reply, limits);
   const type = mediaType(plain.contentType as string);
   const isJson = isJsonType(type);
-  // Encoding the value again would change a charset, or round a long number.
+  // Re-encoding could change the charset or round a long number, so such a body is kept if its value is unchanged.
   const fragile = !isJson || /\d{16}/.test(plain.body.toString('latin1'));
   if (fragile && isDeepStrictEqual(value, decodeBody(plain, expandedLimit(limits)))) return plain;
   if (ArrayBuffer.isView(value)) return encodeBody(value, isJson || type.startsWith('text/') ? undefined : type);
@@ -133,7 +133,7 @@ function remoteFailure(remote: RemoteFailure, headers: Headers): Failure {
   return new Failure('REMOTE', message, { remote, headers, delivered });
 }
 
-/** Throws the failure that a reply reports, if it reports one, or that of a reply that is too large. */
+/** Throws a Failure if the reply reports an error, has failed its contract, or is too large. */
 export function checkReply(reply: Message, limits: ReplyLimits): void {
   if (reply instanceof CheckedReply && reply.failure) throw reply.failure;
   checkReplySize(reply, limits);

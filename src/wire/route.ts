@@ -5,16 +5,15 @@ import { nest } from './dialects/nest.js';
 import { Failure } from './errors.js';
 import { isName, isShortString, nameRule, shortStringRule } from './target.js';
 
-/** The dialects that a target can name. */
 const DIALECTS: Dialect[] = [nest];
 
-/** A target that has been checked. */
+/** A target that has been validated, and resolved to an exchange and a routing key. */
 export interface Route {
   readonly exchange: string;
   readonly routingKey: string;
   /** How errors and metrics name the target. */
   readonly label: string;
-  /** Like the label, but never the same for two targets. */
+  /** Identifies the target. Two different targets can have the same `label`, but never the same `key`. */
   readonly key: string;
   /** A route has both a dialect and a pattern, or neither. */
   readonly dialect?: Dialect;
@@ -61,7 +60,7 @@ export function toRoute(target: unknown): Route {
   return { exchange, routingKey, label, key: `${exchange}\n${routingKey}` };
 }
 
-/** For a target given at construction, where a mistake is the programmer's and throws at once. */
+/** Like `toRoute`, but throws a TypeError, because a bad target for a handler or a route is a programming error. */
 export function checkTarget(owner: string, target: unknown): Route {
   try {
     return toRoute(target);

@@ -3,7 +3,7 @@ import { isRecord } from '../base/options.js';
 import type { JsonSchema } from './json-schema.js';
 import { PARSES_TEXT } from './json-schema.js';
 
-/** The keywords whose value has schemas under names. */
+/** The keywords whose value is an object that maps names to subschemas. */
 const NAMING = new Set('$defs definitions dependencies dependentSchemas patternProperties properties'.split(' '));
 /** The keywords whose value is data, even if it looks like a schema. */
 const DATA = new Set(['const', 'default', 'dependentRequired', 'enum', 'example', 'examples']);
@@ -18,7 +18,7 @@ const KEYWORDS = new Set([
   unevaluatedProperties uniqueItems writeOnly`.split(/\s+/),
 ]);
 
-/** `pointer` leads from the root to the schema, and `base` is the URL that its references are relative to. */
+/** `pointer` is the schema's JSON Pointer from the root, and `base` is the base URL of the schema's references. */
 type Change = (schema: JsonSchema, pointer: string, base: string) => JsonSchema;
 
 const ROOT_URL = 'schema:/root';
@@ -26,13 +26,13 @@ const ROOT_URL = 'schema:/root';
 const toStep = (name: string): string =>
   encodeURIComponent(name.toWellFormed().replaceAll('~', '~0').replaceAll('/', '~1')).replaceAll('%24', '$');
 
-/** The name for which one step of a JSON Pointer stands. */
+/** Unescapes one segment of a JSON Pointer. */
 export const fromStep = (step: string): string => step.replaceAll('~1', '/').replaceAll('~0', '~');
 
 export const ownMember = (outer: unknown, key: string | number): unknown =>
   typeof outer === 'object' && outer !== null && Object.hasOwn(outer, key) ? Reflect.get(outer, key) : undefined;
 
-/** What a plain reference leads to. */
+/** Returns the target of a reference that is a JSON Pointer from the root, such as `#/$defs/user`. */
 export function schemaAt(root: JsonSchema, reference: string): unknown {
   const names = reference.split('/').map((step) => fromStep(unescapeUrl(step)));
   return names.slice(1).reduce<unknown>(ownMember, root);
@@ -40,12 +40,12 @@ export function schemaAt(root: JsonSchema, reference: string): unknown {
 
 function resolveUrl(reference: unknown, base: string): [url: string, fragment: string] | undefined {
   if (typeof reference !== 'string' || !URL.canParse(reference, ROOT_URL)) return undefined;
-  // Nothing but a fragment can be relative to a URN.
+  // Only a fragment can be resolved against a URN, so any other relative reference is resolved against `ROOT_URL`.
   const { href, hash } = new URL(reference, URL.canParse(reference, base) ? base : ROOT_URL);
   return [href.replace(/#.*/, ''), hash.slice(1)];
 }
 
-/** A copy with `change` applied to the schema and to each one in it. Data, such as a `default`, is not entered. */
+/** Copies a schema, applying `change` to the root and to every subschema. Data, such as a `default`, is skipped. */
 export function mapSchemas(root: JsonSchema, change: Change): JsonSchema {
   const mapValues = (object: JsonSchema, map: (value: unknown, key: string) => unknown): JsonSchema =>
     Object.fromEntries(Object.entries(object).map(([key, value]) => [key, map(value, key)]));
@@ -56,7 +56,7 @@ export function mapSchemas(root: JsonSchema, change: Change): JsonSchema {
     const base = resolveUrl(schema.$id, outerBase)?.[0] ?? outerBase;
     return mapValues(change(schema, pointer, base), (value, keyword) => {
       if (DATA.has(keyword)) return value;
-      // A reference may lead into a keyword that is not JSON Schema's, such as OpenAPI's `components`.
+      // Unknown keywords are visited too, because a reference may point into them, as with OpenAPI's `components`.
       if (!NAMING.has(keyword) || !isRecord(value)) return visit(value, `${pointer}/${toStep(keyword)}`, base);
       return mapValues(value, (each, name) => visit(each, `${pointer}/${keyword}/${toStep(name)}`, base));
     });
@@ -64,7 +64,7 @@ export function mapSchemas(root: JsonSchema, change: Change): JsonSchema {
   return visit(root, '', ROOT_URL) as JsonSchema;
 }
 
-/** Returns the function that gives the pointer from the root to the schema that a reference leads to, if there is one. */
+/** Returns a function that resolves a reference to a JSON Pointer from the root, or to `undefined` if it cannot. */
 function resolverOf(root: JsonSchema, intoData: boolean): (reference: unknown, base: string) => string | undefined {
   const places = new Set<string>();
   const pointersByUrl = new Map<string, string>();
@@ -90,9 +90,10 @@ function resolverOf(root: JsonSchema, intoData: boolean): (reference: unknown, b
 }
 
 /**
- * Makes every reference a pointer from the root, and removes ids and anchors, which could clash with those of another
- * schema in the document. A reference that leads outside, nowhere or only back to itself is left out. So is one that leads
- * into what looks like data, unless `intoData` is set. A document must not have those, since nothing checks data.
+ * Rewrites every reference as a JSON Pointer from the root, and removes ids and anchors, which could clash with those
+ * of another schema in the same document. A reference is dropped if its target is external, missing or only itself. A
+ * reference into data, such as a `default`, is also dropped unless `intoData` is set. Do not set `intoData` for an
+ * OpenAPI or AsyncAPI document, because nothing has checked that the data is a valid schema.
  */
 export function withPlainReferences(root: JsonSchema, intoData = false): JsonSchema {
   const resolve = resolverOf(root, intoData);
@@ -114,12 +115,12 @@ export function withPlainReferences(root: JsonSchema, intoData = false): JsonSch
 export const filterKeywords = (root: JsonSchema, keep: (keyword: string, value: unknown) => boolean): JsonSchema =>
   mapSchemas(root, (schema) => Object.fromEntries(Object.entries(schema).filter((entry) => keep(...entry))));
 
-/** Any other keyword could mean something to OpenAPI or to a viewer, and no meta-schema has checked its value. */
+/** Drops unknown keywords, which OpenAPI or a viewer might interpret, and whose values no meta-schema has checked. */
 export const withKnownKeywords = (root: JsonSchema): JsonSchema =>
   filterKeywords(root, (keyword) => KEYWORDS.has(keyword));
 
 export const holdsReference = (value: unknown): boolean => JSON.stringify(value)?.includes('"$ref":');
 
-/** Viewers and AsyncAPI tools follow a `$ref` wherever it is, even in a constant, and to files and other hosts too. */
+/** Drops data that holds a `$ref`, which viewers and AsyncAPI tools would follow, even to files and other hosts. */
 export const withoutReferencesInData = (root: JsonSchema): JsonSchema =>
   filterKeywords(root, (keyword, value) => !(DATA.has(keyword) && holdsReference(value)));

@@ -8,11 +8,11 @@ export type Target =
   | { exchange: string; routingKey?: string }
   | { queue: string; pattern: Pattern; dialect: 'nest' };
 
-/** AMQP's short string holds names, routing keys and content types. Any 85 characters fit its 255 bytes. */
+/** Whether a name, routing key or content type fits AMQP's 255-byte short string. Any 85 characters always fit. */
 export const isShortString = (value: unknown): value is string =>
   typeof value === 'string' && (value.length <= 85 || Buffer.byteLength(value) <= 255);
 
-// RabbitMQ strips line breaks from a name when it declares, but not when it routes.
+// Line breaks are refused, because RabbitMQ strips them from a name in a declaration but not when it routes.
 export const isName = (value: unknown): value is string =>
   isShortString(value) && value !== '' && !/[\r\n\0]/.test(value);
 
@@ -21,10 +21,10 @@ export const shortStringRule = rule('a string of at most 255 bytes', isShortStri
 
 const wordsOf = (key: string): string[] => (key === '' ? [] : key.split('.'));
 
-/** Whether a topic exchange sends a routing key to a binding, which may have the wildcards `*` and `#`. */
+/** Whether a routing key matches a topic exchange's binding key, which may have the wildcards `*` and `#`. */
 export function matchesTopic(binding: string, routingKey: string): boolean {
   const words = wordsOf(routingKey);
-  // These are the numbers of words that the binding's parts so far can have matched, in rising order.
+  // Each entry is a number of leading words that the binding's parts so far can match. Entries are in rising order.
   let counts = [0];
   for (const part of wordsOf(binding)) {
     const [least = Infinity] = counts;

@@ -4,7 +4,7 @@ import type { Content, Message } from '../message.js';
 /** Chooses one of the handlers that share a queue. */
 export type Pattern = string | number | { [key: string]: Pattern | boolean };
 
-/** One reply, taken out of its envelope. `item` is absent from a reply that only ends the call. */
+/** One reply, unwrapped from its envelope. `item` is absent if the reply only marks the end of the call. */
 export interface Frame {
   item?: { value: unknown };
   failure?: RemoteFailure;
@@ -19,7 +19,7 @@ export interface Dialect {
   readonly title: string;
   /** Returns the same text for patterns that the library takes to be the same. */
   patternKey(pattern: unknown): string;
-  /** Without an id, the message asks for no reply. */
+  /** Wraps a request in the library's envelope. A request without an `id` asks for no reply. */
   wrapRequest(pattern: Pattern, body: unknown, id: string | undefined, maxBodyBytes: number): Content;
   /** Throws a ReplyError if the body is not an envelope. */
   unwrapRequest(envelope: unknown): { pattern: unknown; data: unknown };

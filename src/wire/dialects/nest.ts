@@ -6,13 +6,13 @@ import { type Content, type Message, REPLY } from '../message.js';
 import { statusOf } from '../reply.js';
 import type { Dialect, Frame, Pattern } from './dialect.js';
 
-// The envelopes of @nestjs/microservices. Nest takes a reply with any further key for a bare value, so none is added.
+// The envelopes of @nestjs/microservices. Nest treats a reply with an unknown key as a bare value, so we add no keys.
 
 const ENVELOPE_KEYS = ['id', 'err', 'response', 'isDisposed', 'status'];
 
 const json = (value: unknown): Content => ({ body: Buffer.from(toJson(value)), contentType: JSON_TYPE });
 
-/** The same for patterns that Nest takes to be the same: objects in any key order, or already written as JSON. */
+/** Returns the same text for patterns that Nest treats as equal: objects in any key order, or their JSON text. */
 export function patternKey(pattern: unknown): string {
   if (typeof pattern === 'string' && pattern.startsWith('{')) {
     const parsed = tryParseJson(pattern);
@@ -42,7 +42,7 @@ export function readNestFrame(envelope: unknown): Frame {
   return { item: isDisposed && response === undefined ? undefined : { value: response }, last: Boolean(isDisposed) };
 }
 
-/** `err` is whatever the RpcException was given. */
+/** `err` can be any value: it is what the Nest handler passed to its `RpcException`. */
 function toFailure(err: unknown): RemoteFailure {
   const error = isRecord(err) ? err : { message: err, data: undefined };
   const status = [error.status, error.statusCode].find(
@@ -57,7 +57,7 @@ function toFailure(err: unknown): RemoteFailure {
   };
 }
 
-/** One of our replies or frames in Nest's envelope. Our headers stay on it; Nest does not read them. */
+/** Wraps a reply or a stream item in Nest's envelope. Our headers stay on the message, and Nest ignores them. */
 function wrapReply(reply: Message): Message {
   const kind = reply.headers?.[REPLY.kind];
   if (kind === 'progress') return reply;
