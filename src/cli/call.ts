@@ -10,7 +10,7 @@ import { toPlainContent } from '../wire/reply.js';
 import { type Command, UsageError } from './command.js';
 import { BROKER_OPTIONS, brokerOf, connect } from './connect.js';
 
-/** The reply's bytes as they came, with a line end if they are text. */
+/** Gives the reply's body undecoded, and adds a final newline to text or JSON that lacks one. */
 const asOutput: ReplyDecoder<Buffer> = {
   reply(reply, maxBodyBytes) {
     const { body, contentType = BYTES_TYPE } = toPlainContent(reply, maxBodyBytes);
@@ -87,7 +87,7 @@ function readBody(bytes: Buffer, contentType: string | undefined): Encoded {
   try {
     text = withoutBom(toUtf8(bytes));
   } catch (failure) {
-    // Text has no control characters but white space. So this is a file in a legacy code page, and not binary data.
+    // A body that starts like JSON and has no control characters but white space is in a legacy code page, not binary.
     if (bytes.every((byte) => byte >= 0x20 || (byte >= 0x09 && byte <= 0x0d)) && /^\s*["{[]/.test(bytes.toString())) {
       const advice = "save it as UTF-8, or add --content-type 'application/json; charset=windows-1252'";
       throw new UsageError(`${(failure as Failure).message}: ${advice}`);
@@ -98,7 +98,7 @@ function readBody(bytes: Buffer, contentType: string | undefined): Encoded {
     parseJson(text);
     return new Encoded(text, JSON_TYPE);
   } catch (failure) {
-    // A shell that ate the quotes is likelier than text that starts like JSON.
+    // Invalid JSON that starts with { or [ is refused: most likely the shell removed its quotes.
     if (!/^\s*[{[]/.test(text.toString())) return new Encoded(text, TEXT_TYPE);
     throw new UsageError(`${(failure as Failure).message}; to send it as it is, add --content-type text/plain`);
   }

@@ -25,5 +25,5 @@ export interface Flags {
   asyncapi?: boolean;
 }
 
-/** The command line is wrong: exit code 2. */
+/** Thrown for a mistake in the command line. The process exits with code 2. */
 export class UsageError extends Error {}

@@ -6,7 +6,7 @@ import { type Flags, UsageError } from './command.js';
 
 export const CONNECT_TIMEOUT = 5000;
 
-/** The options by which a command is told its broker. */
+/** The command-line options that say which broker to connect to. */
 export const BROKER_OPTIONS = {
   url: { type: 'string', short: 'u' },
   config: { type: 'string', short: 'c' },
@@ -16,7 +16,7 @@ export const BROKER_OPTIONS = {
 export async function brokerOf({ url, config }: Flags): Promise<ConnectionOptions> {
   if (config === undefined) return { url };
   if (!config) throw new UsageError('expected --config to name a file');
-  // One broker's password or certificate must not be offered to another.
+  // The config's password or certificate must not be sent to a different broker that `--url` names.
   if (url !== undefined) throw new UsageError('expected --url or --config, not both');
   // Loaded on demand, so that a command without a config does not wait for the gateway's libraries.
   const { loadConfig, loginOf } = await import('../gateway/config/load.js');
@@ -27,7 +27,7 @@ export async function brokerOf({ url, config }: Flags): Promise<ConnectionOption
 export const connect = (broker: ConnectionOptions): Bridge =>
   checkingUrl(() => createBridge({ ...broker, replies: 'direct', logger: false }));
 
-/** A bare connection. It publishes nothing by itself, so the broker still answers it during a memory or disk alarm. */
+/** A connection without a bridge. It publishes nothing itself, so a memory or disk alarm does not block it. */
 export const createLink = (broker: ConnectionOptions, command: string): Link =>
   checkingUrl(() => new Link({ ...broker, name: `stashbridge ${command}` }, toLogger(false)));
 

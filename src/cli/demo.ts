@@ -11,7 +11,7 @@ import { addHandlers, routesWith } from './demo/routes.js';
 import { createLog, stopSignal } from './serve.js';
 
 const BUS = 'memory://demo';
-/** On a real broker, a queue named `users.get` may be somebody's, and the tour must not take its requests. */
+/** On a real broker, an application may already use a queue like `users.get`. The demo must not take its requests. */
 const BROKER_PREFIX = 'stashbridge.demo.';
 
 const SETTINGS: Partial<Config> = {
@@ -78,7 +78,7 @@ Options:
       await worker.start();
       gateway = await startGateway(config, log, worker.registry, pages).catch(cannotListen);
       await gateway.ready();
-      // Until here, a signal ends the process at once, also while it waits for a broker that is down.
+      // Signals are handled only from here on, so Ctrl-C still exits at once while the demo waits for the broker.
       const stopped = stopSignal();
       console.log(welcome(gateway.url, onBroker));
       await stopped;

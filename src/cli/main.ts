@@ -58,7 +58,7 @@ function parse(command: Command, args: string[]): { values: Flags & { help?: boo
   }
 }
 
-// A reader that has seen enough, such as `head`, is no failure.
+// Ignore EPIPE and other write errors: a reader such as `head` may close the pipe early, which is not a failure.
 process.stdout.on('error', () => {});
 
 main(process.argv.slice(2)).catch((error: unknown) => {

@@ -4,18 +4,18 @@ import type { Link } from '../transport/link.js';
 import type { Channel, Delivery } from '../transport/transport.js';
 import { countOf } from './count.js';
 
-/** Requests that do not arrive for this long were taken by another reader. */
+/** If no parked request arrives for this many milliseconds, another consumer is assumed to have taken the rest. */
 const DELIVERY_WAIT = 2000;
 /** A quorum queue gives a consumer without a prefetch only 2,000 messages, and AMQP's prefetch count has 16 bits. */
 const PREFETCH = 65_535;
 const COPIES_AT_ONCE = 200;
 
-/** Takes the requests that are in a parked queue now, without acking them, and not those that are parked later. */
+/** Consumes the requests that are in a parked queue now, without acking them. Requests parked later are ignored. */
 export async function takeAll(link: Link, channel: Channel, parkedQueue: string): Promise<Delivery[]> {
   const found = await countOf(link, parkedQueue);
   if (found instanceof Error)
     throw new Error(`cannot read ${JSON.stringify(parkedQueue)}: ${found.message}`, { cause: found });
-  // The queue is declared when the first request is parked.
+  // A missing parked queue counts as empty, because it is declared only when the first request is parked.
   const count = found === 'missing' ? 0 : found.messages;
   const requests: Delivery[] = [];
   if (count === 0) return requests;
@@ -23,7 +23,7 @@ export async function takeAll(link: Link, channel: Channel, parkedQueue: string)
   await new Promise<void>((resolve, reject) => {
     timer = setTimeout(resolve, DELIVERY_WAIT);
     const receive = (request: Delivery): void => {
-      // The parked queue's name is not the key with which the request was first published.
+      // This routing key is the parked queue's name, so a copy must not record it as the request's original key.
       request.routingKey = undefined;
       if (requests.length < count && requests.push(request) < count) timer?.refresh();
       else resolve();
@@ -37,8 +37,9 @@ export async function takeAll(link: Link, channel: Channel, parkedQueue: string)
 }
 
 /**
- * A quorum queue counts each listing as a delivery, and a policy's delivery limit overrides the queue's own. So requests
- * that have been listed before are replaced by copies, in order. A request whose copy is refused stays as it is.
+ * Listing a parked queue consumes and requeues its requests. A quorum queue counts that towards its delivery limit, and
+ * a policy's limit overrides the queue's own. So once any request has been listed before, the requests are replaced by
+ * fresh copies, in order. If the broker refuses a copy, the original request stays in the queue.
  */
 export async function resetDeliveryCounts(
   link: Link,

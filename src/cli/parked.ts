@@ -14,7 +14,7 @@ import { resetDeliveryCounts, takeAll } from './parked-queues.js';
 import { printable } from './terminal.js';
 
 const PREVIEW_LENGTH = 200;
-/** The headers about the caller, who has gone, and about the request's earlier life. Its parked id stays. */
+/** A replay drops these headers, about the caller, who has gone, and about earlier runs. The parked id is kept. */
 const STALE_HEADERS = [
   ...[REQUEST.deadline, REQUEST.maxWait, REQUEST.window, REQUEST.windowBytes, ...Object.values(COUNTED)],
   ...[PARKED.at, PARKED.reason, 'x-death'],
@@ -51,7 +51,7 @@ Examples:
     const queue = name?.replace(/^stashbridge\.parked(-2)?\./, '');
     if (!isName(queue)) throw new UsageError(`expected a queue, such as users.get: ${nameRule.expected}`);
     if (flags.replay && flags.drop) throw new UsageError('expected --replay or --drop, not both');
-    // An empty text, as from an unset shell variable, would pick every request.
+    // An empty `--reason`, as from an unset shell variable, would match every request.
     if (flags.reason?.includes('')) throw new UsageError('expected --reason to have some text');
     const link = createLink(await brokerOf(flags), 'parked');
     try {
@@ -104,7 +104,7 @@ async function actOn(
   const chosen = requests
     .filter((request) => ids?.some((id) => hasId(request, id)) ?? true)
     .filter(({ headers }) => texts.some((text) => (textIn(headers?.[PARKED.reason]) ?? '').includes(text)));
-  // A worker that got no confirm has parked its request again, under the same id.
+  // A worker that gets no publisher confirm parks the request again under the same id, so replay each id only once.
   const replayed = new Set<unknown>();
   for (const [done, request] of chosen.entries()) {
     try {
@@ -122,7 +122,7 @@ async function actOn(
 
 function toReplay(request: Delivery): Outgoing {
   const removed = Object.fromEntries(STALE_HEADERS.map((name) => [name, undefined]));
-  // It goes as a one-way message, so that it is parked again if it fails again.
+  // The request is replayed as a one-way message, so that a worker parks it again if it fails again.
   const copy = copyOf(request, { ...removed, [REQUEST.accept]: 'none' });
   return { ...copy, replyTo: undefined, persistent: true };
 }

@@ -13,7 +13,7 @@ function configName({ config }: Flags): string {
   return config;
 }
 
-/** Writes without blocking requests, and drops lines rather than hoard them for a reader that has stalled. */
+/** Creates a logger that writes asynchronously, and drops lines once a stalled reader has left 16 MiB unread. */
 export function createLog(level = 'info'): Logger {
   return pino({ level }, destination({ sync: false, maxLength: 16 * 1024 * 1024 }));
 }

@@ -79,7 +79,7 @@ Examples:
   },
 };
 
-/** The queue behind an exchange is taken to have the name that a worker gives it by default, if there is such a queue. */
+/** The queues of a config's routes. For an exchange target, this is the worker's default queue name, if it exists. */
 async function routeQueues(config: string | undefined, link: Link): Promise<string[]> {
   if (!config) return [];
   const { loadConfig } = await import('../gateway/config/load.js');
@@ -103,7 +103,7 @@ async function rowOf(link: Link, queue: string, loads: QueueLoad[]): Promise<Row
     countOf(link, secondParkedQueueOf(queue)),
   ]);
   const counts = found === 'missing' || found instanceof Error ? undefined : found;
-  // Workers in other languages do not say what they are running.
+  // Workers in other languages do not report their load, so a sum is unknown if only they consume the queue.
   const sum = (key: 'running' | 'concurrency' | 'overdue'): number | null =>
     loads.length > 0 || counts?.consumers === 0 ? loads.reduce((total, load) => total + (load[key] ?? 0), 0) : null;
   const ages = loads.flatMap(({ running, oldestMs }) => (running > 0 && oldestMs !== undefined ? oldestMs : []));

@@ -3,7 +3,7 @@ const UNPRINTABLE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 
 const hex = (character: string, digits: number): string => character.charCodeAt(0).toString(16).padStart(digits, '0');
 
-/** Other people's text must not reach the terminal as control characters. */
+/** Escapes control characters, so that text from a message or a worker cannot send commands to the terminal. */
 export const printable = (text: string): string =>
   text.replace(UNPRINTABLE, (character) =>
     character > '\xff' ? `\\u${hex(character, 4)}` : `\\x${hex(character, 2)}`,

@@ -1,4 +1,4 @@
-/** Runs in the browser as it is. Whatever the server sends is shown as text, never as HTML. */
+/** The demo page's script, served uncompiled. It shows the server's responses as text, never as HTML. */
 export const SCRIPT = String.raw`
 const SHOWN_HEADERS = ['location', 'retry-after', 'idempotent-replayed'];
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));

@@ -8,7 +8,7 @@ interface Stop {
   target: string;
   title: string;
   text: string;
-  /** Labels, by the name of the script's action. */
+  /** The button labels, keyed by the name of the action in `page-script.ts` that each button runs. */
   buttons: Record<string, string>;
   counts: string[];
 }

@@ -4,7 +4,7 @@ import type { RouteConfig } from '../../gateway/config/load.js';
 import { type BodySchema, compileBodySchema } from '../../gateway/validation/body-schema.js';
 import { ReplyError } from '../../wire/errors.js';
 
-/** A schema that gives /docs an example of each field, and refuses no text. */
+/** Builds a schema that accepts any string in each field, and gives the /docs page an example value for each. */
 const withExamples = (examples: Record<string, string>): BodySchema =>
   compileBodySchema({
     type: 'object',

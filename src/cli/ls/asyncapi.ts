@@ -8,7 +8,7 @@ import { toDraft7, toSelfContained } from './schemas.js';
 
 type Served = Pick<DiscoveredHandler, 'request' | 'reply'> & { route: Route };
 
-/** An AsyncAPI 3 document with one operation for each target, as the workers see it: they receive, and reply. */
+/** An AsyncAPI 3 document with one operation for each target, from the workers' side: each action is `receive`. */
 export function toAsyncApi(workers: DiscoveredWorker[]): object {
   const channels: Record<string, object> = {};
   const operations: Record<string, object> = {};
@@ -53,7 +53,7 @@ export function toAsyncApi(workers: DiscoveredWorker[]): object {
   };
 }
 
-/** Each target once, with the first schemas that a worker gave for it. */
+/** Lists each target once, with the first request and reply schemas that any worker reported for it. */
 function servedBy(workers: DiscoveredWorker[]): Served[] {
   const byKey = new Map<string, Served>();
   for (const { target, request, reply } of workers.flatMap((worker) => worker.handlers)) {
@@ -64,7 +64,7 @@ function servedBy(workers: DiscoveredWorker[]): Served[] {
   return [...byKey.values()].sort((a, b) => (a.route.key < b.route.key ? -1 : 1));
 }
 
-/** An id needs no escaping in a reference, and has no dot, so the ids that are derived from it are unique too. */
+/** Makes a unique id that needs no escaping in a `$ref`. It has no dot, so ids like `<id>.reply` are unique too. */
 function idFor({ label }: Route, taken: object): string {
   const base =
     label
@@ -80,7 +80,7 @@ function addressOf({ exchange, routingKey }: Route): object {
   const amqp = exchange
     ? { is: 'routingKey', exchange: { name: exchange } }
     : { is: 'queue', queue: { name: routingKey } };
-  // In an address, AsyncAPI reads braces as a parameter, and forbids the other two characters.
+  // AsyncAPI reads braces in an address as a parameter, and forbids ? and #, so such a routing key gets no address.
   return { address: /^[^{}?#]+$/.test(routingKey) ? routingKey : null, bindings: { amqp } };
 }
 

@@ -7,7 +7,7 @@ import {
   withPlainReferences,
 } from '../../wire/subschemas.js';
 
-/** AsyncAPI's dialect extends draft 7, and does not have these. */
+/** AsyncAPI's schema dialect extends JSON Schema draft 7, and does not have these keywords. */
 const LEFT_OUT = new Set(
   `contentSchema dependencies dependentRequired dependentSchemas example maxContains minContains prefixItems
   unevaluatedItems unevaluatedProperties`.split(/\s+/),
@@ -15,10 +15,10 @@ const LEFT_OUT = new Set(
 /** Draft 7 allows none of these to be an empty list. */
 const LISTS = new Set(['allOf', 'anyOf', 'items', 'oneOf']);
 
-/** A worker's schema, with no reference but to its own parts. */
+/** Copies a worker's schema, keeping only the references that point inside the schema itself. */
 export const toSelfContained = (source: JsonSchema): JsonSchema => withoutReferencesInData(withPlainReferences(source));
 
-/** Translates the keywords of later drafts, or leaves them out. */
+/** Converts a schema to draft 7. Keywords of later drafts are translated or dropped. */
 export function toDraft7(root: JsonSchema): JsonSchema {
   const wrapped = new Set<JsonSchema>();
   const translated = mapSchemas(withKnownKeywords(root), (given) => {
@@ -26,7 +26,7 @@ export function toDraft7(root: JsonSchema): JsonSchema {
     const tuple = given.prefixItems ? { items: given.prefixItems, additionalItems: given.items } : {};
     const { $ref, ...schema }: JsonSchema = { ...given, ...tuple };
     if (!$ref) return schema;
-    // Draft 7 ignores whatever stands beside a reference.
+    // Draft 7 ignores the keywords beside a `$ref`, so the `$ref` moves into an `allOf`.
     const reference = { $ref };
     wrapped.add(reference);
     return { ...schema, allOf: [reference, schema.allOf ?? []].flat() };
