@@ -25,9 +25,9 @@ export const RESPONSE_HEADERS = [
   'vary',
 ];
 
-/** RabbitMQ or one of its plugins acts on these. */
+/** Headers that RabbitMQ or one of its plugins acts on. */
 const BROKER_HEADER = /^(b?cc|x-(delay|death|delivery-count|deduplication-header|(first|last)-death-.*|stream-.*))$/i;
-/** These describe one hop's bytes, and would be wrong on the next. */
+/** Headers that describe how a single HTTP hop transfers its bytes, and so would be wrong on the next hop. */
 const FRAMING_HEADER = /^(connection|content-(encoding|length)|keep-alive|te|trailer|transfer-encoding|upgrade)$/i;
 
 export const headerNames = listOf(

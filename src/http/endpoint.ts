@@ -19,37 +19,36 @@ import { setContent } from './response/content.js';
 import { ReplyHeaders } from './response/reply-headers.js';
 import { HttpResponse, type MaybeResponse } from './response/response.js';
 
-/** What an adapter does for one route. `Request` is the adapter's own kind of request. */
+/** The hooks through which an adapter customises one route. `Request` is the adapter's own request type. */
 export interface RouteHooks<Request extends HttpRequest = HttpRequest> {
-  /** The entry point that the route is from, such as `express`. The gateway has none. */
+  /** The name of the adapter that made the route, such as `express`. Unset for the gateway's routes. */
   adapter?: string;
-  /** Whether the server makes a route again each time that its file is saved. */
+  /** Whether the server hot-reloads, and so creates the route again each time its source file is saved. */
   reloads?: boolean;
   /** Builds the message, in place of the request's body or its query and params. May return a promise. */
   message?(request: Request): unknown;
-  /** Lists what is wrong with a message. */
+  /** Returns the message's validation errors. An empty list means that the message is valid. */
   validate?(message: unknown): FieldIssue[];
-  /** The JSON Schema behind `validate`, by which text is converted and defaults are filled in. */
+  /** The JSON Schema behind `validate`. It is also used to convert text fields and to fill in defaults. */
   schema?: JsonSchema;
-  /** For a route without a schema of its own. */
+  /** Supplies the workers' request schema, for a route that has no schema of its own. */
   liveSchema?: LiveSchema;
   subject?(request: Request): unknown;
-  /** Who vouches for the subject, where that is known. */
+  /** The issuer of the token that named the subject, if it is known. */
   issuer?(request: Request): string | undefined;
-  /** The verified claims and the client's address, for the worker. */
+  /** `claims` and `ip` give the verified token claims and the client's address, which are passed to the worker. */
   claims?(request: Request): Record<string, unknown> | undefined;
   ip?(request: Request): string | undefined;
-  /** May refuse the owner of one of the route's results, who asks to read or cancel it. */
+  /** Runs when a stored result's owner polls or cancels it. Returning a response refuses that request. */
   authorizePoll?(request: Request): MaybeResponse;
-  /** An event stream has ended with this error, after its status was sent. */
+  /** Called when an event stream fails after its HTTP status has been sent. */
   failedLate?(error: BridgeError, request: Request): void;
   /** Answers with a decoded reply. `response` has the reply's status and headers. */
   respond?(answer: Answer, request: Request, response: HttpResponse): MaybeResponse | Promise<MaybeResponse>;
-  /** Answers a failure, as a rule with `endpoint.replyHeaders.problem`, or hands it to the framework. */
+  /** Turns an error into a response, usually with `endpoint.replyHeaders.problem`, or passes it to the framework. */
   fail(error: unknown, request: Request, response: HttpResponse, endpoint: Endpoint): MaybeResponse;
 }
 
-/** A reply, ready to be sent. */
 export interface Answer {
   reply: Message;
   /** The decoded reply, on a route with `respond`. */
@@ -61,7 +60,7 @@ export interface Answer {
 /** One route: its target, options and hooks, and how a reply or an error becomes its HTTP response. */
 export class Endpoint implements ReplyDecoder<Answer> {
   readonly route: Route;
-  /** The request headers that choose between this route's kinds of response. */
+  /** The request headers that affect which kind of response this route gives, for the `Vary` header. */
   readonly vary: string[];
   readonly replyHeaders: ReplyHeaders;
   readonly #readers: ReaderBudget;
@@ -85,12 +84,12 @@ export class Endpoint implements ReplyDecoder<Answer> {
     return this.options.timeout ?? this.core.settings.timeout;
   }
 
-  /** A route with `respond` never streams: the items would bypass a function that may be there to hide something. */
+  /** A route with `respond` never streams: `respond` may be there to hide data, and the items would bypass it. */
   streams(request: HttpRequest): boolean {
     return !this.hooks.respond && wantsEvents(request);
   }
 
-  /** Refuses a promise or another object, which would make every client look the same. */
+  /** Throws if the hook returns a promise or other object: as a string, it would be the same for every client. */
   subjectOf(request: HttpRequest): string | undefined {
     const subject = this.hooks.subject?.(request) ?? undefined;
     if (subject === undefined || typeof subject === 'string') return subject;
@@ -120,7 +119,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
     return this.#respond(answer, request, response);
   }
 
-  /** Every error of the route ends here. `response` has the headers that were decided before it. */
+  /** Handles every error of the route. `response` holds the headers that were set before the error. */
   fail(thrown: unknown, request: HttpRequest, response: HttpResponse): MaybeResponse {
     const error = thrown instanceof Failure ? this.toError(thrown) : thrown;
     if (error instanceof BridgeError && error.code === 'ABORTED' && request.clientLeft) return undefined;
@@ -135,7 +134,7 @@ export class Endpoint implements ReplyDecoder<Answer> {
     try {
       return await this.hooks.respond?.(answer, request, response);
     } catch (error) {
-      // The hook has used `response`, and setting its headers again would undo what the app has done since.
+      // The hook has already applied `response`'s headers. Setting them again would undo the app's later changes.
       return this.fail(error, request, new HttpResponse());
     }
   }

@@ -9,32 +9,32 @@ import type { HttpRequest } from './request/request.js';
 import { bytesAsBase64, problemOf, withTitle } from './response/problem.js';
 import type { HttpResponse } from './response/response.js';
 
-/** The headers wait for the first event, but at most this long. Until then a failure can have a status of its own. */
+/** How many ms the headers wait for the first event. Until they are sent, a failure can set the HTTP status. */
 const HEADERS_AFTER = 1000;
 /** Bun closes a connection that has been idle for 10 s, which it measures in steps of 4 s. */
 const DEFAULT_KEEP_ALIVE = process.versions.bun ? 5000 : 15_000;
-/** Less than for `bridge.stream()`, since there can be many clients, and their sockets buffer too. */
+/** A smaller flow-control window than `bridge.stream()`'s: there can be many clients, and their sockets buffer too. */
 const WINDOW_BYTES = 1024 * 1024;
-/** A socket would hold a string both in the heap and as bytes, so an event of this length is made bytes at once. */
+/** An event this long is converted to a Buffer at once, or the socket would hold both the string and its bytes. */
 const LONG_EVENT = 16 * 1024;
 
 type Chunk = string | Buffer;
 
-/** Text that is ready to be sent, as opposed to an item. */
+/** Text already in event-stream format (progress or a keep-alive), unlike a worker's item, which needs formatting. */
 class Ready {
   constructor(readonly chunk: Chunk) {}
 }
 
 const KEEP_ALIVE = new Ready(': keep-alive\n\n');
 
-/** Completes `response` with server-sent events. Rejects with a failure that comes before the first of them. */
+/** Completes `response` with server-sent events. Rejects if the call fails while the headers are still held back. */
 export async function answerWithEvents(
   endpoint: Endpoint,
   outgoing: Outgoing,
   request: HttpRequest,
   response: HttpResponse,
 ): Promise<HttpResponse> {
-  // An app may send the stream's headers itself, before the route. Every failure is then an event.
+  // The app may have sent the stream's headers before this route ran. Every failure is then sent as an `error` event.
   response.headersSent = request.answered;
   const events = new EventStream(endpoint, outgoing, request);
   outgoing.body = undefined;
@@ -42,14 +42,14 @@ export async function answerWithEvents(
   request.onShutdown?.((isGraceSet) => events.endSoon(isGraceSet));
   if (!response.headersSent) await events.waitForFirst();
   response.body = events;
-  // no-transform and the last header keep proxies and compression from holding events back.
+  // `no-transform` and `x-accel-buffering` keep proxies and compression middleware from buffering the events.
   return response
     .setHeader('content-type', 'text/event-stream')
     .setHeader('cache-control', 'no-store, no-transform')
     .setHeader('x-accel-buffering', 'no');
 }
 
-/** A call's items, its progress and its end as the text of events, with keep-alive comments between them. */
+/** Yields a call's items, progress and end as server-sent events, with keep-alive comments between them. */
 class EventStream implements AsyncIterableIterator<Chunk>, Reader {
   readAt = performance.now();
   readonly #stream: Stream;
@@ -59,9 +59,9 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
   #timer: NodeJS.Timeout;
   #shutdownTimer: NodeJS.Timeout | undefined;
   #first: Chunk | undefined;
-  /** The length of the latest event, which the socket may hold until the adapter asks for the next. */
+  /** The length of the latest event, which may stay in the socket's buffer until the adapter asks for another. */
   #sending = 0;
-  /** False while the client is too slow to be given more, when a keep-alive would only add to its backlog. */
+  /** Whether the adapter is waiting for an event. Under backpressure it is not, and keep-alives are skipped. */
   #waiting = false;
   #hasItems = false;
   #stopped = false;
@@ -115,8 +115,8 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
   }
 
   /**
-   * A stream may run for hours, so a server that shuts down does not wait for its end. A call without items so far may
-   * be an ordinary one that reports progress, so it gets the whole of a grace that the operator has set.
+   * Ends the stream after `DEFAULT_GRACE`, since a stream may run for hours and shutdown cannot wait for that. A call
+   * that has sent no items may be an ordinary call reporting progress, so it gets all of `shutdown.grace`, if set.
    */
   endSoon(isGraceSet: boolean): void {
     if (this.#stopped) return;
@@ -180,7 +180,7 @@ class EventStream implements AsyncIterableIterator<Chunk>, Reader {
   }
 }
 
-/** Data is always JSON, which has no line breaks for a worker's text to forge an event with. */
+/** The data is always JSON, which escapes line breaks, so a worker's text cannot forge an event. */
 function toEvent(name: string, data: unknown): Chunk {
   const text = `${name && `event: ${name}\n`}data: ${JSON.stringify(bytesAsBase64(data) ?? null)}\n\n`;
   return text.length < LONG_EVENT ? text : Buffer.from(text);

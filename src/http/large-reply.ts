@@ -2,10 +2,10 @@ import type { Reader, ReaderBudget } from './reader-budget.js';
 import { type HttpRequest, isOver } from './request/request.js';
 import type { MaybeResponse } from './response/response.js';
 
-/** A socket takes this much at once, so a reply that is no longer is neither counted nor divided. */
+/** A socket accepts this many bytes at once, so a reply up to this size is not counted in the budget or split up. */
 const PIECE = 64 * 1024;
 
-/** Counts a large reply against the budget until its client has it. `bytes` is given if the app writes the body. */
+/** Counts a large reply in the budget until its response closes. `bytes` is its size if the app writes the body. */
 export function holdUntilRead(
   budget: ReaderBudget,
   request: HttpRequest,

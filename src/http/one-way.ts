@@ -4,7 +4,7 @@ import type { Outgoing } from './outgoing.js';
 import type { HttpRequest } from './request/request.js';
 import type { HttpResponse, MaybeResponse } from './response/response.js';
 
-/** Completes `response` with a 202 once the broker has confirmed. A client that leaves does not take its message back. */
+/** Completes `response` with a 202 after the publisher confirm. A client's disconnect does not cancel the publish. */
 export async function answerOnceConfirmed(
   { core, target }: Endpoint,
   outgoing: Outgoing,

@@ -22,17 +22,17 @@ export interface RouteOptions<Result = Unchecked> extends Pick<CallOptions<Resul
   responseHeaders?: string[];
   /** A lower limit than the bridge's, for this route. */
   maxBodyBytes?: number;
-  /** Milliseconds between the keep-alive comments of server-sent events. Default 15,000. */
+  /** Milliseconds between the keep-alive comments of server-sent events. Default 15,000, or 5,000 on Bun. */
   keepAlive?: number;
   /** Answers 202 when the client prefers `respond-async`; with `after`, also once a call has taken that many ms. */
   async?: boolean | { after?: number };
-  /** Honours `Idempotency-Key`. */
+  /** Honours the `Idempotency-Key` header. `'required'` also refuses a request that has no key. */
   idempotency?: boolean | 'required';
-  /** How stored results name this route; the same on every server. Default: its target. */
+  /** The name under which this route's results are stored. It must be the same on every server. Default: the target. */
   name?: string;
 }
 
-/** These include the options that each adapter types and acts on in its framework's own way. */
+/** Also covers `request`, `respond`, `subject` and `errors`, which each adapter types and implements itself. */
 export const routeRules: Rules<RouteOptions & Record<'request' | 'respond' | 'subject' | 'errors', unknown>> = {
   ...passedOnRules,
   input: oneOf('fields', 'body'),
@@ -56,7 +56,7 @@ export const routeRules: Rules<RouteOptions & Record<'request' | 'respond' | 'su
 
 type Combination = Partial<Record<keyof typeof routeRules, unknown>>;
 
-/** Two options that cannot be used together. `reason` finishes a sentence that begins with the option's name. */
+/** Finds an option that conflicts with another. `reason` finishes a sentence that begins with the option's name. */
 export function findConflict(options: Combination): { option: string; reason: string } | undefined {
   if (options.input === 'fields' && options.request) {
     return { option: 'input', reason: `cannot be 'fields' beside "request", which builds the message itself` };

@@ -13,21 +13,21 @@ import { PathParameterCheck } from './request/path-parameters.js';
 import { type HttpRequest, pathOf } from './request/request.js';
 import { UploadBudget } from './request/upload-budget.js';
 
-/** A call, ready to be made. */
+/** The body, options and headers of the call that an HTTP request asks for. */
 export interface Outgoing {
-  /** Whoever makes the call clears this, so that a request that waits for its reply does not hold its body. */
+  /** Cleared once the call is made, so that the body can be garbage-collected while the request awaits its reply. */
   body: unknown;
   options: CallOptions;
-  /** Of a request with an idempotency key, on a route that honours it. */
+  /** Hashes that identify the request. Set only if it has an idempotency key and the route honours keys. */
   fingerprint?: string;
   canonical?: string;
-  /** Our own headers. */
+  /** The message headers that stashbridge itself sets. Those passed on from the client are in `options`. */
   headers: Headers;
   /** Where the message's fields came from, if not all from the body. */
   sources?: Sources;
 }
 
-/** Returns the function that makes a call of one of the route's requests. */
+/** Returns the function that reads one of the route's HTTP requests and prepares its call. */
 export function requestReaderOf(endpoint: Endpoint): (request: HttpRequest) => Promise<Outgoing> {
   const { core, route, hooks, options, timeout } = endpoint;
   const uploads = UploadBudget.of(core);
@@ -43,7 +43,7 @@ export function requestReaderOf(endpoint: Endpoint): (request: HttpRequest) => P
     request.checkQuery?.(query);
     let received: Content | undefined;
     if (hasBody && !request.bodyWasRead) received = await readBody(request, maxBodyBytes, uploads);
-    // A route that builds its own message takes a parsed body as it is.
+    // A route with a `message` hook uses the middleware's parsed body directly, so the body need not be encoded again.
     else if (hasBody && !hooks.message) received = recoverBody(request);
     const content = received && request.bodyWasRead ? asSent(received, request) : received;
     const keyed = options.idempotency && given['idempotency-key'] !== undefined;

@@ -1,22 +1,22 @@
 import { shared } from '../base/copies.js';
 import type { BridgeCore } from '../bridge/core.js';
 
-/** Enough for ten clients whose worker, being paced by items alone, has sent each of them 32 items of 1 MiB. */
+/** Room for ten clients that each have a full window of 32 items of 1 MiB, from workers that count items, not bytes. */
 export const MAX_UNREAD_BYTES = 320 * 1024 * 1024;
 
-/** A large reply or a stream of events, as the budget sees it. */
+/** A large reply or an event stream that a client has yet to finish reading. */
 export interface Reader {
-  /** When its client last took a part of it, on the `performance.now()` clock. */
+  /** When the client last read a part of the response, on the `performance.now()` clock. */
   readAt: number;
-  /** Ends the call and the connection. It must call `release`. */
+  /** Ends the call and the connection. An implementation must call `ReaderBudget.release`. */
   disconnect(): void;
 }
 
 const budgets = shared('reader budgets', new WeakMap<BridgeCore, ReaderBudget>());
 
 /**
- * Bounds what one bridge holds for all the clients that have yet to read a reply or an event. Pacing bounds each
- * stream, but not their number, and not every worker can be paced.
+ * Limits the bytes of replies and events that one bridge buffers for all its HTTP clients. Flow control limits each
+ * stream, but not the number of streams, and not every worker supports flow control.
  */
 export class ReaderBudget {
   readonly #held = new Map<Reader, number>();
@@ -28,11 +28,11 @@ export class ReaderBudget {
     return budget;
   }
 
-  /** Records what is now held for a reader. That may disconnect any reader, this one included. */
+  /** Records the bytes now buffered for a reader. Going over the limit may disconnect any reader, even this one. */
   hold(reader: Reader, bytes: number): void {
     this.#bytes += bytes - (this.#held.get(reader) ?? 0);
     this.#held.set(reader, bytes);
-    // One reply alone is bounded by `maxReplyBytes`, which may be higher.
+    // The last reader is never disconnected: a single reply is limited by `maxReplyBytes`, which may be higher.
     while (this.#bytes > MAX_UNREAD_BYTES && this.#held.size > 1) this.#furthestBehind().disconnect();
   }
 
@@ -41,7 +41,7 @@ export class ReaderBudget {
     this.#held.delete(reader);
   }
 
-  /** Bytes are weighed by time, which spares both a client that keeps reading and an idle one that holds nothing. */
+  /** Ranks by bytes held times time since the last read, which spares active clients and idle ones with no backlog. */
   #furthestBehind(): Reader {
     const now = performance.now();
     const lag = ([reader, bytes]: [Reader, number]): number => bytes * (now - reader.readAt + 1);

@@ -9,7 +9,7 @@ import { parseExactly } from './exact-numbers.js';
 
 export type Fields = Record<string, unknown>;
 
-/** `curl -d` labels JSON as a form, which makes one odd name of it. */
+/** Matches a field name that is really JSON: `curl -d` labels JSON as a form, so the JSON is parsed as a name. */
 const JSON_AS_NAME = /^\s*(\{\s*("|\}\s*$)|\[\s*[{"])/;
 
 const unsupported = (cause: string): ReplyError =>
@@ -20,7 +20,7 @@ const unsupported = (cause: string): ReplyError =>
 
 type FormRequest = Pick<HttpRequest, 'headers'> & Partial<Pick<HttpRequest, 'files' | 'parsedBody'>>;
 
-/** The type that the client gave. The content's own is JSON once a parser has made an object of a form. */
+/** The media type that the client sent. `Content.contentType` says JSON once a middleware has parsed a form. */
 const typeOf = ({ headers }: FormRequest): string => mediaType(headers['content-type'] ?? '');
 
 export function isForm(request: FormRequest): boolean {
@@ -28,7 +28,7 @@ export function isForm(request: FormRequest): boolean {
   return type === FORM_TYPE || type === MULTIPART_TYPE;
 }
 
-/** Throws a 415 unless the body is a JSON object. `content` has been checked to be valid if its type is JSON. */
+/** Throws a 415 unless the body is a JSON object. A body with a JSON type is already known to be valid JSON. */
 export function readJsonFields(request: HttpRequest, content: Content): Fields {
   const type = typeOf(request);
   if (!isJsonType(type)) throw unsupported(type ? `The body is ${type}` : 'The body has no Content-Type');
@@ -37,7 +37,7 @@ export function readJsonFields(request: HttpRequest, content: Content): Fields {
   throw unsupported(`The JSON body is ${Array.isArray(value) ? 'a list' : 'a single value'}, not an object`);
 }
 
-/** A name that is repeated gives a list. Rejects with a 415 if the form has a file. */
+/** A repeated field name gives an array of values. Rejects with a 415 if the form has a file. */
 export async function readFormFields(request: FormRequest, { body, contentType = '' }: Content): Promise<Fields> {
   const type = mediaType(contentType);
   let fields: unknown;
@@ -70,7 +70,7 @@ function textFieldsOf({ fields, failure }: Form): Fields {
       const list = lists.get(name);
       if (list) list.push(value);
       else lists.set(name, [value]);
-      // A browser sends a file without a name or content for a file input that was left empty.
+      // A file with no name and no content is ignored: a browser sends that for a file input that was left empty.
     } else if (value.name || value.size > 0) {
       throw unsupported(`The form's field ${JSON.stringify(name.slice(0, 128))} is a file`);
     }

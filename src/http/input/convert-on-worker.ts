@@ -14,9 +14,9 @@ import { Expectation } from './expectation.js';
 import { shapeOf } from './shape.js';
 import { nestFields, tidyTextFields } from './text-fields.js';
 
-/** The types to which text is converted for a worker's contract. */
+/** Reads from a worker's request schema the types to which text fields are converted. */
 export function expectationOf(request: JsonSchema): Expectation {
-  // Patterns are left out, because a slow one would hold up every route of a gateway.
+  // Patterns are left out, because one slow regular expression would block every route of a gateway.
   const types = mapSchemas(request, ({ pattern: _pattern, patternProperties, ...schema }) => {
     if (schema[PARSES_TEXT]) return {};
     return patternProperties ? { ...schema, additionalProperties: true } : schema;
@@ -25,8 +25,8 @@ export function expectationOf(request: JsonSchema): Expectation {
 }
 
 /**
- * Converts the text in a gateway's request to the types of the handler's contract. The gateway converts it too, but it
- * cannot know the contract of a worker that starts, or changes, after the request has been sent.
+ * Wraps a handler so that the text fields of a gateway's request are converted to the contract's types. The gateway
+ * converts them too, but cannot know the contract of a worker that starts or changes after the request was sent.
  */
 export function convertingText(handler: Handler, contract: Contract): Handler {
   let expected: Expectation | undefined;
@@ -37,7 +37,7 @@ export function convertingText(handler: Handler, contract: Contract): Handler {
     const http = { headers: { 'content-type': request.contentType } };
     const fields = isForm(http) ? await readFormFields(http, request).catch(() => undefined) : body;
     if (!isRecord(fields) || Buffer.isBuffer(fields)) return body;
-    // A list names the fields that came from the URL. The others came from a JSON body, and are never converted.
+    // A JSON list in the header names the fields from the URL. The rest came from a JSON body and are never converted.
     const names = source.startsWith('[') ? tryParseJson(source) : undefined;
     const isText = ([name]: [string, unknown]): boolean => !Array.isArray(names) || names.includes(name);
     const text = Object.fromEntries(Object.entries(fields).filter(isText));
@@ -46,7 +46,7 @@ export function convertingText(handler: Handler, contract: Contract): Handler {
     const converted = Object.fromEntries(
       entries.map(([name, value]) => [name, convertText(value, inside.member(name))]),
     );
-    // A contract that takes text or bytes gets a form as it came, unless the form has something to convert.
+    // If no field needed converting, a contract that accepts text or bytes gets the form's original body.
     if (isDeepStrictEqual(converted, text) && (fields === body || expected.allows('', false))) return body;
     const others = Object.entries(fields).filter((entry) => !isText(entry));
     return { ...JSON.parse(writeExactly(converted)), ...Object.fromEntries(others) };

@@ -3,7 +3,7 @@ import { exactNumber, rounded } from './exact-numbers.js';
 import type { Expectation } from './expectation.js';
 
 const DECIMAL = /^-?\d+(\.\d+)?(e[+-]?\d+)?$/i;
-/** A double holds any number of this many digits. */
+/** A double represents any decimal number of up to this many digits without losing a digit. */
 const SAFE_DIGITS = 15;
 
 /** A browser sends `on` for a ticked checkbox, and an empty string for an input that was left blank. */
@@ -15,7 +15,7 @@ const WORDS = new Map<string, unknown>([
   ['', null],
 ]);
 
-/** The number, boolean or null that a text spells, or `undefined`. */
+/** Parses text as a number, a boolean or null. Returns `undefined` if the text is none of those. */
 function spelledBy(text: string): unknown {
   if (!DECIMAL.test(text)) return WORDS.get(text);
   const number = Number(text);
@@ -23,11 +23,11 @@ function spelledBy(text: string): unknown {
   return text.length <= SAFE_DIGITS ? number : exactNumber(text.replace(/^(-?)0+(?=\d)/, '$1'));
 }
 
-/** `undefined` if the schema allows neither the text nor what it spells. */
+/** Returns the text or its parsed value, whichever the schema allows, or `undefined` if it allows neither. */
 function toScalar(text: string, expected: Expectation): unknown {
   const spelled = spelledBy(text);
   if (spelled === undefined) return expected.allows(text, false) ? text : undefined;
-  // The looser round lets the validator say that 9 is not among the choices, instead of that it is not a number.
+  // The second pass checks types only, so that the validator reports "9" as outside an enum, not as a non-number.
   for (const closely of [true, false]) {
     if (expected.allows(text, closely)) return text;
     if (expected.allows(rounded(spelled), closely)) return spelled;
@@ -35,7 +35,7 @@ function toScalar(text: string, expected: Expectation): unknown {
   return undefined;
 }
 
-/** A name that is given once can stand for a list of one item. */
+/** Converts one value. If the schema wants an array, as for a single `?tag=a`, the value becomes its only item. */
 function convertOne(text: string, expected: Expectation): unknown {
   const scalar = toScalar(text, expected);
   if (scalar !== undefined) return scalar;
@@ -45,8 +45,8 @@ function convertOne(text: string, expected: Expectation): unknown {
 }
 
 /**
- * Gives text the types that a schema asks for. Text that the schema allows, or that spells nothing it allows, stays
- * text. Returns `value` itself if nothing changes, and never modifies it.
+ * Converts the strings in `value` to the types that the schema asks for. A string is kept if the schema allows it, or
+ * does not allow its parsed value. Returns `value` itself if nothing changes, and never modifies it.
  */
 export function convertText(value: unknown, expected: Expectation): unknown {
   if (expected.isEmpty) return value;

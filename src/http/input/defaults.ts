@@ -5,7 +5,7 @@ import type { Shape } from './shape.js';
 
 type Key = string | number;
 
-/** A list from the innermost key outwards, so that a deep message shares its paths. */
+/** A linked list from the innermost key outwards, so that paths with a common parent share its nodes. */
 interface Path {
   key: Key;
   outer: Path | undefined;
@@ -18,10 +18,10 @@ interface Gap {
   value: unknown;
 }
 
-/** Looks at any depth. A default in a branch of a union counts only if the message fits no other branch. */
+/** Finds missing properties that have defaults, at any depth. A union branch counts only if no other branch fits. */
 export function findGaps(message: unknown, expectation: Expectation): Gap[] {
   const gaps: Gap[] = [];
-  /** `within` has the schemas whose defaults enclose `value`. A schema that contains itself is filled in only once. */
+  /** `within` lists the schemas whose defaults contain `value`, so that a recursive default is filled in only once. */
   function search(value: unknown, expected: Expectation, outer: Path | undefined, within: Shape[]): void {
     if (typeof value !== 'object' || value === null || expected.certain.length === 0) return;
     const inside = expected.inside(value);
@@ -48,7 +48,7 @@ export function findGaps(message: unknown, expectation: Expectation): Gap[] {
 
 const copyOf = (value: unknown): unknown => (typeof value === 'object' ? structuredClone(value) : value);
 
-/** Assignment would treat `__proto__` as the prototype, and not as a name. */
+/** Uses `defineProperty`, because assigning to a key named `__proto__` would set the object's prototype. */
 export function fill({ object, path }: Gap, value: unknown): void {
   Object.defineProperty(object, path.key, { value, enumerable: true, writable: true, configurable: true });
 }

@@ -2,9 +2,9 @@ import { isRecord } from '../../base/options.js';
 import { rounded } from './exact-numbers.js';
 import type { Shape } from './shape.js';
 
-/** No number or boolean, written as text, has one of these formats. */
+/** String formats that the text of a number or a boolean can never match. */
 const WORDY_FORMAT = /^(date|date-time|duration|email|ipv4|ipv6|time|uri|url|uuid)$/;
-/** A pattern is tried only on short text, since the validator may have a `maxLength` to protect it. */
+/** Patterns are not run on longer text: the schema may rely on `maxLength` to keep a slow pattern from long input. */
 const MAX_PATTERN_TEXT = 24;
 
 function hasType(value: unknown, type: unknown): boolean {
@@ -18,7 +18,7 @@ function allowsText({ source, pattern }: Shape, text: string): boolean {
   return text.length > MAX_PATTERN_TEXT || pattern?.test(text) !== false;
 }
 
-/** Judges a value by its type, and with `closely` a scalar by its content too. It never looks inside a container. */
+/** Checks a value's type and, with `closely`, a scalar's content too. Ignores the members of objects and arrays. */
 function allows(shape: Shape, value: unknown, closely: boolean, outer: Shape[] = []): boolean {
   if (outer.includes(shape)) return false;
   return shape.parts.every((part) => {
@@ -33,7 +33,7 @@ function allows(shape: Shape, value: unknown, closely: boolean, outer: Shape[] =
 const isSameKind = (a: unknown, b: unknown): boolean =>
   typeof a === typeof b && Array.isArray(a) === Array.isArray(b) && (a === null) === (b === null);
 
-/** Whether an object has a branch's required properties and its constants, which is how unions are told apart. */
+/** Whether an object has a union branch's required properties and agrees with its `const` and `enum` values. */
 function matches(branch: Shape, object: Record<string, unknown>): boolean {
   return branch.parts.every(
     ({ required, properties }) =>
@@ -46,7 +46,7 @@ function matches(branch: Shape, object: Record<string, unknown>): boolean {
   );
 }
 
-/** What a schema expects at one place in a message: all of `certain`, and one of `possible` if there are any. */
+/** What a schema expects of one value in a message: it must fit all of `certain`, and one of `possible`, if any. */
 export class Expectation {
   constructor(
     readonly certain: Shape[],
@@ -62,7 +62,7 @@ export class Expectation {
     return this.certain.every(test) && (this.possible.length === 0 || this.possible.some(test));
   }
 
-  /** Every shape that has a say about the members of this object or list. */
+  /** Collects the shapes that apply to this object's or array's members, narrowing unions to the branches it fits. */
   inside(container: object): Expectation {
     const certain = new Set<Shape>();
     const possible = new Set<Shape>();
@@ -85,7 +85,7 @@ export class Expectation {
     return new Expectation([...certain], [...possible]);
   }
 
-  /** To be called on the result of `inside`. */
+  /** What is expected of one property or item. Call this only on the result of `inside`. */
   member(key: string | number): Expectation {
     return new Expectation(membersOf(this.certain, key), membersOf(this.possible, key));
   }

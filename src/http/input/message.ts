@@ -15,9 +15,9 @@ import { shapeOf } from './shape.js';
 import { type Source, Sources, takesBody } from './sources.js';
 import { nestFields, tidyTextFields } from './text-fields.js';
 
-/** Stands in for a schema that only a worker has. Text is converted by it; the checks and defaults are the worker's. */
+/** A request schema learned from the workers. It only converts text: the worker validates and fills in defaults. */
 export interface LiveSchema {
-  /** Returns a promise if the schema must first be asked for. `timeout` is the call's. */
+  /** Returns a promise if the workers must first be asked for the schema. `timeout` is the call's timeout. */
   learn(timeout: number): Promise<void> | undefined;
   expected(): Expectation | undefined;
 }
@@ -28,11 +28,10 @@ export interface Checks {
   liveSchema?: LiveSchema;
   validate?(message: unknown): FieldIssue[];
   contract: Contract | undefined;
-  /** The route's timeout, which also bounds a contract's validator. */
+  /** The route's timeout, which also limits how long a contract's validator may take. */
   timeout: number;
 }
 
-/** What a message is made from. */
 export interface Parts {
   request: HttpRequest;
   query: object;
@@ -43,9 +42,9 @@ export interface Parts {
 export interface Built {
   body: unknown;
   sources?: Sources;
-  /** Milliseconds of the timeout that went on waiting for a contract's validator or a worker's schema. */
+  /** Milliseconds of the call's timeout that were spent waiting for a contract's validator or a worker's schema. */
   waited?: number;
-  /** Which fields were text, for a worker that converts them by its own contract. docs/wire.md explains the values. */
+  /** The `x-sb-text` header (see docs/wire.md), which tells the worker which fields were text and may be converted. */
   text?: string;
 }
 
@@ -71,7 +70,7 @@ export class MessageBuilder {
     this.#trustsOutput = hasDefaults && contract !== undefined && returnsPlainJson(contract.request);
   }
 
-  /** Only a route that may have to wait gets a promise. */
+  /** Returns synchronously for `input: 'body'` with no schema or contract, where there is nothing to wait for. */
   build(parts: Parts): Built | Promise<Built> {
     if (this.input === 'fields') return this.#fromFields(parts);
     const { validate: check, contract, liveSchema } = this.checks;
@@ -79,7 +78,6 @@ export class MessageBuilder {
     return check || contract || liveSchema ? this.#fromBody(parts, built) : built;
   }
 
-  /** For `input: 'fields'`. */
   async #fromFields({ request, query: givenQuery, params, content: given }: Parts): Promise<Built> {
     const content = given?.body.length ? given : undefined;
     const form = content !== undefined && isForm(request);
@@ -97,7 +95,7 @@ export class MessageBuilder {
     const fromUrl = sourcesInUrl(query, params, own);
     if (learns) built.text = own && !form ? JSON.stringify([...fromUrl.keys()]) : 'fields';
     built.sources = new Sources(fromUrl, content || takesBody(request.method) ? 'body' : 'query');
-    // The path's come last, because some parsers match names in any case and keep the last value.
+    // Path parameters come last so that they win in a parser that ignores the case of names and keeps the last value.
     const fields: Fields = Object.fromEntries([
       ...Object.entries(query).filter(([name]) => fromUrl.get(name) === 'query'),
       ...Object.entries(own ?? {}).filter(([name]) => !fromUrl.has(name)),
@@ -107,7 +105,7 @@ export class MessageBuilder {
     if (inside) {
       for (const name of form ? Object.keys(fields) : fromUrl.keys()) {
         const value = convertText(fields[name], inside.member(name));
-        // Defaults must not be written into the framework's own query.
+        // Objects are copied, so that defaults are not written into the framework's own query object.
         fields[name] = this.#hasDefaults && typeof value === 'object' ? JSON.parse(JSON.stringify(value)) : value;
       }
     }
@@ -117,7 +115,7 @@ export class MessageBuilder {
     return built;
   }
 
-  /** For `input: 'body'`. Text is converted only if the request would be refused as it is. */
+  /** For `input: 'body'`. On a route with a schema or contract, text is converted only if it is invalid as sent. */
   async #fromBody({ request, query, params, content }: Parts, built: Built): Promise<Built> {
     if (!content)
       built.sources = new Sources(sourcesInUrl(query, params), takesBody(request.method) ? 'body' : 'query');
@@ -128,10 +126,10 @@ export class MessageBuilder {
       await this.#learn(liveSchema, built);
     }
     if (this.#expected && hasText) {
-      // A form that has no plain fields, such as an upload, is judged as it came.
+      // A form that cannot be read as text fields, such as one with a file, is validated unconverted.
       const text = content ? await readFormFields(request, content).catch(() => undefined) : built.body;
       const converted = convertText(text && nestFields(text, this.#expected.inside(text)), this.#expected);
-      // A worker's schema is not run here, so one that takes text or bytes is assumed to take the form as it came.
+      // A worker's schema is not run here, so if it accepts text or bytes, it is assumed to accept the raw form.
       const needsJson = isOpaque(built.body) && !(liveSchema && this.#expected.allows('', false));
       const differs = converted !== text || (text !== undefined && needsJson);
       if (differs && (liveSchema || !(await this.#passes(built)))) built.body = encode(converted);
@@ -166,9 +164,9 @@ export class MessageBuilder {
   }
 
   /**
-   * A contract's default may be computed for each request, as an id or a time is, and its JSON Schema holds only one
-   * sample. So the validator is asked. If it transforms its input, a value that differs is left for the worker's
-   * validator to fill in, which would otherwise transform it a second time.
+   * Fills in missing defaults. A contract may compute a default for each request, such as an id or a time, and its JSON
+   * Schema holds only one sample, so the value is taken from the validator's output. If the validator has transforms, a
+   * value that differs from the sample is left out for the worker to fill in, or it would be transformed twice.
    */
   async #fillDefaults(fields: Fields, built: Built): Promise<void> {
     const gaps = findGaps(fields, this.#expected as Expectation);
@@ -184,7 +182,7 @@ export class MessageBuilder {
     }
   }
 
-  /** Resolves to `undefined` if the validator refuses the message or throws. The bridge reports that when it checks. */
+  /** Resolves to `undefined` if the validator refuses the message or throws. The bridge's own check reports why. */
   async #tryContract(schema: Schema, message: unknown, built: Built): Promise<{ value?: unknown } | undefined> {
     const { timeout } = this.checks;
     const start = performance.now();
@@ -201,7 +199,7 @@ export class MessageBuilder {
 /** Whether a body is bytes or text, and not JSON. */
 const isOpaque = (body: unknown): boolean => body instanceof Encoded && !isJsonType(body.contentType ?? '');
 
-/** The names whose values come from the URL, and not from the body. */
+/** Maps each field whose value comes from the URL, and not from the body, to `'query'` or `'path'`. */
 function sourcesInUrl(query: object, params: Params, body: Fields = {}): Map<string, Source> {
   const sources = new Map<string, Source>();
   for (const name of Object.keys(query)) if (!Object.hasOwn(body, name)) sources.set(name, 'query');

@@ -2,10 +2,10 @@ import { isRecord } from '../../base/options.js';
 import type { JsonSchema } from '../../wire/json-schema.js';
 import { schemaAt, withPlainReferences } from '../../wire/subschemas.js';
 
-/** What a JSON Schema says about types and defaults, with its references followed. It may contain itself. */
+/** What a JSON Schema says about types and defaults, with `$ref`s resolved. A recursive schema gives a cycle. */
 export class Shape {
   types: unknown[] | undefined;
-  /** From `const` or `enum`. */
+  /** The values that `const` or `enum` allows. */
   values: unknown[] | undefined;
   pattern: RegExp | undefined;
   required: string[] = [];
@@ -14,7 +14,7 @@ export class Shape {
   otherProperties: Shape | undefined;
   firstItems: Shape[] = [];
   otherItems: Shape | undefined;
-  /** This shape, and those that `$ref` and `allOf` add to it at any depth. */
+  /** This shape, and every shape that it includes through `$ref` and `allOf`, directly or indirectly. */
   parts: Shape[] = [this];
   /** The branches of `anyOf` and of `oneOf`. */
   choices: Shape[][] = [];
@@ -23,12 +23,11 @@ export class Shape {
 
   constructor(readonly source: JsonSchema) {}
 
-  /** `undefined` if there is no default. */
   get default(): unknown {
     return this.parts.find(({ source }) => source.default !== undefined)?.source.default;
   }
 
-  /** What this schema's own keywords ask of one property or item. */
+  /** The shape of one property or item, going by this schema's own keywords and not by its other `parts`. */
   member(key: string | number): Shape | undefined {
     if (typeof key === 'number') return this.firstItems[key] ?? this.otherItems;
     return (
@@ -42,7 +41,7 @@ export class Shape {
 const listIn = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
 const entriesIn = (value: unknown): [string, unknown][] => (isRecord(value) ? Object.entries(value) : []);
 
-/** A reference that cannot be followed allows anything, and is left to the validator. */
+/** A `$ref` that cannot be resolved gives a shape that allows anything, so only the validator checks that value. */
 export function shapeOf(root: JsonSchema): { shape: Shape; hasDefaults: boolean } {
   const plain = withPlainReferences(root, true);
   const shapes = new Map<unknown, Shape>();
@@ -53,7 +52,7 @@ export function shapeOf(root: JsonSchema): { shape: Shape; hasDefaults: boolean 
   const readIfSet = (schema: unknown): Shape | undefined => (isRecord(schema) ? read(schema) : undefined);
 
   read(plain);
-  // This loop also visits the shapes that it adds.
+  // Iterating over a Map also visits new entries, so this loop reaches the shapes that `read` adds.
   for (const [schema, shape] of shapes) {
     const { source } = shape;
     const { type, items, pattern, $ref } = source;

@@ -11,9 +11,8 @@ const isIssue = (value: unknown): value is FieldIssue =>
 /** Where a message's fields came from, so that an error can say which part of the request to correct. */
 export class Sources {
   constructor(
-    /** The fields that came from the URL. */
     private readonly fromUrl: Map<string, Source>,
-    /** Where any other field is, or should have been. */
+    /** The part of the request in which any field not in `fromUrl` was sent, or should have been sent. */
     private readonly home: Source,
   ) {}
 
@@ -26,7 +25,7 @@ export class Sources {
     return new Failure('INVALID_REQUEST', messages.join(', and '), { issues });
   }
 
-  /** A bridge or a worker that checks a contract calls every message "the body". Any other error is returned as it is. */
+  /** Contract errors always blame "the body", so this names the real source instead. Other errors are unchanged. */
   reword<Thrown>(error: Thrown): Thrown | BridgeError {
     if (!(error instanceof BridgeError)) return error;
     if (error.remote) this.#rewordRemote(error.remote);
@@ -45,7 +44,7 @@ export class Sources {
 
   #of(path: string): Source | 'request' {
     if (path === '') return [...this.fromUrl.values()].every((each) => each === this.home) ? this.home : 'request';
-    // A name can have dots of its own.
+    // A field's name can contain dots, so each prefix of the path is tried, longest first.
     for (let end = path.length; end > 0; end = path.lastIndexOf('.', end - 1)) {
       const source = this.fromUrl.get(path.slice(0, end));
       if (source) return source;

@@ -6,7 +6,7 @@ const MEMBER = /^([^[]+)\[([^[\]]+)\]$/;
 const declares = (inside: Expectation, name: string): boolean =>
   [...inside.certain, ...inside.possible].some(({ properties }) => properties.has(name));
 
-/** Reads `price[max]` as a member of `price`, if the schema wants an object there. Returns `given` if nothing changes. */
+/** Nests `price[max]` as `{ price: { max } }` if the schema wants an object there. Returns `given` if unchanged. */
 export function nestFields(given: object, inside: Expectation): object {
   const objects = new Map<string, Map<string, unknown>>();
   const others = Object.entries(given).filter(([written, value]) => {
@@ -21,7 +21,7 @@ export function nestFields(given: object, inside: Expectation): object {
   return Object.fromEntries([...others, ...[...objects].map(([name, members]) => [name, Object.fromEntries(members)])]);
 }
 
-/** Whether a name such as `tag[]` stands for a list `tag`. A schema that has the name with its brackets keeps it. */
+/** Whether a name such as `tag[]` means the array `tag`. It does not if the schema declares `tag[]` itself. */
 function namesList(name: string, inside: Expectation): boolean {
   if (!name.endsWith('[]') || declares(inside, name)) return false;
   const expected = inside.member(name.slice(0, -2));
@@ -29,8 +29,8 @@ function namesList(name: string, inside: Expectation): boolean {
 }
 
 /**
- * Reads the fields of a query or a form as browsers mean them: `tag[]` adds to the list `tag`, and a value that was left
- * blank is absent unless the schema allows a string or null for it.
+ * Applies browsers' conventions to the fields of a query or a form: `tag[]` adds to the array `tag`, and a blank value
+ * is dropped unless the schema allows a string or null for that field.
  */
 export function tidyTextFields(given: object, inside: Expectation): Fields {
   const fields = new Map<string, unknown>();

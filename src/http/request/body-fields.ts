@@ -9,8 +9,8 @@ type Field = [name: string, value: unknown];
 const nextPunctuation = jsonScanner(/[[\]{}:,]/);
 
 /**
- * Every value that a worker could read from a body under one of these names. Parsers differ on which of two values
- * counts, so all are listed. Many workers read JSON whatever the content type says, so any body is tried as JSON.
+ * Lists every value that a worker could read from the body under one of `names`, since parsers disagree on which
+ * duplicate wins. Many workers ignore the content type, so every body but a multipart form is also tried as JSON.
  */
 export async function fieldsOf({ body, contentType = BYTES_TYPE }: Content, names: string[]): Promise<Field[]> {
   const type = mediaType(contentType);
@@ -29,7 +29,7 @@ function textOf(body: Buffer, contentType: string): string {
   } catch {
     text = body.toString('latin1');
   }
-  // Python's JSON parser recognises UTF-16 and UTF-32 by their zero bytes.
+  // Python's JSON parser detects UTF-16 and UTF-32 by their zero bytes. Dropping those reveals the names it would see.
   return text.replaceAll('\0', '');
 }
 
@@ -61,12 +61,12 @@ function jsonMembers(json: string, names: string[]): Field[] {
       }
     }
   } catch {
-    // The rest is not JSON.
+    // The rest of the body is not JSON. The members found so far still count.
   }
   return members;
 }
 
-/** A whole number keeps its digits, and a value that cannot be read equals nothing. */
+/** An integer stays text, so it is not rounded. An unparsable array or object gives null, which matches nothing. */
 function jsonValue(source: string): unknown {
   if (/^-?\d+$/.test(source)) return source;
   if (source[0] !== '[' && source[0] !== '{') return JSON.parse(source);

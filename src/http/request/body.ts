@@ -37,7 +37,7 @@ export async function readBody(
   return body.length === 0 ? undefined : checked(decompress(body, compressions, maxBodyBytes), contentType);
 }
 
-/** JSON is checked and converted to UTF-8, and its content type loses its parameters. The text stays as it is. */
+/** Validates a JSON body, converts it to UTF-8 and drops its content type's parameters. It is not re-serialised. */
 function checked(body: Buffer, contentType: string): Encoded {
   const type = mediaType(contentType);
   if (!isJsonType(type)) return new Encoded(body, contentType);
@@ -46,7 +46,7 @@ function checked(body: Buffer, contentType: string): Encoded {
   return new Encoded(utf8, type);
 }
 
-/** The body that a parser has read already. */
+/** Encodes a body again after a middleware has read and parsed it. */
 export function recoverBody(request: HttpRequest): Encoded {
   const { parsedBody: parsed, headers } = request;
   const contentType = contentTypeOf(headers);
@@ -63,7 +63,7 @@ export function recoverBody(request: HttpRequest): Encoded {
   return new Encoded(encodeBody(typeof parsed === 'string' ? JSON.stringify(parsed) : parsed).body, JSON_TYPE);
 }
 
-/** Whether the app has put the file in the body under its field's name, or has said there where it is stored. */
+/** Whether the parsed body has a value under the file's field name, or mentions the file's stored name or location. */
 function isPassedOn({ fieldname, filename, path, location }: ParsedFile, body: unknown): boolean {
   if (!isRecord(body)) return false;
   const json = encodeBody(body).body.toString();
@@ -72,7 +72,7 @@ function isPassedOn({ fieldname, filename, path, location }: ParsedFile, body: u
   return body[String(fieldname)] !== undefined || [filename, path, location].some(isNamed);
 }
 
-/** A parsed JSON body in the client's own bytes, if the app has kept them and has not changed the body since. */
+/** Swaps re-serialised JSON for the client's original bytes, if the app kept them and has not changed the body. */
 export function asSent(content: Content, { rawBody }: HttpRequest): Content {
   if (!Buffer.isBuffer(rawBody) || content.contentType !== JSON_TYPE || rawBody.equals(content.body)) return content;
   const unchanged = isUtf8(rawBody) && JSON.stringify(tryParseJson(rawBody)) === content.body.toString();

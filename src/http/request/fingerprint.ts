@@ -9,39 +9,40 @@ import { type HttpRequest, pathOf } from './request.js';
 
 const digest = (data: string | Buffer): string => hashOnce('sha256', data, 'base64url');
 
-/** These are stored, so every release must make them alike. */
+/** These hashes are stored, so every release must compute them in the same way. */
 export const hash = (...parts: unknown[]): string => digest(JSON.stringify(parts));
 
 /**
- * What makes a retry the same request. It is taken before a route's `request` function runs, which may add the time or
- * a random id, and the function that is returned completes it. Earlier releases fingerprint a parsed body as they write
- * it, which is `received`, and not in the client's own bytes, which are `sent`.
+ * Computes the hashes that tell a retry from a different request with the same key. This runs before the route's
+ * `request` function, which may add a time or a random id; the returned function finishes the hashes afterwards.
+ * `fingerprint` must match earlier releases, so it hashes a parsed body re-serialised (`received`). `canonical` starts
+ * from the client's original bytes (`sent`).
  */
 export function fingerprintsOf(request: HttpRequest, received: Content | undefined, sent: Content | undefined) {
   const fingerprint = fingerprintOf(request, received);
   const canonical = canonicalOf(request, sent);
   return (message: unknown, claims?: Record<string, unknown>): { fingerprint: string; canonical?: string } => ({
-    // For a request that `fingerprintOf` cannot tell apart, the message that was built from it is used instead.
+    // If `fingerprintOf` had no body to hash, the message that was built from the request is hashed instead.
     fingerprint: withClaims(fingerprint ?? hash(request.method, request.url, digest(encodeBody(message).body)), claims),
     canonical: canonical && withClaims(canonical, claims),
   });
 }
 
-/** `undefined` if a middleware has put the body somewhere else, as one for uploads does. */
+/** Returns `undefined` if a middleware has moved the body elsewhere, as upload middleware does. */
 function fingerprintOf(request: HttpRequest, content: Content | undefined): string | undefined {
   const { method, url, headers, hasBody, parsedBody: body } = request;
   const contentType = headers['content-type'] ?? '';
   const isMultipart = mediaType(contentType).startsWith('multipart/');
   if (!content) return hasBody && (isMultipart || body === undefined) ? undefined : hash(method, url, body);
-  // A client picks a new boundary each time it sends a form.
+  // The multipart boundary is left out of the hash, because a client picks a new boundary for each attempt.
   const boundary = isMultipart ? /;\s*boundary="?([^";]+)/i.exec(contentType)?.[1] : undefined;
   if (!boundary) return hash(method, url, content.contentType, digest(content.body));
   return hash(method, url, mediaType(contentType), digest(content.body.toString('latin1').replaceAll(boundary, '')));
 }
 
 /**
- * Like `fingerprintOf`, but the same however JSON is laid out, and in whatever order a query or a form has its names.
- * Earlier releases compare only the other one, so a record has both.
+ * Like `fingerprintOf`, but ignores JSON's whitespace and key order, and the order of names in a query or a form.
+ * Earlier releases compare only the result of `fingerprintOf`, so a stored record has both hashes.
  */
 function canonicalOf(request: HttpRequest, content: Content | undefined): string | undefined {
   const { method, url, headers, parsedBody } = request;
@@ -71,7 +72,7 @@ function sortKeys(value: unknown): unknown {
   );
 }
 
-/** The values of one name keep their order, as do those of `a[x]` and `a[y]`. */
+/** Sorts a query string by name. Repeats of a name keep their order, and so do `a[x]` and `a[y]`. */
 function sortPairs(text: string): string {
   const pairs = text.split('&').map((pair) => ({ pair, name: pair.split(/[=[]|%5b/i, 1).join() }));
   return pairs
@@ -80,10 +81,10 @@ function sortPairs(text: string): string {
     .join('&');
 }
 
-/** These change each time a token is renewed, which a client may do before it retries. */
+/** Claims that change each time a token is renewed, which a client may do before it retries. */
 const RENEWED_CLAIMS = ['exp', 'iat', 'nbf', 'jti'];
 
-/** A worker acts on the claims that it gets, so the same request for another tenant, for example, is not a retry. */
+/** Adds the claims to a hash. Workers act on claims, so the same request for another tenant, say, is not a retry. */
 function withClaims(fingerprint: string, claims: Record<string, unknown> = {}): string {
   const names = Object.keys(claims).filter((name) => !RENEWED_CLAIMS.includes(name));
   return names.length > 0 ? hash(fingerprint, ...names.sort().map((name) => [name, claims[name]])) : fingerprint;

@@ -6,15 +6,15 @@ import { parseHeaderList } from './header-list.js';
 
 export const MULTIPART_TYPE = 'multipart/form-data';
 
-/** A bad form has a `failure`, beside the fields that a lenient parser, such as a worker's, could still find in it. */
+/** A malformed form has a `failure`, as well as the fields that a worker's more lenient parser could still find. */
 export interface Form {
   fields: [name: string, value: string | { name: string; size: number }][];
   failure?: Failure;
 }
 
-/** A form that was read from a file can start with a byte-order mark, which its client may have escaped. */
+/** A form that the client read from a file can start with a byte-order mark, which may be percent-encoded. */
 const FORM_BOM = /^(\uFEFF|%EF%BB%BF)/i;
-/** In a charset such as Shift JIS, the second byte of a character may be sent as a plain letter. */
+/** An escape and the ASCII after it. In a charset such as Shift JIS, a character's second byte may be unescaped. */
 const ESCAPED_TEXT = /%[\da-f]{2}[ -~]*/gi;
 const ESCAPE = /%([\da-f]{2})/gi;
 
@@ -26,7 +26,7 @@ const bytesOf = (escaped: string): Buffer =>
 
 export function parseUrlEncoded(text: string, contentType: string): Form {
   const named = charsetOf(contentType);
-  // A form in UTF-16, under any of its names, has its escapes in UTF-8.
+  // The percent-escapes of a UTF-16 form are in UTF-8. The pattern matches the aliases of UTF-16 too.
   const charset = named === undefined || /^(utf-16|ucs-2|iso-10646|(cs)?unicode)/i.test(named) ? 'UTF-8' : named;
   let failure: Failure | undefined;
   let decoder: InstanceType<typeof TextDecoder> | undefined;
@@ -64,7 +64,7 @@ export async function parseMultipart(body: Buffer, contentType: string): Promise
   }
 }
 
-/** Node's parser refuses a form whose boundary occurs anywhere in a value, though it counts only at a line's start. */
+/** Replaces a short boundary: Node's parser refuses a form if the boundary occurs in a value, even in mid-line. */
 function withLongBoundary(body: Buffer, contentType: string): [body: Buffer, contentType: string] {
   const boundary = parseHeaderList(contentType)[0]?.find(([name]) => name === 'boundary')?.[1];
   if (!boundary || boundary.length >= 16) return [body, contentType];

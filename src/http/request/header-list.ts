@@ -2,8 +2,8 @@
 export type Pair = [name: string, value: string];
 
 /**
- * Splits a header such as `a=1; b="x,y", c` into its elements, each a list of pairs, in one pass. Any text gives a
- * result; a quote that is never closed runs to the end.
+ * Splits a header such as `a=1; b="x,y", c` at its commas into elements, each a list of pairs, in one pass. Never
+ * throws: a quote that is not closed runs to the end of the header.
  */
 export function parseHeaderList(header: string): [Pair, ...Pair[]][] {
   const elements: [Pair, ...Pair[]][] = [];

@@ -7,10 +7,10 @@ import { fieldsOf } from './body-fields.js';
 import type { Params } from './request.js';
 
 const STRICT_METHODS = ['GET', 'HEAD', 'DELETE'];
-/** A warning is not worth a second pass over an upload. */
+/** A larger body is not parsed a second time if the check could only lead to a warning. */
 const MAX_BYTES_FOR_WARNING = 64 * 1024;
 
-/** Keeps a body from naming another resource than the path, which is what a middleware or a proxy has checked. */
+/** Detects a body that contradicts a path parameter, since a middleware or proxy may have authorised only the path. */
 export class PathParameterCheck {
   #warns: boolean;
 
@@ -29,8 +29,8 @@ export class PathParameterCheck {
   }
 
   /**
-   * `body` is what the client sent, and `message` is what the worker would get. They differ on a route with `request`,
-   * where a contradiction counts only if it is in both.
+   * `body` is what the client sent, and `message` is what the worker would get. They differ on a route with a `request`
+   * function, where a parameter counts as contradicted only if both contradict it.
    */
   async check(method: string, params: Params, body: unknown, message: unknown): Promise<void> {
     const strict = STRICT_METHODS.includes(method);
@@ -54,7 +54,7 @@ async function contradicted(params: Params, names: string[], body: unknown, maxB
   try {
     content = encodeBody(body);
   } catch {
-    // What cannot be encoded cannot reach a worker.
+    // A body that cannot be encoded never reaches a worker, so it needs no check.
     return [];
   }
   if (content.body.length > maxBytes) return [];
@@ -71,6 +71,6 @@ function agrees(param: unknown, value: unknown): boolean {
   const text = Array.isArray(param) ? param.join('/') : String(param);
   if (!Array.isArray(value)) return isScalar(value) && String(value) === text;
   if (value.length === 0 || !value.every(isScalar)) return false;
-  // A list is a form's repeated field, or the segments of a wildcard.
+  // An array is either a form's repeated field or the path segments of a wildcard parameter.
   return value.every((item) => String(item) === text) || (Array.isArray(param) && value.join('/') === text);
 }

@@ -13,7 +13,7 @@ export function preferencesOf(request: HttpRequest): { respondAsync: boolean; wa
   };
 }
 
-/** The draft writes a key in quotes, and most clients do not; both spell the same key. */
+/** The IETF draft puts the key in quotes and most clients do not, so `"abc"` and `abc` are the same key. */
 export function idempotencyKeyOf(request: HttpRequest, required: boolean): string | undefined {
   const header = request.headers['idempotency-key'];
   if (header === undefined) {

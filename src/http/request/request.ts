@@ -1,17 +1,17 @@
-/** Names are in lower case. */
+/** Header names are in lower case. */
 export type RequestHeaders = Record<string, string | string[] | undefined> & {
   accept?: string;
   'content-encoding'?: string;
   'content-type'?: string;
 };
 
-/** A file that a middleware has taken out of a form, with multer's names for what is known of it. */
+/** A file that upload middleware has taken out of a form. The property names are multer's. */
 export type ParsedFile = { fieldname?: unknown; filename?: unknown; path?: unknown; location?: unknown };
 
 /** A wildcard is a list of segments in Express 5. An optional parameter can be `undefined` in Express 4. */
 export type Params = Record<string, unknown>;
 
-/** Takes a request's body as it comes. `end` or `abort` is called last. */
+/** Receives a request's body chunk by chunk. `end` or `abort` is called last. */
 export interface BodySink {
   write(chunk: Buffer): void;
   end(): void;
@@ -19,10 +19,10 @@ export interface BodySink {
   abort(): void;
 }
 
-/** A request as `http/` sees it. An adapter makes one from its framework's. */
+/** The framework-neutral request that `http/` works with. Each adapter builds it from its framework's request. */
 export interface HttpRequest {
   readonly method: string;
-  /** The path and the query as the client sent them, whichever router has the route. */
+  /** The path and the query as the client sent them, including the prefix of any router that the route is in. */
   readonly url: string;
   readonly headers: RequestHeaders;
   readonly params: Params;
@@ -31,7 +31,7 @@ export interface HttpRequest {
   readonly viaTrustedProxy?: boolean;
   /** Throws a Failure if the framework's parser has dropped a part of the query. */
   checkQuery?(query: object): void;
-  /** Sets `Vary` at once, for a framework in which something else may answer the request. */
+  /** Sets `Vary` immediately, for a framework in which other middleware may answer before the route does. */
   addVary?(names: string[]): void;
 
   readonly hasBody: boolean;
@@ -40,11 +40,11 @@ export interface HttpRequest {
   parsedBody: unknown;
   /** The bytes that the parser read, if they were kept. */
   readonly rawBody?: unknown;
-  /** Whether a parser has taken files out of a multipart body, and keeps them apart from `parsedBody`. */
+  /** The files that a parser has taken out of a multipart body and keeps apart from `parsedBody`. */
   readonly files?: ParsedFile[];
   /** Passes the body's bytes to `sink` as they come. */
   readBody(sink: BodySink): void;
-  /** Stops taking the body from the client. Chunks that are under way may still come, and it is called again for each. */
+  /** Pauses the upload. Chunks already in flight may still arrive, and this is called again for each of them. */
   pauseBody(): void;
   resumeBody(): void;
 
@@ -54,8 +54,8 @@ export interface HttpRequest {
   /** Calls `listener` when the client leaves. It may also be called once the response is complete. */
   onClose(listener: () => void): void;
   /**
-   * Calls `listener` when the server starts to shut down, or at once if it has. Only the gateway knows that. `isGraceSet`
-   * says whether the operator has chosen how long requests may take then.
+   * Calls `listener` when the server starts to shut down, or at once if it already has. Only the gateway implements
+   * this. `isGraceSet` says whether the operator has set `shutdown.grace`.
    */
   onShutdown?(listener: (isGraceSet: boolean) => void): void;
   /** Cuts off a response that has begun, and drops whatever the client has not read of it. */
@@ -70,7 +70,7 @@ export function pathOf(url: string): string {
   return mark === -1 ? url : url.slice(0, mark);
 }
 
-/** The path that the nearest proxy has taken off the URL. Text that could lead a client to another host is ignored. */
+/** The prefix that the nearest trusted proxy stripped from the URL, or '' if it could redirect to another host. */
 export function forwardedPrefixOf(request: HttpRequest): string {
   const header = request.headers['x-forwarded-prefix'];
   if (header === undefined || !request.viaTrustedProxy) return '';

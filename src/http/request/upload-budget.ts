@@ -4,32 +4,32 @@ import type { BridgeCore } from '../../bridge/core.js';
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** While the bodies without a reservation hold less than this, none of them needs one. */
+/** Bodies need no reservation while the unreserved bodies together hold no more than this many bytes. */
 const PLENTY = 32 * MiB;
-/** The bodies without a reservation never hold more than this. */
+/** The limit on the bytes that all unreserved bodies hold together. */
 const MAX_UNRESERVED = 64 * MiB;
 const MAX_RESERVED = 64 * MiB;
-/** A body that announces at most this length never waits, nor does one of unknown length within its first bytes. */
+/** A body is never paused if its `Content-Length` is at most `SMALL` or, without one, up to `FIRST_BYTES`. */
 const SMALL = 256 * KiB;
 const FIRST_BYTES = 64 * KiB;
 
-// Time is counted in checks, so that a blocked event loop does not make every client look slow.
+// Time is counted in runs of the check timer, so that a blocked event loop does not make every client look slow.
 const CHECK_INTERVAL = 500;
 const MAX_WAITING_CHECKS = 20;
-/** While others wait, a body loses its reservation if it takes this many checks to grow by `MIN_PROGRESS`. */
+/** While other bodies wait, a reserved body is refused if it takes this many checks to grow by `MIN_PROGRESS`. */
 const MAX_SLOW_CHECKS = 4;
 const MIN_PROGRESS = 16 * KiB;
 
-/** A body that is being read, as the budget sees it. */
+/** A request body that is still being received. */
 export interface Unfinished {
-  /** The bytes that have come. */
+  /** The number of bytes received so far. */
   readonly size: number;
-  /** Its `Content-Length`. */
+  /** The request's `Content-Length`, if it has one. */
   readonly length: number | undefined;
   readonly maxBytes: number;
-  /** Ends its wait. */
+  /** Resumes reading a body that was paused to wait for a reservation. */
   resume(): void;
-  /** Fails its request. It must then call `release`. */
+  /** Fails the request. An implementation must call `UploadBudget.release`. */
   refuse(reason: string): void;
 }
 
@@ -46,16 +46,16 @@ const budgets = shared('upload budgets', new WeakMap<BridgeCore, UploadBudget>()
 /**
  * Bounds the memory of all the request bodies that one bridge is reading.
  *
- * A body is charged for the bytes that have come, so announcing a length costs nothing. Once memory is short, a large
- * body waits for a reservation of its whole length. It can then finish whatever the others do, so half-read bodies
- * never deadlock. Small bodies do not wait; room is made for them by refusing the body that has been quiet longest.
- * That refusal alone would bound memory, but it would also fail healthy uploads that are slow enough to overlap.
+ * A body is charged for the bytes received, so a large `Content-Length` alone costs nothing. Once memory is short, a
+ * large body is paused until its whole length can be reserved. It can then finish whatever the others do, so half-read
+ * bodies never deadlock. Small bodies are never paused: the body that has been idle longest is refused to make room.
+ * Such refusals alone would bound memory, but would also fail healthy uploads that are slow enough to overlap.
  */
 export class UploadBudget {
-  /** What each body without a reservation holds. The one that has been quiet longest comes first. */
+  /** The bytes held by each body without a reservation. The body that has been idle longest comes first. */
   readonly #unreserved = new Map<Unfinished, number>();
   readonly #reserved = new Map<Unfinished, Reservation>();
-  /** For how many checks each has waited, in order of arrival. These are in `#unreserved` too. */
+  /** The paused bodies in order of arrival, and how many checks each has waited. They are in `#unreserved` too. */
   readonly #waiting = new Map<Unfinished, number>();
   readonly #maxReserved: number;
   #unreservedBytes = 0;
@@ -87,7 +87,7 @@ export class UploadBudget {
     return !this.#waiting.has(body);
   }
 
-  /** The body is complete, or will not be read any further. */
+  /** Frees the share of a body that is complete or abandoned, and resumes the waiting bodies that now fit. */
   release(body: Unfinished): void {
     this.#dropUnreserved(body);
     this.#waiting.delete(body);
@@ -95,7 +95,7 @@ export class UploadBudget {
     if (!reservation) return;
     this.#reserved.delete(body);
     this.#reservedBytes -= reservation.bytes;
-    // The shortest go first, so that a modest body does not queue behind hundreds that will never finish.
+    // The shortest bodies go first, so that a modest upload does not queue behind hundreds that will never finish.
     for (const next of [...this.#waiting.keys()].sort((a, b) => needOf(a) - needOf(b))) {
       if (!this.#reserve(next)) return;
       this.#waiting.delete(next);

@@ -4,20 +4,20 @@ import { Failure } from '../../wire/errors.js';
 import type { BodySink, HttpRequest } from './request.js';
 import type { Unfinished, UploadBudget } from './upload-budget.js';
 
-/** So few bytes cost less than their connection does, and are not charged to the budget. */
+/** A body up to this size uses less memory than its connection does, and is not charged to the budget. */
 const FREE_BYTES = 4096;
-/** Each chunk costs some hundred bytes of heap however short it is, so this many are joined into one. */
+/** Even a one-byte chunk costs a few hundred bytes of heap, so chunks are concatenated once there are this many. */
 export const MAX_LOOSE_CHUNKS = 64;
 
 /** Collects one request's body, within its own limit and the budget that all bodies share. */
 export class Upload implements BodySink, Unfinished {
   size = 0;
   #chunks: Buffer[] = [];
-  /** How many of the first chunks are the result of joining. */
+  /** How many entries at the start of `#chunks` are already the result of concatenation. */
   #joined = 0;
   #charged = false;
   #paused = false;
-  /** Both are cleared at the end. The request keeps this object alive, and must not keep the body too. */
+  /** Both are cleared when reading ends. The request keeps this object alive, and they would keep the body alive. */
   #resolve: ((body: Buffer) => void) | undefined;
   #reject: ((failure: Failure) => void) | undefined;
 
@@ -38,7 +38,7 @@ export class Upload implements BodySink, Unfinished {
   }
 
   write(chunk: Buffer): void {
-    // After a failure the rest is received and discarded, so that the client gets to see the answer.
+    // After a failure the rest of the body is read and discarded, so that the client receives the error response.
     if (!this.#resolve) return;
     this.size += chunk.length;
     if (this.size > this.maxBytes) {

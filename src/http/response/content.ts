@@ -3,10 +3,10 @@ import type { Content } from '../../wire/message.js';
 import type { ReplyHeaders } from './reply-headers.js';
 import type { HttpResponse } from './response.js';
 
-/** HTTP allows these statuses no content. */
+/** HTTP forbids a body in a response with one of these statuses. */
 export const BODILESS = [204, 205, 304];
 
-/** Gives a response a reply's bytes as they came. An empty 200 becomes a 204. */
+/** Sets the reply's bytes, unchanged, as the response's body. An empty 200 becomes a 204. */
 export function setContent(
   response: HttpResponse,
   { body, contentType = BYTES_TYPE }: Content,
@@ -17,7 +17,7 @@ export function setContent(
   if (body.length === 0) {
     if (response.status === 200) response.status = 204;
   } else if (contentType === JSON_TYPE) response.setHeader('content-type', JSON_TYPE);
-  // Our text is UTF-8, which a browser does not assume.
+  // stashbridge encodes text as UTF-8, and a browser does not assume that charset unless told.
   else headers.set(response, 'content-type', contentType === TEXT_TYPE ? 'text/plain; charset=utf-8' : contentType);
   return response;
 }

@@ -7,7 +7,7 @@ const BEYOND_LATIN1 = /[^\0-\xff]/;
 const CONTROL = /[^\t -~\x80-\uffff]/;
 const URL_OR_PARAMETER = /<([^<>]*)>|;\s*([\w-]+)\*?\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^;,"]*))/g;
 
-/** The headers for which HTTP has a way to write any text in ASCII. */
+/** The headers that have a standard way to encode non-ASCII text, and the encoder for each. */
 const ENCODERS = new Map<string, (text: string) => string>([
   ['content-disposition', encodeDisposition],
   ['content-location', encodeUrl],
@@ -16,7 +16,7 @@ const ENCODERS = new Map<string, (text: string) => string>([
   ['location', encodeUrl],
 ]);
 
-/** A worker's header value as HTTP carries it. Throws if it cannot. `name` is in lower case. */
+/** Encodes a worker's header value for HTTP, or throws if HTTP cannot carry it. `name` must be in lower case. */
 export function encodeHeaderValue(name: string, value: unknown): string {
   if (typeof value === 'object' && !Buffer.isBuffer(value)) throw new TypeError('it is not text');
   const text = Buffer.isBuffer(value) ? value.toString('latin1') : String(value);
@@ -27,14 +27,14 @@ export function encodeHeaderValue(name: string, value: unknown): string {
   return encoded;
 }
 
-/** A common way to get UTF-8 into a header is to pass each of its bytes as a character. */
+/** Undoes a common workaround, in which a header's UTF-8 bytes are passed as one Latin-1 character each. */
 function fromBytes(text: string): string {
   if (BEYOND_LATIN1.test(text)) return text;
   const bytes = Buffer.from(text, 'latin1');
   return isUtf8(bytes) ? bytes.toString() : text;
 }
 
-/** RFC 6266: each name goes in the form of RFC 8187, after an ASCII one for clients that do not know that form. */
+/** RFC 6266: a non-ASCII filename is sent as `filename*` (RFC 8187), after an ASCII `filename` for older clients. */
 function encodeDisposition(text: string): string {
   const { type, parameters: given } = parse(text);
   const parameters = new Map<string, string>();

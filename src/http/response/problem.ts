@@ -2,7 +2,7 @@ import { STATUS_CODES } from 'node:http';
 import { BridgeError, type ErrorCode, ReplyError } from '../../wire/errors.js';
 import { HttpResponse } from './response.js';
 
-/** An RFC 9457 problem, less the members that follow from its status. */
+/** An RFC 9457 problem without `type` and `title`, which `withTitle` adds. */
 export interface Problem {
   status: number;
   code: string;
@@ -10,7 +10,7 @@ export interface Problem {
   [member: string]: unknown;
 }
 
-/** An error's own message can name queues and hosts, which are not the client's business. */
+/** Fixed texts for clients, because an error's own message can reveal the names of queues and hosts. */
 const DETAILS: Partial<Record<ErrorCode, string>> = {
   TIMEOUT: 'The service did not answer in time.',
   NO_ROUTE: 'The service cannot be reached: nothing is routed to it.',
@@ -26,7 +26,7 @@ const DETAILS: Partial<Record<ErrorCode, string>> = {
 export const isClientFacing = (error: unknown): error is BridgeError | ReplyError =>
   error instanceof BridgeError || error instanceof ReplyError;
 
-/** JSON has no bytes, and would spell a Buffer as a list of numbers in a form that only Node knows. */
+/** JSON has no binary type, and `JSON.stringify` would write a Buffer as a Node-specific array of numbers. */
 export const bytesAsBase64 = (value: unknown): unknown =>
   Buffer.isBuffer(value) ? { base64: value.toString('base64') } : value;
 

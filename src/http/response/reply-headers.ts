@@ -26,7 +26,7 @@ export class ReplyHeaders {
     return errorResponse(error, response);
   }
 
-  /** The client's 502 does not name the fields, so the log has to. */
+  /** Logs the fields in which a reply breaks its contract, because the 502 that the client gets does not name them. */
   logBrokenContract(error: unknown): void {
     if (!(error instanceof BridgeError) || error.code !== 'BAD_REPLY' || !error.issues) return;
     const { target } = this;
@@ -34,7 +34,7 @@ export class ReplyHeaders {
     this.logger.error({ target, correlationId: error.correlationId }, message);
   }
 
-  /** The headers that `copy` would set, for a framework's error handler to set. `Vary` includes `currentVary`. */
+  /** Returns the headers that `copy` would set, for a framework's error handler. `Vary` extends `currentVary`. */
   pick(headers: Headers, currentVary: string): Record<string, HeaderValue> {
     const response = new HttpResponse();
     this.copy(headers, response);

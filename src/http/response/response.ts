@@ -7,17 +7,17 @@ export type MaybeResponse = HttpResponse | undefined;
 
 const NO_NAMES: readonly string[] = [];
 
-/** A response as `http/` gives it. An adapter sends it through its framework. */
+/** The framework-neutral response that `http/` produces. An adapter sends it through its framework. */
 export class HttpResponse {
-  /** To be set in this order. Each replaces an earlier header of its name, whoever set that one. */
+  /** The adapter sets these in order. Each replaces any earlier header of the same name, including the app's. */
   readonly headers: [name: string, value: HeaderValue][] = [];
   /** Names to add to whatever the app has put in `Vary`. */
   vary = NO_NAMES;
-  /** The adapter asks an iterable for more only when the client can take it, and calls `return` if it stops early. */
+  /** The adapter honours backpressure when it reads an iterable, and calls the iterable's `return` to stop early. */
   body: Buffer | string | AsyncIterableIterator<string | Buffer> | undefined;
-  /** A large `body` in parts. An adapter that sends these lets the budget see that the client is still reading. */
+  /** A large `body` in chunks. Sending these instead lets `ReaderBudget` see that the client is still reading. */
   pieces: AsyncIterableIterator<Buffer> | undefined;
-  /** The app has sent the status and the headers of this response itself, and only the body is still to go. */
+  /** Whether the app has already sent this response's status and headers, so that only the body remains. */
   headersSent = false;
 
   constructor(public status = 200) {}

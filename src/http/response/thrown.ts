@@ -6,7 +6,7 @@ import type { HttpResponse } from './response.js';
 
 const replyHeaders = new ReplyHeaders(allowList(RESPONSE_HEADERS, undefined), toLogger(false), '');
 
-/** The problem+json for an error that the app's own route has thrown, or `undefined` if the error is not ours. */
+/** The problem+json for a BridgeError or ReplyError thrown in the app's own route. Otherwise `undefined`. */
 export function responseToThrown(error: unknown): HttpResponse | undefined {
   return isClientFacing(error) ? replyHeaders.problem(error) : undefined;
 }
