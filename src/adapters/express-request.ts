@@ -4,12 +4,12 @@ import type { Params, ParsedFile } from '../http/request/request.js';
 import { Failure } from '../wire/errors.js';
 import { filesOn, NodeRequest } from './node.js';
 
-/** Both of Express's query parsers stop after this many values, without a word. */
+/** Both of Express's query parsers silently drop the values after this many. */
 const PARSER_LIMIT = 1000;
 
-/** A request of Express 4 or 5. What the app's own functions can change is read from `req` when it is needed. */
+/** Wraps an Express 4 or 5 request. Properties that the app's functions can change are read from `req` on each use. */
 export class ExpressRequest extends NodeRequest<Request, Response> {
-  /** Whether a response that has begun is this route's own, rather than another middleware's answer. */
+  /** Whether a response that has already begun belongs to this route, and not to another middleware. */
   ownsResponse = false;
 
   constructor(
@@ -36,7 +36,7 @@ export class ExpressRequest extends NodeRequest<Request, Response> {
     this.req.body = body;
   }
 
-  /** NestJS and Firebase keep the bytes under this name, as apps do in a parser's `verify`. */
+  /** NestJS and Firebase keep the unparsed body in `req.rawBody`, as do apps that use a body parser's `verify`. */
   get rawBody(): unknown {
     return (this.req as { rawBody?: unknown }).rawBody;
   }
@@ -49,7 +49,7 @@ export class ExpressRequest extends NodeRequest<Request, Response> {
     return filesOn(this.req);
   }
 
-  /** The pattern that the request has matched. */
+  /** The route pattern that the request matched, such as `/users/:id`. */
   get route(): string | undefined {
     const { route, baseUrl } = this.req;
     return typeof route?.path === 'string' ? (baseUrl ?? '') + route.path : undefined;

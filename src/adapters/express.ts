@@ -22,11 +22,11 @@ import { ExpressRequest } from './express-request.js';
 import { send, setHeaders } from './node.js';
 
 export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOptions<Result> {
-  /** Builds the message, in place of what `input` makes of the request. */
+  /** Builds the message, in place of the one that the `input` option would build. */
   request?(req: Request): Body | Promise<Body>;
-  /** Writes the response. Default: the reply as it came. */
+  /** Writes the response. By default the worker's reply is sent unchanged. */
   respond?(reply: Result, res: Response, req: Request): unknown;
-  /** Who the client is, once a middleware has checked. Scopes results and keys, and is `ctx.http.subject`. */
+  /** Returns the authenticated client's id. It scopes results and idempotency keys, and becomes `ctx.http.subject`. */
   subject?(req: Request): string | undefined;
   /** `'next'` hands failures to Express's error handlers. Default `'problem'`, which answers problem+json. */
   errors?: 'problem' | 'next';
@@ -58,14 +58,14 @@ export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): 
 
   return function stashbridgeRpc(req, res, next): Promise<void> {
     const request = new ExpressRequest(req, res, next);
-    // An app may send an event stream's headers itself, before the route. Its error handler must then end it.
+    // The app may have sent an event stream's headers before this route. A failure then goes to its error handler.
     request.ownsResponse = res.headersSent && !res.writableEnded;
     return traceHttp(request, answer);
   };
 }
 
 /**
- * Turns on long calls for a bridge, and returns the middleware that answers `GET` and `DELETE` on their locations.
+ * Turns on long calls for a bridge, and returns the middleware that answers `GET` and `DELETE` on their result URLs.
  *
  * @example
  * app.use(results(bridge));
@@ -73,7 +73,7 @@ export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): 
  */
 export function results(bridge: Caller & { registry: Registry }, options: ResultsOptions = {}): RequestHandler {
   checkOptions('results', options, resultsRules);
-  /** For requests that have passed this middleware in a router whose prefix `path` leaves out. */
+  /** The mount path of the router in which each request passed this middleware, unless `path` already includes it. */
   const mounts = new WeakMap<Request, string>();
   const mountOf = ({ req }: ExpressRequest): string => mounts.get(req) ?? '';
   const locations = new Results(bridge, options, { adapter: 'express', mountOf });
@@ -129,12 +129,12 @@ export function health(source: { health(): { ready: boolean } }): Probe {
 export function problem(error: unknown, _req: Request, res: Response, next: NextFunction): void {
   const response = res.headersSent ? undefined : responseToThrown(error);
   if (!response) return void next(error);
-  // These described the content that the route meant to send.
+  // These headers describe the body that the route meant to send, and would be wrong for the problem+json.
   for (const name of ['disposition', 'encoding', 'language', 'length', 'range']) res.removeHeader(`content-${name}`);
   send(response, res);
 }
 
-/** Never rejects, because Express 4 would not notice. */
+/** Sends the response. Errors go to `next`, because Express 4 ignores a rejected promise. */
 async function finish(pending: Promise<MaybeResponse>, { res, next }: ExpressRequest): Promise<void> {
   try {
     const response = await pending;
@@ -151,12 +151,12 @@ function hooksOf(options: RpcOptions): RouteHooks<ExpressRequest> {
     fail(error, { res, next, ownsResponse }, response, endpoint) {
       const { headersSent } = res;
       if (isClientFacing(error)) {
-        // Something else has answered. Express would react to an error by cutting the connection under that answer.
+        // Another middleware has answered. Passing the error on would make Express destroy that response's socket.
         if (headersSent && !ownsResponse) return undefined;
         if (!headersSent && options.errors !== 'next') return endpoint.replyHeaders.problem(error, response);
       }
       if (!headersSent) setHeaders(response, res);
-      // Express's last error handler sends all of `error.headers`, and throws on a value that HTTP cannot carry.
+      // Express's default error handler sends all of `error.headers`, and throws on a value that HTTP cannot carry.
       if (error instanceof BridgeError && error.headers) {
         const currentVary = [res.getHeader('vary') ?? []].flat().join(', ');
         Object.assign(error, { headers: endpoint.replyHeaders.pick(error.headers, currentVary) });
@@ -173,7 +173,7 @@ function hooksOf(options: RpcOptions): RouteHooks<ExpressRequest> {
       setHeaders(response, res);
       res.statusCode = response.status;
       request.ownsResponse = true;
-      // A poll has a URL of its own, and `respond` expects the params and the query of the route's.
+      // A poll has its own URL, so `respond` is given the params and query of the request that started the call.
       const given = firstRequest ? Object.create(req, Object.getOwnPropertyDescriptors(firstRequest)) : req;
       await options.respond?.(value, res, given);
       return undefined;
@@ -182,6 +182,6 @@ function hooksOf(options: RpcOptions): RouteHooks<ExpressRequest> {
   return hooks;
 }
 
-/** Express takes a falsy value, or the word 'route', to mean that all is well. */
+/** Wraps a thrown non-Error, because Express's `next` does not treat a falsy value or 'route' as an error. */
 const toError = (thrown: unknown): Error =>
   thrown instanceof Error ? thrown : new Error('rpc: a value that is not an Error was thrown', { cause: thrown });

@@ -14,7 +14,7 @@ interface Parser {
 
 const copies = new WeakMap<FastifyRequest, Buffer[]>();
 
-/** Lets a route take the bodies that Fastify has no parser for, and keeps the text of those that it parses as JSON. */
+/** Lets a route accept bodies that Fastify has no parser for, and keeps the raw bytes of JSON that Fastify parses. */
 export function watchBodies(route: RouteOptions, instance: FastifyInstance): void {
   route.preParsing = [
     ...[route.preParsing ?? []].flat(),
@@ -22,12 +22,13 @@ export function watchBodies(route: RouteOptions, instance: FastifyInstance): voi
       const contentType = request.headers['content-type'] ?? '';
       if (request.method === 'GET' || request.method === 'HEAD') return done(null, payload);
       const parser = parserOf(instance, contentType);
-      // Fastify's own JSON parser refuses an empty body, which other frameworks take for no body.
+      // Fastify's default JSON parser refuses an empty body, which other frameworks treat as no body.
       const refusesEmpty = parser?.fn?.name === 'defaultJsonParser' && announcesNoBody(request);
       if (parser && !refusesEmpty) {
         if (isJsonType(mediaType(contentType))) keepCopy(request, payload);
       } else if (payload === request.raw && !route.schema?.body) {
-        // A body that the route's schema has not checked must not reach the worker, so Fastify still refuses that.
+        // If the route has a body schema, Fastify is left to refuse the body, which must not reach the worker
+        // unchecked.
         skipParser(request);
       }
       done(null, payload);
@@ -36,25 +37,25 @@ export function watchBodies(route: RouteOptions, instance: FastifyInstance): voi
   ];
 }
 
-/** Hands over the bytes that Fastify has parsed as JSON. */
+/** Returns the raw bytes of the JSON body that Fastify parsed, and forgets the stored copy. */
 export function takeCopy(request: FastifyRequest): Buffer | undefined {
   const chunks = copies.get(request);
   copies.delete(request);
   return chunks && Buffer.concat(chunks);
 }
 
-/** The JSON as it came, if parsing may have rounded a number and no hook or schema has changed the body since. */
+/** Returns the raw JSON if parsing may have rounded a number, unless a hook or schema has changed the body since. */
 export function exactJsonOf(request: FastifyRequest, json: Buffer | undefined): Buffer | undefined {
   if (!json || !LONG_NUMBER.test(json.toString('latin1'))) return undefined;
   try {
     return JSON.stringify(tryParseJson(json)) === JSON.stringify(request.body) ? json : undefined;
   } catch {
-    // The app has put something in the body that JSON cannot hold, so it has changed.
+    // `JSON.stringify` threw, so the app has changed the body by adding a value that JSON cannot hold.
     return undefined;
   }
 }
 
-/** What Fastify's parser has refused, as the failure that other frameworks' routes report. */
+/** Translates an error from Fastify's body parser into the Failure that the other adapters report. */
 export function parserFailure(error: FastifyError, request: FastifyRequest): Failure | undefined {
   switch (error?.code) {
     case 'FST_ERR_CTP_BODY_TOO_LARGE':
@@ -67,7 +68,10 @@ export function parserFailure(error: FastifyError, request: FastifyRequest): Fai
   }
 }
 
-/** `hasContentTypeParser` overlooks parsers for patterns, so this asks Fastify's own table. Without one, it assumes a parser. */
+/**
+ * Reads Fastify's private parser table, because `hasContentTypeParser` overlooks parsers registered for a pattern. If
+ * the table cannot be found, this assumes that there is a parser.
+ */
 function parserOf(instance: FastifyInstance, contentType: string): Parser | undefined {
   const key = Object.getOwnPropertySymbols(instance).find((each) => each.description === 'fastify.contentTypeParser');
   const table = key && (Reflect.get(instance, key) as { getParser?(contentType: string): Parser | undefined });
@@ -80,7 +84,7 @@ function announcesNoBody({ headers, raw }: FastifyRequest): boolean {
   return raw.httpVersionMajor !== 2 || (raw as unknown as Http2ServerRequest).stream.endAfterHeaders;
 }
 
-/** Fastify next reads the headers to choose a parser. That one reading shows no body, which leaves it to the route. */
+/** Hides the body's headers for one read, in which Fastify chooses a parser, so the body is left for the route. */
 function skipParser(request: FastifyRequest): void {
   const { 'content-type': _type, 'content-length': _length, 'transfer-encoding': _encoding, ...rest } = request.headers;
   Object.defineProperty(request, 'headers', {
@@ -107,6 +111,6 @@ function keepCopy(request: FastifyRequest, payload: Readable): void {
     }
   }
   copies.set(request, chunks);
-  // Unlike `on`, this does not start the stream before the parser listens.
+  // Unlike `on('data')`, `prependListener` does not start the stream flowing before Fastify's parser listens.
   payload.prependListener('data', onData).on('end', stop);
 }

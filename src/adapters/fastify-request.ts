@@ -4,7 +4,7 @@ import type { Params, ParsedFile } from '../http/request/request.js';
 import { exactJsonOf, takeCopy } from './fastify-body.js';
 import { filesOn, NodeRequest } from './node.js';
 
-/** A request of Fastify, after its hooks, its parser and its schemas. */
+/** Wraps a Fastify request after Fastify's hooks, body parser and schemas have run. */
 export class FastifyRouteRequest extends NodeRequest {
   declare readonly hasBody: boolean;
   declare readonly headers: FastifyRequest['headers'];
@@ -19,7 +19,7 @@ export class FastifyRouteRequest extends NodeRequest {
     this.headers = request.headers;
     this.rawBody = takeCopy(request);
     this.#exactJson = exactJsonOf(request, this.rawBody);
-    // HTTP/2 needs no header to announce a body.
+    // An HTTP/2 request can have a body without `Content-Length` or `Transfer-Encoding`.
     if (this.#http2Stream?.endAfterHeaders === false) this.hasBody ||= !this.bodyWasRead || request.body !== undefined;
   }
 
@@ -40,7 +40,7 @@ export class FastifyRouteRequest extends NodeRequest {
     this.request.body = body;
   }
 
-  /** Fastify lists an address beyond the connection's own only if it trusts the proxy that reports it. */
+  /** Fastify's `ips` has more than the socket's address only if Fastify trusts the proxy at that address. */
   get viaTrustedProxy(): boolean {
     return (this.request.ips?.length ?? 0) > 1;
   }
@@ -49,7 +49,7 @@ export class FastifyRouteRequest extends NodeRequest {
     return filesOn(this.request);
   }
 
-  /** The pattern that the request has matched. */
+  /** The route pattern that the request matched, such as `/users/:id`. */
   get route(): string | undefined {
     return this.request.routeOptions.url;
   }

@@ -28,17 +28,17 @@ type Fields = Record<string, Unchecked>;
 type RouteRequest = FastifyRequest<{ Params: Fields; Querystring: Fields; Body: Fields }>;
 
 export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOptions<Result> {
-  /** Builds the message. `request.body` is read for it if no parser has. */
+  /** Builds the message. If no parser has read the body, it is read into `request.body` first. */
   request?(request: RouteRequest): Body | Promise<Body>;
   /** Returns the payload or sends it, as a Fastify handler does. Default: the worker's reply as it came. */
   respond?(body: Result, reply: FastifyReply, request: RouteRequest): unknown;
-  /** Who the client is, once a hook has checked. Scopes results and keys, and is `ctx.http.subject`. */
+  /** Returns the authenticated client's id. It scopes results and idempotency keys, and becomes `ctx.http.subject`. */
   subject?(request: RouteRequest): string | undefined;
   /** `'next'` hands failures to the app's error handler. Default `'problem'`, which answers problem+json. */
   errors?: 'problem' | 'next';
 }
 
-/** It fits a route whatever its server, its type provider and its declared reply. */
+/** Loosely typed, so that the handler fits a route with any server type, type provider and declared reply type. */
 type Handler = (request: Unchecked, reply: Unchecked) => Promise<Unchecked>;
 
 /**
@@ -66,7 +66,7 @@ export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): 
   onRouteOf(stashbridgeRpc, (route, instance) => {
     watchBodies(route, instance);
     const { maxBodyBytes = Infinity } = options;
-    // Fastify's parser reads a body before the route can, so it must know the route's limit.
+    // Fastify's parser reads the body before the handler runs, so the parser must be given the route's limit.
     if (maxBodyBytes < (route.bodyLimit ?? instance.initialConfig.bodyLimit ?? 0)) route.bodyLimit = maxBodyBytes;
     route.errorHandler ??= errorHandlerOf(endpoint, options);
   });
@@ -74,8 +74,8 @@ export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): 
 }
 
 /**
- * Turns on long calls for a bridge at once, and returns what answers `GET` and `DELETE` on their locations. That is a
- * plugin, and also a handler for a route of your own.
+ * Turns on long calls for a bridge at once, and returns a function that answers `GET` and `DELETE` on their result
+ * URLs. Register the function as a plugin, or use it as the handler of a route of your own.
  *
  * @example
  * fastify.register(results(bridge));
@@ -105,7 +105,7 @@ export function results(bridge: Caller & { registry: Registry }, options: Result
   async function stashbridgeResults(first: FastifyInstance | FastifyRequest, reply: FastifyReply): Promise<unknown> {
     if (!('addHook' in first)) return poll(first, reply);
     const mount = first.prefix.replace(/\/$/, '');
-    // The option `path` may spell out the plugin's prefix.
+    // The `path` option may already include the prefix under which the plugin is registered.
     const spelledOut = prefix.startsWith(`${mount}/`);
     addMount(spelledOut ? '' : mount);
     const url = `${spelledOut ? prefix.slice(mount.length) : prefix}:resultId`;
@@ -158,13 +158,13 @@ export function problem(error: unknown, _request: Unchecked, reply: Unchecked): 
   send(response, reply);
 }
 
-/** The prefix that the request's own route is under, or else the shortest, with the request's parameters filled in. */
+/** The results prefix that contains the request's route, or else the shortest prefix, with its params filled in. */
 function mountOf(mounts: string[], { route, params }: FastifyRouteRequest): string {
   const mount = mounts.find((each) => `${route}/`.startsWith(`${each}/`)) ?? mounts.at(-1) ?? '';
   return mount.replace(/:(\w+)(\([^/]*\))?/g, (_match, name: string) => encodeURIComponent(String(params[name])));
 }
 
-/** Returns the reply, which is how an async handler tells Fastify that it sends the response itself. */
+/** Returns Fastify's `reply`, which is how an async handler tells Fastify that it sends the response itself. */
 async function finish(pending: Promise<MaybeResponse>, request: FastifyRouteRequest): Promise<unknown> {
   const response = await pending;
   if (response && !request.answered) send(response, request.reply);
@@ -172,10 +172,10 @@ async function finish(pending: Promise<MaybeResponse>, request: FastifyRouteRequ
   return request.clientLeft ? undefined : request.reply;
 }
 
-/** Answers what Fastify's parser refuses as the route would have. What it throws goes to the app's error handler. */
+/** Answers the errors of Fastify's body parser with problem+json. An error it rethrows goes to the app's handler. */
 function errorHandlerOf(endpoint: Endpoint, options: RpcOptions): FastifyRoute['errorHandler'] {
   return async function stashbridgeErrorHandler(thrown, request, reply) {
-    // Fastify's own handler sends an error's message, which names the queue.
+    // Even with `errors: 'next'`, our errors bypass Fastify's default handler, which would reveal the queue's name.
     const answers = options.errors !== 'next' || request.server.errorHandler.name === 'defaultErrorHandler';
     const failure = parserFailure(thrown, request);
     const error = failure ? endpoint.toError(failure) : thrown;
@@ -193,7 +193,7 @@ function hooksOf(options: RpcOptions): RouteHooks<FastifyRouteRequest> {
         if (options.errors !== 'next') return endpoint.replyHeaders.problem(error, response);
       }
       if (!answered) setHeaders(response, reply);
-      // Fastify's own error handler sends all of `error.headers`.
+      // Fastify's default error handler sends all of `error.headers`, so only the allowed headers are kept.
       if (error instanceof BridgeError && error.headers) {
         Object.assign(error, { headers: endpoint.replyHeaders.pick(error.headers, varyOf(reply)) });
       }
@@ -205,7 +205,7 @@ function hooksOf(options: RpcOptions): RouteHooks<FastifyRouteRequest> {
   if (options.respond) {
     hooks.respond = async ({ value, firstRequest }, { request, reply }, response) => {
       setHeaders(response, reply).code(response.status);
-      // A poll has a URL of its own, and `respond` expects the params and the query of the route's.
+      // A poll has its own URL, so `respond` is given the params and query of the request that started the call.
       const given = firstRequest ? Object.create(request, Object.getOwnPropertyDescriptors(firstRequest)) : request;
       const returned = options.respond?.(value, reply, given);
       const payload = returned === reply ? undefined : await returned;

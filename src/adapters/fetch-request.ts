@@ -11,7 +11,7 @@ interface BunServer {
 /** The longest idle timeout that Bun can have, in seconds. */
 const BUN_MAX_IDLE = 255;
 
-/** A request of the Fetch API. It also stands for the connection, which that API shows only through a signal. */
+/** Wraps a Fetch API request. It also tracks the connection, which that API exposes only as an abort signal. */
 export class FetchRequest implements HttpRequest {
   readonly method: string;
   readonly url: string;
@@ -22,7 +22,7 @@ export class FetchRequest implements HttpRequest {
   readonly locals: unknown;
   readonly route = undefined;
   parsedBody: unknown;
-  /** Leaves the body of `raw` unread, for a function of the app's that may read it too. */
+  /** Whether to read a clone of `raw`, so that the app's `request` function can still read the original's body. */
   keepsBody = false;
   answered = false;
   status = 200;
@@ -73,7 +73,7 @@ export class FetchRequest implements HttpRequest {
     return this.raw.signal.aborted;
   }
 
-  /** Says that the response is complete, or that the client has left. */
+  /** Runs the `onClose` listeners. Called when the response is complete or the client has left. */
   readonly close = (): void => {
     this.#closed = true;
     this.raw.signal.removeEventListener('abort', this.close);
@@ -92,7 +92,7 @@ export class FetchRequest implements HttpRequest {
   }
 
   readBody(sink: BodySink): void {
-    // A body's stream need not end when its client leaves.
+    // The body's stream does not always end when the client disconnects.
     this.onClose(() => sink.abort());
     const { body } = this.keepsBody ? this.raw.clone() : this.raw;
     this.#pump(body as ReadableStream<Uint8Array>, sink).catch(() => sink.abort());
@@ -108,8 +108,8 @@ export class FetchRequest implements HttpRequest {
   }
 
   /**
-   * Bun takes a client that waits for its reply for an idle one. Its timeout is lifted from when the whole request has
-   * come until it is answered. Bun does not tell what the timeout was, so the connection is left with the longest.
+   * Bun's idle timeout also closes a connection that is waiting for its response, so it is turned off from the end of
+   * the request until the response is complete. Bun does not expose the earlier value, so the maximum is then set.
    */
   #holdOpen(): void {
     const server = this.#bun;
@@ -118,7 +118,7 @@ export class FetchRequest implements HttpRequest {
     this.onClose(() => server.timeout(this.raw, BUN_MAX_IDLE));
   }
 
-  /** The rest of a refused body is left to the server. Cancelling it could cut the connection before the answer. */
+  /** Leaves the rest of a refused body unread: cancelling it could close the connection before the response is sent. */
   async #pump(body: ReadableStream<Uint8Array>, sink: BodySink): Promise<void> {
     const reader = body.getReader();
     while (!this.#closed) {

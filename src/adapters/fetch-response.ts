@@ -3,7 +3,7 @@ import { BODILESS } from '../http/response/content.js';
 import type { HttpResponse, MaybeResponse } from '../http/response/response.js';
 import type { FetchRequest } from './fetch-request.js';
 
-/** A handler must return a response even when nobody is left to read it. Logs know this status from nginx. */
+/** A handler must return a response even after the client has left. 499 is the status that nginx logs for that. */
 const CLIENT_LEFT = 499;
 
 export function headersOf(response: HttpResponse): Headers {
@@ -16,7 +16,7 @@ export function headersOf(response: HttpResponse): Headers {
   return headers;
 }
 
-/** For a response whose body is all there. */
+/** Converts a response whose body is not streamed. */
 export function toPlainResponse(response: HttpResponse, method: string | undefined): Response {
   const { status } = response;
   const headers = headersOf(response);
@@ -52,7 +52,7 @@ export function toResponse(response: MaybeResponse, request: FetchRequest): Resp
 
 /** Adds the route's headers that the app's own response does not set. */
 export function withHeaders(own: Response, response: HttpResponse, method: string): Response {
-  // The headers of a redirect or of a fetched response cannot be changed, so this makes a new one.
+  // The headers of a redirect or of a fetched response are immutable, so a new Response is made.
   const headers = new Headers(own.headers);
   for (const [name, value] of headersOf(response)) {
     if (name === 'vary') headers.set(name, vary.append(headers.get(name) ?? '', value));
@@ -89,7 +89,7 @@ function toStream(chunks: AsyncIterableIterator<string | Buffer>, request: Fetch
         await chunks.return?.();
       },
     },
-    // Nothing is read ahead, so the client's pace reaches the worker.
+    // Nothing is read ahead, so a slow client's backpressure reaches the worker.
     { highWaterMark: 0 },
   );
 }

@@ -25,27 +25,27 @@ type Values = Record<string, string | string[] | undefined>;
 /** What a router can tell a handler about a request. */
 export interface FetchContext {
   params?: Values | Promise<Values | undefined>;
-  /** The body, if a middleware has read it already: its bytes, or what it was parsed to. */
+  /** The body, if a middleware has read it already: either the raw bytes or the parsed value. */
   body?: unknown;
   /** Anything that the route's own functions need, such as the user that a middleware has found. */
   locals?: unknown;
-  /** Bun's server, if a router stands between it and the handler. It then keeps the connection open for the call. */
+  /** Bun's server, needed if a router calls the handler. It is used to lift Bun's idle timeout during the call. */
   server?: unknown;
 }
 
-/** What a route's own functions get beside the request. */
+/** The context that the `request`, `respond` and `subject` functions are given. */
 export interface RouteContext {
   params: Values;
-  /** A repeated key has a list. */
+  /** A repeated key has an array of values. */
   query: Values;
-  /** Parsed JSON, text or a Buffer. Only `request` can count on it. */
+  /** Parsed JSON, text or a Buffer. It is reliably set only in the `request` function. */
   body: Unchecked;
   locals: Unchecked;
 }
 
 export interface FetchHandler {
   (request: Request, context?: FetchContext): Promise<Response>;
-  /** Next.js checks the last signature, and Bun and Deno pass a second argument of their own. */
+  /** Accepts any `context`: Next.js type-checks the last overload, and Bun and Deno pass their own second argument. */
   (request: Request, context?: unknown): Promise<Response>;
 }
 
@@ -59,18 +59,18 @@ export interface RpcOptions<Body = unknown, Result = Unchecked> extends RouteOpt
     request: Request,
     context: RouteContext,
   ): Response | Promise<Response>;
-  /** Who the client is, once a middleware has checked. Scopes results and keys, and is `ctx.http.subject`. */
+  /** Returns the authenticated client's id. It scopes results and idempotency keys, and becomes `ctx.http.subject`. */
   subject?(request: Request, context: RouteContext): string | null | undefined;
-  /** With `'next'`, the handler rejects, for the framework to answer. Default `'problem'`, which answers problem+json. */
+  /** `'next'` makes the handler reject, so the framework answers. Default `'problem'`, which answers problem+json. */
   errors?: 'problem' | 'next';
 }
 
 type Probe = (request: Request) => Promise<Response>;
 
-/** The responses that `respond` has made. A poll may come through another copy of the package than its route. */
+/** The responses that `respond` made. Shared, since a poll and its route may use different copies of the package. */
 const ownResponses = shared('own responses', new WeakMap<FetchRequest, Response>());
 
-/** What `results` has made for each bridge, and with which options. */
+/** The `Results` that `results()` last created for each bridge, and the options that it was given. */
 const made = shared('fetch results', new WeakMap<object, ResultsOptions & { locations: Results }>());
 
 /**
@@ -108,7 +108,7 @@ export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): 
 }
 
 /**
- * Turns on long calls for a bridge, and returns the handler that answers `GET` and `DELETE` on their locations.
+ * Turns on long calls for a bridge, and returns the handler that answers `GET` and `DELETE` on their result URLs.
  *
  * @example
  * const poll = results(bridge);
@@ -116,7 +116,7 @@ export function rpc(bridge: Caller, target: unknown, options: RpcOptions = {}): 
  */
 export function results(bridge: Caller & { registry: Registry }, options: ResultsOptions = {}): FetchHandler {
   checkOptions('results', options, resultsRules);
-  // A module that shares its bridge runs again for each bundle and each save.
+  // A module may run again with the same bridge, in each bundle and on each hot reload, so its `Results` is reused.
   const earlier = made.get(bridge);
   const repeated = (['store', 'path', 'retention'] as const).every((name) => earlier?.[name] === options[name]);
   const locations = (repeated && earlier?.locations) || new Results(bridge, options, { adapter: 'fetch' });
@@ -201,10 +201,10 @@ function hooksOf(options: RpcOptions): RouteHooks<FetchRequest> {
   if (options.respond) {
     hooks.respond = async ({ value, firstRequest }, request, response) => {
       const init = { status: response.status, headers: headersOf(response) };
-      // A poll has a URL of its own, and `respond` expects the params and the query of the route's.
+      // A poll has its own URL, so `respond` is given the params and query of the request that started the call.
       const context = { ...contextOf(request), ...firstRequest } as RouteContext;
       const own = await options.respond?.(value, init, request.raw, context);
-      // Some servers replace the global Response, so `instanceof` would refuse real ones.
+      // Some servers replace the global Response class, so `instanceof` would refuse a valid response.
       if (typeof own?.headers?.get !== 'function' || typeof own.arrayBuffer !== 'function') {
         throw new TypeError('rpc: option "respond" must return a Response');
       }

@@ -7,13 +7,13 @@ import type { BodySink, HttpRequest, Params, ParsedFile } from '../http/request/
 import type { HttpResponse } from '../http/response/response.js';
 import { closeWithConnection } from './pipelining.js';
 
-/** A request of node:http. A subclass adds what its router and its parsers have found. */
+/** Wraps a node:http request. A subclass adds the params, query and body that its framework has parsed. */
 export abstract class NodeRequest<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
 > implements HttpRequest
 {
-  // These are read once: in an Express app, reading a property of `req` costs as much as a step of the call.
+  // These are cached, because reading a property of `req` is slow in an Express app.
   readonly method: string;
   readonly headers: IncomingHttpHeaders;
   readonly hasBody: boolean;
@@ -46,13 +46,12 @@ export abstract class NodeRequest<
     return this.res.headersSent;
   }
 
-  /** The response's status so far. */
   get status(): number {
     return this.res.statusCode;
   }
 
   onClose(listener: () => void): void {
-    // The stand-in socket of a serverless adapter is no stream, and its response only ever emits `finish`.
+    // A serverless adapter's fake socket is not a Stream, and its response emits `finish` but never `close`.
     const { res } = this;
     res.on(res.socket && !(res.socket instanceof Stream) ? 'finish' : 'close', listener);
   }
@@ -76,7 +75,7 @@ export abstract class NodeRequest<
 
   pauseBody(): void {
     this.#paused = true;
-    // After each chunk, `req` resumes its socket in a `nextTick` callback. A microtask runs later than that.
+    // After each chunk, `req` resumes its socket in a `nextTick` callback. A microtask runs later, so the pause holds.
     queueMicrotask(() => this.#paused && this.#bodySource.pause());
   }
 
@@ -106,7 +105,7 @@ export function send(response: HttpResponse, res: ServerResponse): Promise<void>
   } else if (isIterable && !response.headersSent) return void body.return?.();
   if (!isIterable) return undefined;
   if (res.req?.method !== 'HEAD') return pipe(body, res);
-  // Node sends the headers of a HEAD only when the response ends, which a stream may never do.
+  // Node sends the headers of a HEAD response only when it ends, and a streamed body may never end.
   res.end();
   return void body.return?.();
 }
@@ -124,7 +123,7 @@ async function pipe(chunks: AsyncIterable<string | Buffer>, res: ServerResponse)
   for await (const chunk of chunks) {
     if (res.destroyed || res.writableEnded) return;
     res.write(chunk);
-    // The stand-in socket of a serverless adapter buffers nothing, yet asks for a `drain` that it never emits.
+    // A serverless adapter's fake socket buffers nothing, yet sets `writableNeedDrain` and never emits `drain`.
     if (res.writableNeedDrain && res.writableLength > 0)
       await new Promise<void>((resolve) => {
         wake = resolve;
@@ -136,6 +135,6 @@ async function pipe(chunks: AsyncIterable<string | Buffer>, res: ServerResponse)
 /** The files that multer, or a parser like it, has put on a framework's request. */
 export function filesOn(request: object): ParsedFile[] {
   const { file, files } = request as { file?: unknown; files?: object };
-  // @fastify/multipart has methods of these names.
+  // @fastify/multipart defines `file` and `files` as methods, which `isRecord` filters out.
   return [file, ...Object.values(files ?? {}).flat()].filter(isRecord);
 }

@@ -1,13 +1,13 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 
-/** The responses that wait for their turn on each connection. */
+/** For each connection, the pipelined responses that are queued behind the response being sent. */
 const queues = new WeakMap<Socket, Set<ServerResponse>>();
 const dropped = new WeakSet<ServerResponse>();
 
 /**
- * When a client pipelines requests and disconnects, Node closes only the response whose turn it is. This closes one
- * that is waiting behind it too, so that whatever listens for `close` learns that the client has left.
+ * When a client pipelines requests and disconnects, Node closes only the response that is being sent. This also closes
+ * `res` if it is queued behind that response, so that its `close` listeners learn that the client has left.
  */
 export function closeWithConnection(req: IncomingMessage, res: ServerResponse): void {
   if (res.socket !== null || res.destroyed || !req.socket) return;
@@ -20,7 +20,7 @@ export function closeWithConnection(req: IncomingMessage, res: ServerResponse): 
   res.once('socket', () => queue.delete(res));
 }
 
-/** Whether the connection closed before this response had its turn, so that none of it was sent. */
+/** Whether the connection closed while this response was still queued, so that none of it was sent. */
 export const wasDropped = (res: ServerResponse): boolean => dropped.has(res);
 
 function queueOf(socket: Socket): Set<ServerResponse> {
@@ -33,7 +33,7 @@ function queueOf(socket: Socket): Set<ServerResponse> {
 }
 
 function drop(res: ServerResponse): void {
-  // `close` must come once, whether or not this version of Node emits it for a response without a socket.
+  // `close` must be emitted exactly once, and only some Node versions emit it for a response without a socket.
   const closing = setImmediate(() => res.emit('close'));
   res.once('close', () => clearImmediate(closing));
   dropped.add(res);

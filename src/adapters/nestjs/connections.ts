@@ -34,7 +34,7 @@ export function nestLogger(): Logger {
   };
 }
 
-/** Its metrics begin when it first connects. An app without handlers would otherwise report a worker that is down. */
+/** A worker whose metrics start when it first connects, or an app without handlers would report a worker as down. */
 function idleWorker(options: ConnectionOptions, registry: Registry): Worker {
   const worker = unmeasuredWorker(options);
   worker.on('connect', ({ reconnect }) => reconnect || measureWorker(worker, registry));
@@ -42,8 +42,8 @@ function idleWorker(options: ConnectionOptions, registry: Registry): Worker {
 }
 
 /**
- * Owns the bridge and the worker of one `forRoot`. Each is made when it is first asked for, so a test that overrides the
- * bridge opens no connection for it.
+ * Owns the bridge and the worker of one `forRoot`. Both are created on first use, so a test that overrides the bridge's
+ * provider opens no connection for the bridge.
  */
 export class Connections implements OnApplicationShutdown {
   readonly logger: Logger | false;

@@ -22,7 +22,7 @@ import type { Observable } from 'rxjs';
 import type { Context } from '../../worker/context.js';
 import { decoratedMethod, ENHANCER_KEYS, type Method } from './handle.js';
 
-/** The instances that serve a request. */
+/** The instances of a handler's class and of its enhancers that serve one request. */
 export interface Instances {
   instance: object;
   guards: ReturnType<GuardsContextCreator['create']>;
@@ -34,17 +34,17 @@ export interface Instances {
 /** Nest 12's `PreRequestHook`, which earlier versions do not declare. */
 type Hook = (context: ExecutionContext, next: () => Observable<unknown>) => unknown;
 
-/** What a parameter's decorator records, and what its pipes are told. */
+/** The metadata that a parameter's decorator records. The parameter's pipes get it as their `ArgumentMetadata`. */
 interface Parameter<Pipe = unknown> extends ArgumentMetadata {
   index: number;
   pipes: Pipe[];
   factory?: (data: unknown, context: ExecutionContext) => unknown;
 }
 
-/** A microservice's `@Payload()` and `@Ctx()` are recorded under the numbers of these HTTP decorators. */
+/** Nest records a microservice's `@Payload()` and `@Ctx()` under the same enum values as `@Body()` and `@Headers()`. */
 const { BODY: PAYLOAD, HEADERS: CTX } = RouteParamtypes;
 
-/** The parameters to fill in. A route's decorators describe HTTP, so only one for the whole body counts there. */
+/** Lists the parameters to fill in. On an HTTP route, only a whole-body `@Body()` on the first parameter counts. */
 function parametersOf(instance: object, name: string | symbol, isRoute: boolean): Parameter[] {
   const recorded: Record<string, Parameter> =
     Reflect.getMetadata(ROUTE_ARGS_METADATA, instance.constructor, name) ?? {};
@@ -64,12 +64,12 @@ const listed = (kind: string, targets: object[]): unknown[] =>
   targets.flatMap((target) => Reflect.getMetadata(kind, target) ?? []);
 
 /**
- * Chooses a method's enhancers, which is Nest's word for guards, interceptors, pipes and filters, and has Nest make them.
- * Nest's ExternalContextCreator cannot leave out those that also serve HTTP, so this uses the parts that it is made of.
+ * Chooses a method's enhancers (Nest's word for guards, interceptors, pipes and filters) and has Nest create them.
+ * Nest's ExternalContextCreator cannot skip the enhancers that also serve HTTP, so this class uses its parts directly.
  */
 export class Enhancers {
   readonly method: Method;
-  /** The kinds that are left out for want of `inheritAppConfig`. Filters are not named, as an unfiltered error still shows. */
+  /** The enhancer kinds skipped without `inheritAppConfig`. Omits filters, since an unfiltered error is still seen. */
   readonly skippedKinds: string[];
   readonly hooks: Hook[];
   readonly #targets: object[];
@@ -79,7 +79,7 @@ export class Enhancers {
   readonly #moduleRef: ModuleRef;
   readonly #container: NestContainer;
   readonly #injector = new Injector();
-  /** Holds the global enhancers that are made for each request. Nest attaches them only to controllers. */
+  /** Holds the request-scoped global enhancers, which Nest itself attaches only to controllers. */
   readonly #scopedGlobals = new InstanceWrapper();
   readonly #isController: boolean;
 
@@ -141,7 +141,7 @@ export class Enhancers {
     const { wrapper } = this;
     const id = ContextIdFactory.getByRequest(ctx, []);
     Object.defineProperty(ctx, REQUEST_CONTEXT_ID, { value: id });
-    // A durable provider outlives the request, so it gets the payload of the app's strategy instead.
+    // A durable provider outlives the request, so it gets the `ContextIdStrategy`'s payload instead of `ctx`.
     this.#moduleRef.registerRequestByContextId(
       id.getParent && wrapper.isDependencyTreeDurable() ? id.payload : ctx,
       id,
@@ -156,7 +156,7 @@ export class Enhancers {
   }
 
   async #create(instance: object, id: ContextId): Promise<Instances> {
-    // Nest reads enhancers from a function's metadata, so this one is given those that were chosen.
+    // Nest reads enhancers from a function's metadata, so the chosen enhancers are put on this dummy function.
     const chosen = (): void => {};
     for (const kind of ENHANCER_KEYS)
       Reflect.defineMetadata(kind, await this.#usable(listed(kind, this.#targets), id), chosen);
@@ -178,7 +178,7 @@ export class Enhancers {
     };
   }
 
-  /** Nest silently skips an enhancer's class that it has not scanned, as on a provider that a factory made. */
+  /** Instantiates enhancer classes that Nest has not scanned and would silently skip, as on a factory's provider. */
   #usable(enhancers: unknown[], id: ContextId): Promise<unknown[]> {
     const scanned = this.wrapper.getEnhancersMetadata()?.map(({ token }): unknown => token);
     return Promise.all(

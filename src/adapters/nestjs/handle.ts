@@ -10,7 +10,7 @@ import type { HandlerReply } from '../../worker/reply.js';
 import type { Answer as WorkerAnswer } from '../../worker/types.js';
 
 export interface HandleOptions extends HandlerOptions {
-  /** The name of the connection whose worker runs the method. By default it is the one without a name. */
+  /** The name of the connection whose worker runs the method. Default: the unnamed connection. */
   connection?: string;
 }
 
@@ -37,7 +37,7 @@ export const ENHANCER_KEYS: string[] = Object.keys(ENHANCER_KEY_TO_SUBTYPE_MAP);
 const bindings = new WeakMap<object, Map<string | symbol, Binding[]>>();
 
 /**
- * Has a method of a provider or a controller answer the calls to a target. The options are those of `worker.handle`.
+ * Makes a method of a provider or a controller the handler for a target. It takes the options of `worker.handle`.
  *
  * @example
  * class Users {
@@ -65,13 +65,13 @@ export function Handle(target: Target | Contract, options: HandleOptions = {}): 
   };
 }
 
-/** The bindings of each method. An override inherits them, unless it has a `@Handle` of its own. */
+/** The bindings of each method. An overriding method inherits them, unless it has a `@Handle` of its own. */
 export function bindingsOf(instance: object | null): Map<string | symbol, Binding[]> {
   if (instance === null) return new Map();
   return new Map([...bindingsOf(Object.getPrototypeOf(instance)), ...(bindings.get(instance) ?? [])]);
 }
 
-/** The method with its metadata. An override that inherits a `@Handle` inherits the guards and roles beside it too. */
+/** The method with its metadata. An override that inherits `@Handle` also inherits the base's guards and roles. */
 export function decoratedMethod(instance: object, name: string | symbol): Method {
   const own: Method | undefined = Object.getOwnPropertyDescriptor(instance, name)?.value;
   if (own && bindings.get(instance)?.has(name)) return own;

@@ -9,7 +9,7 @@ import { Enhancers } from './enhancers.js';
 import { type Binding, bindingsOf } from './handle.js';
 import { methodHandler } from './method-handler.js';
 
-/** Nest does not export its version. This class came with Nest 11. */
+/** Nest does not export its version, but `IntrinsicException` was added in Nest 11. */
 const IS_BEFORE_NEST_11 = !('IntrinsicException' in common);
 
 /** Finds the app's `@Handle` methods and runs the workers. It is a separate module so that its hooks can be ordered. */
@@ -20,8 +20,8 @@ export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
     private readonly config: ApplicationConfig,
     modules: ModulesContainer,
   ) {
-    // Nest starts modules from the farthest to the root, and destroys them in reverse. A module that is nearer than
-    // the root starts after every provider is ready, and drains before any provider is destroyed.
+    // Nest starts modules in order of decreasing `distance` from the root, and destroys them in reverse. At -1, this
+    // module starts after every provider is ready, and drains before any provider is destroyed.
     for (const each of modules.values()) if (each.metatype === HandlersModule) each.distance = -1;
   }
 
@@ -50,7 +50,7 @@ export class HandlersModule implements OnApplicationBootstrap, OnModuleDestroy {
   }
 
   private async addHandlers(): Promise<void> {
-    // An alias or a factory may give the same instance under another token. The class's own entry has its enhancers.
+    // An alias or a factory may expose an instance again. Class providers go first, since they carry the enhancers.
     const wrappers = [...this.discovery.getProviders(), ...this.discovery.getControllers()];
     wrappers.sort((a, b) => Number(!!a.isNotMetatype) - Number(!!b.isNotMetatype));
     const seen = new Set<object>();

@@ -27,9 +27,9 @@ export const isAsyncGenerator = (value: unknown): value is AsyncIterable<unknown
   isAsyncIterable(value) && isGeneratorObject(value);
 
 /**
- * Runs a method inside its interceptors. They see the body of a `reply()`, and each item of a generator, because one
- * that serialises would otherwise mangle the wrapper or miss what is in it. An interceptor may answer before the
- * method ends, as with `timeout()`, so the method holds the job's slot itself.
+ * Runs a method inside its interceptors. They are given the body of a `reply()` and each item of a generator, since a
+ * serialising interceptor would mangle the wrapper or miss its contents. An interceptor such as `timeout()` may answer
+ * before the method ends, so the job keeps its concurrency slot until the method itself has ended.
  */
 export async function intercept(
   chain: (next: () => Promise<unknown>) => Promise<unknown>,
@@ -56,13 +56,13 @@ export async function intercept(
     return new Promise((resolve) => (wakeReader = resolve));
   }
 
-  /** Once the job has stopped, the interceptors may finish with what they have, but asking for more ends them. */
+  /** Once the job has stopped, interceptors may finish with the values they have, but are aborted if they ask again. */
   function mayGoOn(): boolean {
     if (!job.wanted()) cutShort.next();
     return !job.stopped;
   }
 
-  /** An Observable has no backpressure, so an item is taken only while the reader waits for one. */
+  /** An Observable has no backpressure, so the next item is pulled only while `read()` is waiting for a value. */
   async function* paced(items: AsyncIterable<unknown>): AsyncGenerator<unknown> {
     const wanted = async (): Promise<boolean> => {
       if (!wakeReader && !subscription.closed && !job.stopped)
@@ -105,13 +105,14 @@ export async function intercept(
     const body = result instanceof HandlerReply ? result.body : result;
     streams = isAsyncGenerator(body) || (body instanceof Readable && body.readableObjectMode);
     if (!streams) return body;
-    // A stalled stream would keep the slot.
+    // A stream that is no longer wanted is destroyed, or a stalled stream would hold the concurrency slot forever.
     if (body instanceof Readable) unwanted.subscribe(() => body.destroy());
     changed();
     return from(paced(body as AsyncIterable<unknown>));
   });
   if (!job.wanted()) throw ctx.signal.reason;
-  // After a late result, the interceptors may finish, so that a keyed retry gets it. One that hangs is dropped.
+  // Interceptors may finish after the job stops, so a retry with the same idempotency key gets the late result. They
+  // are aborted `OVERDUE_AFTER` ms after the method ends, or at once if the worker has closed.
   const overdue = whenStopped(job).pipe(
     switchMap(async () => job.work),
     switchMap(() => timer(job.stopped === 'closed' ? 0 : OVERDUE_AFTER)),

@@ -6,17 +6,17 @@ import type { Job } from '../../worker/job.js';
 export const whenStopped = ({ signal }: Job): Observable<unknown> =>
   defer(() => (signal.aborted ? of(null) : fromEvent(signal, 'abort').pipe(take(1))));
 
-/** Resolves to an Observable's last value. When `unwanted` emits, it unsubscribes, which is how an Observable is cancelled. */
+/** Resolves to an Observable's last value. Cancels the Observable, by unsubscribing, when `unwanted` emits. */
 export async function lastValue(
   values: Observable<unknown>,
   ctx: Context,
   unwanted: Observable<unknown> = whenStopped(JobContext.jobOf(ctx)),
 ): Promise<unknown> {
   let isComplete = false;
-  // A promise never emits synchronously, so values that are ready are taken even if the job has stopped already.
+  // A promise never emits synchronously, so synchronous values are still taken if the job has already stopped.
   const allowed = values.pipe(tap({ complete: () => (isComplete = true) }), takeUntil(firstValueFrom(unwanted)));
   const last = await lastValueFrom(allowed, { defaultValue: undefined });
-  // Reading `ctx.signal` tells the worker that the work was cut short, so a filter's answer is not stored as its outcome.
+  // Reading `ctx.signal` marks the work as cut short, so an exception filter's answer is not stored as the outcome.
   if (!isComplete) ctx.signal.throwIfAborted();
   return last;
 }

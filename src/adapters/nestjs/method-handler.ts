@@ -15,13 +15,13 @@ import type { Method } from './handle.js';
 import { intercept, isAsyncGenerator } from './intercept.js';
 import { lastValue } from './last-value.js';
 
-/** Nest puts these in the body of every exception, and a failure's status and message already say the same. */
+/** The standard members of a Nest exception's body, which only repeat a ReplyError's status, code and message. */
 const STANDARD_MEMBERS = ['statusCode', 'message', 'error', 'errorCode'];
 
 type Arguments = [body: unknown, ctx: Context];
 
 class CallHost extends ExecutionContextHost {
-  /** Nest's own would give the caller's body as the request, so a caller could forge its headers and its user. */
+  /** Nest's version would return the message body as the HTTP request, letting a caller forge `headers` and `user`. */
   override switchToHttp(): never {
     throw new TypeError(
       "switchToHttp: a @Handle method has no HTTP request. Use switchToRpc() when getType() is 'rpc'",
@@ -38,7 +38,7 @@ function createContext(args: unknown[], instance?: object, method?: Method): Cal
 const guardsConsumer: GuardsConsumer = Object.assign(new GuardsConsumer(), { createContext });
 const interceptorsConsumer: InterceptorsConsumer = Object.assign(new InterceptorsConsumer(), { createContext });
 
-/** Makes a handler of a method, which may throw Nest's exceptions and return an Observable. */
+/** Wraps a method as a worker's handler. The method may throw Nest's exceptions or return an Observable. */
 export async function methodHandler(enhancers: Enhancers, logger: Logger): Promise<Handler> {
   const shared = await enhancers.shared();
   return async (...args) => {
@@ -106,7 +106,10 @@ async function run(
 const flattened = (start: () => Promise<unknown>): Observable<unknown> =>
   defer(start).pipe(mergeMap((result) => (isObservable(result) ? result : of(result))));
 
-/** A filter answers by returning a value, or fails the call with an error that has a status. Otherwise the error stands. */
+/**
+ * Runs the exception filters. A filter may return a reply, or fail the call with an error that has a status. If no
+ * filter does either, the call fails with the original error.
+ */
 async function filter(
   thrown: unknown,
   instances: Instances | undefined,
@@ -140,7 +143,10 @@ async function* filtered(
   }
 }
 
-/** A microservice describes a failure with a plain object. The status of another library's Error is not meant for callers. */
+/**
+ * Makes an HttpException of the plain object, such as `{ status: 404 }`, with which a Nest microservice fails. The
+ * `status` on another library's Error is ignored, because it is not meant for callers.
+ */
 function withStatus(error: unknown): HttpException | undefined {
   if (error instanceof HttpException) return error;
   if (!isRecord(error) || error instanceof Error) return undefined;
@@ -149,9 +155,9 @@ function withStatus(error: unknown): HttpException | undefined {
   return found ? new HttpException(response, found as number) : undefined;
 }
 
-/** Anything but an HttpException or an RpcException with an error's status is returned as it is. */
+/** Converts an HttpException or RpcException with a 4xx or 5xx status to a ReplyError. Other errors are unchanged. */
 function toReplyError(error: unknown): unknown {
-  // RpcException is known by its method, because an app need not have @nestjs/microservices.
+  // RpcException is recognised by its `getError` method, because @nestjs/microservices may not be installed.
   const isRpc = error instanceof Error && 'getError' in error && typeof error.getError === 'function';
   const thrown = isRpc ? withStatus((error.getError as Method)()) : error;
   if (!(thrown instanceof HttpException)) return error;

@@ -45,7 +45,8 @@ export class StashbridgeModule {
   static forRoot<R extends AnyRegistry>(options?: StashbridgeOptions<R>): DynamicModule;
   static forRoot<_R extends AnyRegistry>(options?: StashbridgeOptions): DynamicModule;
   static forRoot(options: StashbridgeOptions = {}): DynamicModule {
-    // Nest may serialise a module's values to name it, and these hold a password and perhaps a registry.
+    // With `useValue`, Nest might serialise the options to name the module, and they can hold a password and a
+    // registry.
     return rootModule([{ provide: OPTIONS, useFactory: () => options }], options?.connection);
   }
 
@@ -74,7 +75,7 @@ function rootModule(
         inject: [OPTIONS, BY_NAME, ApplicationConfig],
       },
       { provide: bridge, useFactory: (connections: Connections) => connections.bridge(), inject: [Connections] },
-      // The bridge is made first, because the worker shares its registry.
+      // Injecting the bridge makes Nest create it first, so that the worker can share the bridge's metrics registry.
       {
         provide: worker,
         useFactory: (connections: Connections) => connections.worker(),
@@ -101,7 +102,7 @@ function addConnections(
     throw new TypeError('StashbridgeModule.forRootAsync: give "connection" beside the factory, not in its result');
   }
   byName.set(name, connections);
-  // Nest tries the last filter first. Unlike an APP_FILTER, this one is added before the app's own, so those win.
+  // Nest tries the last filter first. Unlike an APP_FILTER, this filter is added before the app's, so the app's win.
   const responseHeaders = [...byName.values()].flatMap((each) => each.responseHeaders ?? []);
   config.addGlobalFilter(new ProblemFilter(responseHeaders, toLogger(connections.logger)));
   return connections;

@@ -4,19 +4,22 @@ import { anything, callable, checkOptions, listOf, rule, text } from '../../base
 import type { BridgeOptions } from '../../create.js';
 import type { AnyRegistry } from '../../telemetry/registry.js';
 
-/** The options of `createBridge`, and a few more. The worker shares those that describe the connection. */
+/** The options of `createBridge`, and a few more. The connection options also apply to the worker. */
 export interface StashbridgeOptions<R extends AnyRegistry = Registry> extends BridgeOptions<R> {
   /** Names this connection, in an app that has several. `forRootAsync` takes it beside `useFactory`. */
   connection?: string;
-  /** Whether pre-request hooks, and enhancers that also serve HTTP, run around handlers. If unset, skipping them is logged. */
+  /**
+   * Whether the app's pre-request hooks, and the guards, interceptors, pipes and filters that also serve HTTP, run
+   * around `@Handle` methods. If this is unset, they are skipped and a warning is logged (except for filters).
+   */
   inheritAppConfig?: boolean;
   /** Milliseconds that running handlers, and then pending calls, get to finish at shutdown. Default 10,000. */
   grace?: number;
-  /** More headers of a worker's failure to pass to the HTTP client. */
+  /** More headers to pass to the HTTP client from a worker's error reply. */
   responseHeaders?: string[];
 }
 
-/** What `useClass` and `useExisting` name. */
+/** The interface of the provider that `useClass` or `useExisting` names. */
 export interface StashbridgeOptionsFactory<R extends AnyRegistry = Registry> {
   createStashbridgeOptions(): StashbridgeOptions<R> | Promise<StashbridgeOptions<R>>;
 }
@@ -37,7 +40,6 @@ export const OPTIONS = Symbol('stashbridge options');
 
 const OWNER = 'StashbridgeModule.forRootAsync';
 
-/** The providers that supply `OPTIONS`. */
 export function asyncOptionsProviders(options: StashbridgeAsyncOptions): Provider[] {
   checkOptions(OWNER, options, {
     connection: text,

@@ -22,7 +22,8 @@ export class ProblemFilter implements ExceptionFilter<BridgeError> {
 
   catch(error: BridgeError, host: ArgumentsHost): Observable<never> | undefined {
     if (host.getType() === 'http') respond(error, host, this.logger, this.responseHeaders);
-    // Elsewhere, as in GraphQL or a handler, the error stands if the filter returns nothing. A microservice would not.
+    // In GraphQL or a `@Handle` method, returning nothing lets the error propagate. A Nest microservice does not do
+    // that, so it is given an Observable that fails.
     if (host.getType() !== 'rpc' || host.getArgByIndex(1) instanceof JobContext) return undefined;
     this.logger.error({ err: error }, error.message);
     return throwError(() => ({ status: 'error', message: 'Internal server error' }));
@@ -31,13 +32,13 @@ export class ProblemFilter implements ExceptionFilter<BridgeError> {
 
 Catch(BridgeError)(ProblemFilter);
 
-/** Express gives Node's response, and so does Fastify in a middleware. */
+/** The host's response is Node's under Express and in Fastify middleware, and a FastifyReply elsewhere in Fastify. */
 function respond(error: BridgeError | ReplyError, host: ArgumentsHost, logger: Logger, allowed?: string[]): void {
   const reply = host.switchToHttp().getResponse<ServerResponse | FastifyReply>();
   const raw = 'raw' in reply ? reply.raw : reply;
   if (raw.headersSent) {
     logger.error({ err: error }, 'A call failed after its HTTP response had begun');
-    // Ending the response would pass a part of the body off as the whole.
+    // Ending the response normally would make the client take a truncated body for a complete one.
     if (!raw.writableEnded) raw.destroy();
     return;
   }
@@ -49,7 +50,7 @@ function respond(error: BridgeError | ReplyError, host: ArgumentsHost, logger: L
 }
 
 /**
- * For an exception filter: answers an HTTP request's BridgeError or ReplyError as `rpc()` would, and says whether it did.
+ * For an exception filter: answers a BridgeError or a ReplyError over HTTP as `rpc()` would. Returns whether it did.
  *
  * @example
  * if (!problem(error, host)) super.catch(error, host);
