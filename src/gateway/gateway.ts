@@ -29,7 +29,7 @@ export interface Gateway {
   adminUrl: string;
   /** Resolves once the broker is connected. */
   ready(): Promise<void>;
-  /** Turns unready, answers the requests that it has accepted, and stops. */
+  /** Makes /readyz fail, answers the requests already accepted, and stops. */
   close(): Promise<void>;
 }
 
@@ -40,7 +40,7 @@ function openStore({ store = 'memory', results }: Config, logger: Logger): Resul
     : createRedisStore({ url: store, prefix, tls, logger });
 }
 
-/** Listens at once, whether or not the broker is up; /readyz tells when it is. `pages` come before the routes. */
+/** Listens without waiting for the broker; /readyz reports that connection. `pages` are matched before the routes. */
 export async function startGateway(
   config: Config,
   log: Logger,
@@ -70,12 +70,12 @@ export async function startGateway(
     ...(store ? resultMounts(config, bridge, store, limit) : []),
     ...routes.map((each) => mountOf(each, config, bridge, schemas, limits?.of(each))),
   ];
-  // The gateway's own pages come under the general limit. Its probes never do.
+  // The general rate limit also covers /openapi.json and the docs, but never the health and metrics probes.
   const described = withDescription(mounts, config, schemas).map((mount) =>
     limit && !mounts.includes(mount) ? { ...mount, steps: [limit, ...mount.steps] } : mount,
   );
   const serveRoutes = route([...(admin ? [] : probes), ...(pages?.(bridge) ?? []), ...described], limit);
-  // The port stays open while draining, so that probes get an answer and clients a 503 that is safe to retry.
+  // The port stays open while draining, so that probes are answered and clients get a 503 that is safe to retry.
   const refuseWhileDraining: Step = (request) => {
     request.draining = draining.signal;
     if (!isStopping) return undefined;
@@ -83,7 +83,7 @@ export async function startGateway(
     const refuses = draining.signal.aborted && !PROBE_PATHS.includes(request.url);
     return refuses ? errorResponse(new BridgeError('CLOSED', '')) : undefined;
   };
-  // A new step for every request is registered here. CORS comes first, so that a page can read every refusal.
+  // Add here any step that every request needs. CORS runs before any refusal, so that a browser can read the error.
   const serve = inOrder([...clientSteps, refuseWhileDraining, serveRoutes]);
   const main = new Listener(serve, {
     clients,

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { type Credentials, CredentialsError, tokenExpiry } from '../transport/login/credentials.js';
 import { parseUrls } from '../transport/settings.js';
 
-/** Credentials are asked for again after half of their time, so the file is read every five seconds. */
+/** Credentials are refreshed halfway through this lifetime, so the file is read every five seconds. */
 const TRUSTED_FOR = 10_000;
 const SETTLE_DELAY = 25;
 const MAX_READS = 10;
@@ -22,7 +22,7 @@ export function credentialsFromFile(path: string, url?: string | readonly string
   };
 }
 
-/** A file that is being replaced can be missing, empty or half written, so new content counts once it is read twice. */
+/** A file being replaced can be missing, empty or half written, so a new password must be the same in two reads. */
 async function readSettled(path: string, known: string | undefined): Promise<string> {
   let previous = known;
   let problem = '';

@@ -1,13 +1,16 @@
 import type { KeyPath, YamlFile } from './yaml-file.js';
 
-/** The keys of durations for which a part of a second is an ordinary value. */
+/** The keys of durations that are often less than a second. */
 const SHORT = new Set<unknown>(['timeout', 'after', 'connectTimeout', 'resetTimeout', 'delay']);
 /** The keys of durations that other tools count in seconds, and that are often minutes or hours. */
 const LONG = /^(interval|retention|maxAge|grace|keepAlive|(headers|request|read|keepAlive)Timeout)$/;
-/** These hold the user's own data, whose keys mean nothing to us. */
+/** Keys that hold the user's own data, in which a key such as `timeout` is not a gateway setting. */
 const DATA = new Set<unknown>(['fallback', 'schema', 'replySchema', 'target']);
 
-/** Nobody means 30 ms by `30`. Nor do they mean 3.6 s by `3600`, which is round only as a number of seconds. */
+/**
+ * Guesses whether a number without a unit was meant as seconds. Nobody means 30 ms by `30`, or 3.6 s by `3600`, which
+ * is a round number only as seconds.
+ */
 function meansSeconds(key: string, number: number): boolean {
   if (!SHORT.has(key) && !LONG.test(key)) return false;
   const isRoundInMilliseconds = number % (SHORT.has(key) ? 100 : 500) === 0;

@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 import { delay, integer, interval, listOf, rule } from '../../base/options.js';
 import { duration, flag, number, optional, readFlag, section, strings, text, value } from './values.js';
 
-// The keys that say who may reach the gateway, and how.
+// The config keys that control which clients may reach the gateway, and how.
 
 const TEXT = { type: 'string' };
 const TEXTS = { type: 'array', items: TEXT };
@@ -21,7 +21,7 @@ function isAddressRange(input: unknown): input is string {
   return family !== 0 && Number(bits) >= 1 && Number(bits) <= (family === 4 ? 32 : 128);
 }
 
-/** `true` is refused: to trust every hop is to let a client choose its own address. */
+/** `true` is refused, because trusting every hop would let a client forge its address in `X-Forwarded-For`. */
 export const trustProxy = value<number | string[]>(
   'the number of proxies in front of the gateway, or a list of their addresses or ranges such as 10.0.0.0/8',
   { anyOf: [{ type: 'integer', minimum: 0 }, { const: false }, TEXT, TEXTS] },
@@ -33,13 +33,13 @@ export const trustProxy = value<number | string[]>(
   },
 );
 
-/** An origin as a browser writes it: in lower case, with no default port and no last slash. Its host may be `*.` and a domain. */
+/** Normalises an origin to a browser's form: lower case, no default port, no last slash. A host may start `*.`. */
 function readOrigin(input: unknown): string | undefined {
   if (input === '*') return input;
   if (typeof input !== 'string' || !/^[a-z][\w+.-]*:\/\/(\*\.)?[^\s/?#@*,\\]+\/?$/i.test(input) || !URL.canParse(input))
     return undefined;
   const { protocol, host, hostname } = new URL(input);
-  // Anyone can have a name under a top-level domain.
+  // A wildcard such as `*.com` is refused, because anyone can register a name under a top-level domain.
   if (hostname.includes('*') && !/^\*(\.localhost|(\.[\w-]+){2,})$/.test(hostname)) return undefined;
   return `${protocol}//${host}`;
 }
@@ -64,7 +64,7 @@ export const rateLimit = section({
   interval: duration(interval).describe('Such as 1s or 10m.'),
 });
 
-/** These are the characters that OAuth 2 allows, and all of them are safe in a quoted header value. */
+/** A scope may have only the characters that OAuth 2 allows, all of which are safe in a quoted header value. */
 export const scopes = strings(
   listOf(
     rule(

@@ -20,7 +20,7 @@ export type RouteConfig = Omit<ConfigFile['routes'][number], 'schema' | 'replySc
   replySchema?: Record<string, unknown>;
 };
 
-/** A config that is known to work, with the files that it names read in. */
+/** A validated config, with the contents of the certificate, key and schema files that it names. */
 export interface Config extends Omit<ConfigFile, 'routes' | 'auth' | 'https'> {
   https?: ConfigFile['tls'];
   routes: RouteConfig[];
@@ -54,7 +54,7 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv, warnings: strin
     try {
       return readText(beside(source));
     } catch {
-      // Not quoted: what looks like a wrong path may be a key.
+      // The error does not quote the value, because what looks like a wrong path may be a private key.
       throw new Error('expected PEM text, or the path of a readable PEM file');
     }
   };
@@ -106,7 +106,7 @@ export function loadConfig(name: string, env: NodeJS.ProcessEnv, warnings: strin
   };
   checkRoutes(config, auth !== undefined, file);
   file.check();
-  // This comes last, since a certificate that could not be read would be reported again as missing.
+  // This check comes last, or a certificate that could not be read would be reported a second time, as missing.
   at(['url'], () => checkCertificateLogin(loginOf(config)));
   file.check();
   const long = longRoutesOf(config);
@@ -118,25 +118,24 @@ export function timeoutOf(route: RouteConfig, config: Config): number {
   return route.timeout ?? config.timeout ?? DEFAULT_TIMEOUT;
 }
 
-/** The broker of a config, and how to log in to it. */
 export function loginOf({ url, tls, passwordFile }: Config): ConnectionOptions {
   return { url, tls, credentials: passwordFile ? credentialsFromFile(passwordFile, url) : undefined };
 }
 
-/** What a route's results and counts are stored under. It is the same in every gateway that has the route. */
+/** The name under which a route's results and rate-limit counts are stored. It is the same in every gateway. */
 export function nameOf({ method, path }: RouteConfig): string {
   return `${method} ${parsePath(path)?.shape}`;
 }
 
 export interface LongRoutes {
   routes: RouteConfig[];
-  /** Where their results are found. */
+  /** The path on which the results of these routes are polled, such as `/results/:id`. */
   path: string;
-  /** What a poll needs: `optional` if only some of the routes ask for a token. */
+  /** Whether a poll needs a bearer token. It is `optional` if only some of the routes require a token. */
   token: 'none' | 'optional' | 'required';
 }
 
-/** The routes that make long calls. */
+/** The routes that make long calls, which are those with `async` or `idempotency`. */
 export function longRoutesOf(config: Config): LongRoutes {
   const routes = config.routes.filter((route) => route.async || route.idempotency);
   const path = `${config.results?.path ?? DEFAULT_RESULTS_PATH}/:id`;

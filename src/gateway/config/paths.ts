@@ -4,9 +4,9 @@ const PARAMETER = /[:*](\w+)/g;
 
 export interface ParsedPath {
   parameters: string[];
-  /** As OpenAPI writes it. */
+  /** The path in OpenAPI's syntax, such as `/users/{id}`. */
   template: string;
-  /** The same for paths that match the same requests. */
+  /** The path without parameter names, such as `/users/:`. Paths that match the same requests have the same shape. */
   shape: string;
 }
 
@@ -23,7 +23,7 @@ export function parsePath(path: string): ParsedPath | undefined {
   };
 }
 
-/** Requests are matched as they are sent: percent-encoded. */
+/** Percent-encodes non-ASCII characters, because the router matches a request's path before decoding it. */
 export const toRouterPath = (path: string): string => path.replace(/[^\0-\x7f]+/g, encodeURIComponent);
 
 export const METHODS = ['GET', 'POST', 'PUT', 'PATCH', 'DELETE', 'HEAD', 'OPTIONS'] as const;

@@ -221,7 +221,7 @@ export const configSchema = section({
 
 export type ConfigFile = z.output<typeof configSchema>;
 
-/** What ships as gateway.schema.json. */
+/** The JSON Schema that ships as gateway.schema.json. */
 export function configJsonSchema(): object {
   return { title: 'stashbridge gateway', ...z.toJSONSchema(configSchema, { io: 'input', target: 'draft-7' }) };
 }

@@ -6,7 +6,7 @@ interface Route {
   path: string;
 }
 
-/** A parameter is `:`, and the rest of a path is `*`. */
+/** Splits a route's path into segments, in which a parameter appears as `:` and a wildcard as `*`. */
 const segmentsOf = ({ path }: Route): string[] =>
   (parsePath(toRouterPath(path)) as ParsedPath).shape.split('/').slice(1);
 
@@ -21,7 +21,7 @@ function shadows(earlier: Route, later: Route): boolean {
   });
 }
 
-/** A warning for each route that can never match. `resultsPath` is served before the routes, if there are results. */
+/** Returns a warning for each route that can never match. `resultsPath`, if given, is matched before all routes. */
 export function findShadowedRoutes(file: YamlFile, routes: Route[], resultsPath: string | undefined): string[] {
   const results = resultsPath ? ['GET', 'DELETE'].map((method) => ({ method, path: resultsPath })) : [];
   return routes.flatMap((route, index) => {

@@ -1,11 +1,11 @@
 import { z } from 'zod';
 import { duration as durationRule, type Rule } from '../../base/options.js';
 
-// The kinds of value in a config file. Each also takes its quoted form, which is what ${NAME} gives.
+// The types of value in a config file. Each also accepts a string, because ${NAME} always expands to a string.
 
 type JsonSchema = Record<string, unknown>;
 
-/** `read` returns `undefined` for what it cannot use. Messages never show the value, which may be a secret. */
+/** `read` returns `undefined` for invalid input. Error messages never show the value, which may be a secret. */
 export function value<Result>(
   expected: string,
   jsonSchema: JsonSchema,
@@ -21,7 +21,7 @@ export function value<Result>(
     .meta(jsonSchema);
 }
 
-/** A key that is left blank is not set. */
+/** A key with a blank value counts as not set. */
 export function optional<Type extends z.ZodType>(
   type: Type,
   description: string,
@@ -97,13 +97,13 @@ export function choice<Choice extends string>(...choices: Choice[]): z.ZodType<C
   );
 }
 
-/** One string stands for a list of one. */
+/** A list of strings. A single string is accepted as a list of one. */
 export function strings(rule: Rule): z.ZodType<string[]> {
   const jsonSchema = { anyOf: [{ type: 'string' }, { type: 'array', items: { type: 'string' } }] };
   return value(rule.expected, jsonSchema, (input) => passing(rule, [input].flat() as string[]));
 }
 
-/** A section that `true` or `false` can stand for. */
+/** Accepts either the section, or `true` or `false` in its place. */
 export function flagOr<Type extends z.ZodType>(type: Type): z.ZodType<z.output<Type> | boolean> {
   const { $schema: _dialect, ...sectionSchema } = z.toJSONSchema(type, { io: 'input' });
   return z

@@ -10,12 +10,12 @@ interface Note {
   text: string;
 }
 
-/** Mistakes in a file, one to a line. */
+/** The message lists the mistakes in a config file, one on each line. */
 export class ConfigError extends Error {
   override readonly name = 'ConfigError';
 }
 
-/** A YAML or JSON file that can say where each of its keys is. */
+/** A YAML or JSON file that can report a mistake with the line number of its key. */
 export class YamlFile {
   readonly #lines = new LineCounter();
   readonly #document: Document;
@@ -25,20 +25,20 @@ export class YamlFile {
   constructor(readonly name: string) {
     const source = readText(name).replace(/\r\n?/g, '\n');
     this.#document = parseDocument(source, { lineCounter: this.#lines, prettyErrors: false, merge: true });
-    // Later errors tend to be echoes of the first.
+    // Only the first error is reported, because later errors are usually caused by it.
     const [problem] = [...this.#document.errors, ...this.#document.warnings];
     if (problem) {
-      // What follows a colon is quoted from the file, and may be a secret.
+      // The parser's message is cut at its colon, because the rest quotes the file and may reveal a secret.
       const message = problem.code === 'MULTIPLE_DOCS' ? 'expected one document' : problem.message.replace(/: .*/s, '');
       this.#add(problem.pos[0], `not valid YAML or JSON: ${message}`);
     }
-    // Pasted from a web page: YAML takes these for part of a key or a value.
+    // Text pasted from a web page can have no-break spaces or curly quotes, which YAML reads as part of a key or value.
     const pasted = /^ *(?:- )?[\w"]*:?\u00a0|^[ \w-]*: +[\u201c\u2018]/m.exec(source);
     if (pasted) this.#add(pasted.index, 'a no-break space or a curly quote; expected a plain one');
     this.check();
   }
 
-  /** Fills in `${NAME}` and `${NAME:-default}`. Done to parsed values, so a variable's text stays text. */
+  /** Expands `${NAME}` and `${NAME:-default}` in parsed values, so a variable's text is never parsed as YAML. */
   substitute(env: NodeJS.ProcessEnv): this {
     visit(this.#document, {
       Scalar: (role, node, ancestors) => {
@@ -73,7 +73,7 @@ export class YamlFile {
     this.#mistakes.push(this.#noteAt(path, message));
   }
 
-  /** Says something about a key in the form of a mistake, without counting it as one. */
+  /** Formats a message about a key with the file's name and line, as `report` does, but records no mistake. */
   describe(path: KeyPath, message: string): string {
     return this.#noteAt(path, message).text;
   }
@@ -92,7 +92,7 @@ export class YamlFile {
     return this.#note(offset, key ? `${JSON.stringify(key.slice(1)).slice(1, -1)}: ${message}` : message);
   }
 
-  /** Throws the mistakes noted so far. */
+  /** Throws a ConfigError that lists the mistakes recorded so far, if there are any. */
   check(): void {
     if (this.#mistakes.length === 0) return;
     const sorted = this.#mistakes.toSorted((a, b) => a.line - b.line);
@@ -117,7 +117,7 @@ export function readText(name: string): string {
     throw new ConfigError(`${name}: cannot read the file: ${messageOf(error).replace(/, \w+ '.*/s, '')}`);
   }
   try {
-    // As in the YAML spec, a zero beside the first character shows UTF-16 that has no byte-order mark.
+    // As in the YAML spec, a zero in the first two bytes indicates UTF-16 without a byte-order mark.
     const charset = bytes[0] === 0 ? ';charset=utf-16be' : bytes[1] === 0 ? ';charset=utf-16le' : '';
     return withoutBom(toUtf8(bytes, charset)).toString();
   } catch {

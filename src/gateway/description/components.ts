@@ -1,11 +1,11 @@
 import type { JsonSchema } from '../../wire/json-schema.js';
 import { mapSchemas, schemaAt } from '../../wire/subschemas.js';
 
-/** A schema that the document holds. */
+/** A schema in the OpenAPI document's `components`. */
 export interface Component {
   source: JsonSchema;
   $ref: string;
-  /** Gives a part of `source` the references by which the document knows the other parts. */
+  /** Copies a subschema of `source`, with its `$ref`s rewritten to point into the document's `components`. */
   embed(part: JsonSchema): JsonSchema;
 }
 
@@ -13,7 +13,7 @@ export interface Component {
 export const toName = (text: string): string =>
   (text.match(/[a-z\d]+/gi) ?? []).map((word) => word.charAt(0).toUpperCase() + word.slice(1)).join('');
 
-/** Takes `wanted`, with a number after it if it is taken already. */
+/** Adds `wanted` to `taken` and returns it, with a number appended if the name is already in use. */
 export function takeName(wanted: string, taken: Set<string>): string {
   let name = wanted;
   for (let count = 2; taken.has(name); count++) name = `${wanted}${count}`;
@@ -21,13 +21,13 @@ export function takeName(wanted: string, taken: Set<string>): string {
   return name;
 }
 
-/** The document's named schemas. */
+/** The named schemas in the OpenAPI document's `components`. */
 export class Components {
   readonly schemas: Record<string, JsonSchema> = {};
   readonly #names = new Set<string>();
 
   /**
-   * @param nameOfPart names a part after the schema that holds it
+   * @param nameOfPart names a referenced subschema, given the name of the schema that contains it
    * @param translate rewrites each schema for the document, after the references into it have been replaced
    */
   constructor(
@@ -36,8 +36,8 @@ export class Components {
   ) {}
 
   /**
-   * For a schema with plain references. Each part that one leads to becomes a schema of its own, because generators
-   * take `$defs` for a property.
+   * Adds a schema that has been through `withPlainReferences`. Each subschema that a `$ref` points to becomes a
+   * component of its own, because client generators mistake `$defs` for a property.
    */
   add(wanted: string, source: JsonSchema): Component {
     const names = new Map([['#', takeName(wanted, this.#names)]]);

@@ -4,7 +4,7 @@ import { createRequire } from 'node:module';
 import { HttpResponse } from '../../http/response/response.js';
 import type { Step } from '../server/steps.js';
 
-/** The gateway's address is taken from the page's, so that routes can be tried behind a proxy that adds a prefix. */
+/** The script derives the gateway's URL from the page's, so trying a route works behind a proxy with a path prefix. */
 const SCRIPT = `
 const viewer = document.querySelector('rapi-doc');
 viewer.setAttribute('server-url', location.origin + location.pathname.replace(/\\/docs\\/?$/i, ''));
@@ -20,7 +20,7 @@ try {
 }
 `;
 
-/** Nothing from the config or from a worker is in here. */
+/** The page is static: it contains no text from the config or from a worker. */
 const PAGE = `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -79,7 +79,7 @@ const serveViewer: Step = async ({ req }) => {
   return response;
 };
 
-/** The page and its parts share one path, so that they neither take a configured route's requests nor lose theirs. */
+/** The page, viewer script and document share one path (`?part=`), so they cannot clash with a configured route. */
 export function serveDocs(serveDocument: Step): Step {
   return (request) => {
     const { part } = request.query as { part?: unknown };

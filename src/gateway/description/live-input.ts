@@ -12,7 +12,7 @@ export class LiveInput implements LiveSchema {
   #expected: Expectation | undefined;
   #asking: Promise<void> | undefined;
   #asked = false;
-  /** Whether a worker serves the route without describing itself, so that there is nothing to wait for. */
+  /** Whether the route's worker replies to calls but not to discovery, so that waiting for a schema is pointless. */
   #undescribed = false;
 
   constructor(
@@ -25,7 +25,7 @@ export class LiveInput implements LiveSchema {
   }
 
   learn(timeout: number): Promise<void> | undefined {
-    // A one-way route hears from no worker, so it cannot tell when one has started.
+    // A one-way route gets no replies that would show that a worker has started, so discovery runs in the background.
     if (this.#undescribed && this.route.oneWay && !this.schemas.hasWorker(this.route)) void this.schemas.current();
     if (this.isKnown) return undefined;
     this.#asking ??= this.schemas.findWorker(this.route, timeout).then(() => {
@@ -43,16 +43,19 @@ export class LiveInput implements LiveSchema {
     return this.#expected;
   }
 
-  /** A response shows that the route has a worker, unless `failed` has just said otherwise. */
+  /**
+   * Called after a response. If discovery has run and `failed` has not just cleared `#asked`, the response shows that
+   * the route has a worker, so later requests need not wait for discovery.
+   */
   answered(): void {
     if (this.#asked) this.#undescribed = true;
   }
 
   failed(error: unknown): void {
     const remote = error instanceof BridgeError ? error.remote : undefined;
-    // An error of the gateway's own does not show that the route has a worker.
+    // An error that the gateway itself raised, such as a timeout, does not show that the route has a worker.
     if (!remote) this.#asked = false;
-    // A worker has refused a message, perhaps by a newer schema. No request waits for this.
+    // The worker refused the message, perhaps under a newer schema, so the schemas are refreshed in the background.
     else if (remote.code === 'INVALID_REQUEST') void this.schemas.current();
   }
 }

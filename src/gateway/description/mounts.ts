@@ -24,7 +24,7 @@ const forViewer = ({ request, reply, streams }: RouteSchemas): RouteSchemas => (
   reply: reply && asPlainText(reply),
 });
 
-/** The paths on which the gateway describes itself, around the configured routes. The first mount that fits wins. */
+/** Adds /openapi.json before the configured routes, and /docs and / after them. The first matching mount wins. */
 export function withDescription(routes: Mount[], config: Config, live: LiveSchemas): Mount[] {
   function serveDocument(adapt: (schemas: RouteSchemas) => RouteSchemas): Step {
     const written = new WeakMap<RouteSchemas[], Buffer>();

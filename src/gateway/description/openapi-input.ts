@@ -63,7 +63,7 @@ export function describeInput(
 
   const required = others.filter(([, field]) => field.required).map(([name]) => name);
   let schema: Json = message ? { $ref: message.$ref } : { type: 'object', additionalProperties: true };
-  // The client need not send what the path or a default supplies.
+  // The body's schema is rewritten if the path or a default supplies a field, since the client need not send it.
   const supplied = [...fields].some(
     ([name, field]) => names.includes(name) || (!field.required && [message?.source.required].flat().includes(name)),
   );

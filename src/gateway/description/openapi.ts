@@ -111,7 +111,7 @@ function resultOperations({ token, routes }: LongRoutes, config: Config): Json {
   };
 }
 
-/** The OpenAPI 3.1 description of the routes. `routeSchemas` is in their order. */
+/** Builds the OpenAPI 3.1 document. `routeSchemas` is in the same order as `config.routes`. */
 export function describeRoutes(config: Config, routeSchemas: RouteSchemas[]): Json {
   const paths: Record<string, Json> = {};
   const components = new Components(
@@ -150,8 +150,8 @@ export function describeRoutes(config: Config, routeSchemas: RouteSchemas[]): Js
 }
 
 /**
- * A handler's string is sent as text, its items as a list, and any other value as JSON. Events get the same schema,
- * because a generated client's reply has the union of the types of all media.
+ * A handler's string is sent as text, streamed items as a JSON array, and any other value as JSON. The event stream is
+ * given the same schema, because a generated client types the reply as the union over all media types.
  */
 function describeReply({ source, $ref }: Component, streams: boolean): Json {
   const type = source.type === 'string' && !streams ? 'text/plain' : 'application/json';
@@ -169,7 +169,7 @@ function operation(
   const { replyStatus: status = 200 } = route;
   const content = replySchema ? describeReply(replySchema, streams) : ANY_REPLY;
   const reply = { ...(status === 204 ? EMPTY : content), headers: route.idempotency ? REPLAY_HEADERS : undefined };
-  // A 204 makes the reply optional in a generated client, so it is listed only if the schema allows any reply.
+  // Listing a 204 makes the reply optional in a generated client, so it is listed only for an untyped reply.
   const isTyped = streams || TYPING.some((keyword) => replySchema?.source[keyword] !== undefined);
   const { parameters, body } = input;
   return {

@@ -1,13 +1,13 @@
 import type { JsonSchema } from '../../wire/json-schema.js';
 import { mapSchemas, withoutReferencesInData } from '../../wire/subschemas.js';
 
-/** What starts HTML, emphasis, code, a table or a link anywhere, including a bare address, and what starts a block. */
+/** Matches the characters that can start HTML or Markdown: emphasis, code, a table, a link, a bare URL or a block. */
 const MARKUP = /[\\`*~[\]<>&|@]|(?<![a-z\d])_|_(?![a-z\d])|:(?=\/\/)|(?<=www)\.|(?<=^ *)[#+=-]|(?<=^ *\d+)[.)]/gim;
 
 const escapeMarkup = (text: string): string =>
   text.replace(/[^\S\n]+/g, ' ').replace(MARKUP, (character) => `&#${character.charCodeAt(0)};`);
 
-/** The viewer reads titles and descriptions as Markdown with HTML. In this copy it finds only text. */
+/** Copies a schema with its titles and descriptions escaped, since the docs viewer renders Markdown and HTML. */
 export function asPlainText(root: JsonSchema): JsonSchema {
   return mapSchemas(withoutReferencesInData(root), (schema) => {
     const copy = { ...schema };

@@ -11,30 +11,30 @@ import { matchesTopic } from '../../wire/target.js';
 import type { RouteConfig } from '../config/load.js';
 import { readWorkerSchema } from './worker-schema.js';
 
-/** How long workers have to answer. */
+/** How many milliseconds workers have to answer a discovery request. */
 const DISCOVERY_TIMEOUT = 300;
-/** How long their answers are used before they are asked again. */
+/** How many milliseconds the discovered schemas are cached before the workers are asked again. */
 const FRESH_FOR = 2000;
 
-/** What one route takes and gives. The references in both are plain. */
+/** One route's request and reply schemas. Both have been through `withPlainReferences`. */
 export interface RouteSchemas {
   request?: JsonSchema;
   reply?: JsonSchema;
-  /** Whether `reply` describes one item of a list. */
+  /** Whether the handler streams, in which case `reply` describes one item. */
   streams?: boolean;
-  /** A worker of version 0.1 does not say which values its validator parses itself, so nothing is converted for it. */
+  /** Turns text conversion off: a version 0.1 worker does not say which values its validator parses from text. */
   keepsText?: boolean;
 }
 
-/** The schemas of each route: its own, else those that its workers last gave. */
+/** The schemas of each route: those in the config, or else those that the route's workers last reported. */
 export interface LiveSchemas {
-  /** In the order of the routes. Callers get the same list until it is stale, so that clients cannot flood the workers. */
+  /** All schemas, in route order. The list is cached, so that HTTP clients cannot flood the workers with discovery. */
   current(): Promise<RouteSchemas[]>;
-  /** What is known now. */
+  /** The route's schemas as currently known, without asking the workers. */
   of(route: RouteConfig): RouteSchemas;
   /** Whether a worker of this route has ever described itself. */
   hasWorker(route: RouteConfig): boolean;
-  /** Asks the workers until one of this route answers. It leaves the call at least half of `timeout`, and never rejects. */
+  /** Runs discovery until a worker of this route answers, for at most half of `timeout`. Never rejects. */
   findWorker(route: RouteConfig, timeout: number): Promise<void>;
 }
 
@@ -80,7 +80,8 @@ export function liveSchemas(routes: RouteConfig[], bridge: PublicBridge): LiveSc
         warned.add(message);
       }
     }
-    // Workers differ during a deployment. The majority wins, and a tie does not depend on who answered first.
+    // Workers' schemas differ during a rolling deploy. The most common schema wins, and a tie is broken by the schemas'
+    // JSON text, so that the result does not depend on which worker answered first.
     const ranked = [...offered].sort(([a, first], [b, second]) => second.workers - first.workers || (a < b ? -1 : 1));
     return ranked[0]?.[1].schema;
   }
@@ -108,7 +109,7 @@ export function liveSchemas(routes: RouteConfig[], bridge: PublicBridge): LiveSc
     const asking = bridge.discover({ timeout: DISCOVERY_TIMEOUT }).then((workers) => {
       for (const route of routes) learn(route, workers);
     });
-    // If the workers cannot be asked, what they said last stays in use.
+    // If discovery fails or hangs, the schemas that the workers last reported stay in use.
     await within(2 * DISCOVERY_TIMEOUT, asking);
     staleAt = performance.now() + FRESH_FOR;
     return routes.map(of);

@@ -16,7 +16,7 @@ const isShallow = (value: unknown, depth: number): boolean =>
   value === null ||
   (depth > 0 && Object.values(value).every((member) => isShallow(member, depth - 1)));
 
-/** A worker's schema, fit for the document. Throws if it is not. It is never compiled, so none of its patterns runs. */
+/** Vets a worker's schema for /openapi.json, and throws if it is unfit. It is not compiled, so no pattern runs. */
 export function readWorkerSchema(source: unknown): JsonSchema {
   if (!isRecord(source)) throw new Error('it is not an object');
   if (!isShallow(source, MAX_DEPTH)) throw new Error(`it is nested more than ${MAX_DEPTH} deep`);

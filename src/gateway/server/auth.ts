@@ -15,7 +15,7 @@ export interface Identity {
   claims: Record<string, unknown> | undefined;
 }
 
-/** Gives whose token it is, or the problem to answer with. A token that is remembered needs no promise. */
+/** Returns the token's identity, or the problem to answer with. Returns synchronously for a cached token. */
 export type Authenticate = (
   authorization: string | undefined,
   logger: Logger,
@@ -27,9 +27,9 @@ interface KeySource {
   keyFor(...args: [...Parameters<JWTVerifyGetKey>, logger: Logger]): ReturnType<JWTVerifyGetKey>;
 }
 
-/** Seconds. */
+/** The clock skew, in seconds, that is allowed when checking `exp` and `nbf`. */
 const CLOCK_TOLERANCE = 5;
-/** Verified tokens are remembered up to this many characters in all. */
+/** The size of the cache of verified tokens, as a total number of characters. */
 const REMEMBERED_SIZE = 8 * 1024 * 1024;
 
 type AuthConfig = NonNullable<ConfigFile['auth']>;

@@ -6,7 +6,7 @@ import type { GatewayRequest } from './request.js';
 export function checkScopes(scopes: string[]): (request: GatewayRequest) => MaybeResponse {
   const challenge = `Bearer realm="stashbridge", error="insufficient_scope", scope="${scopes.join(' ')}"`;
   return (request) => {
-    // Providers differ in the claim's name, and in whether it is a list or words with spaces between them.
+    // Identity providers name the claim `scope` or `scp`, and make it an array or a space-separated string.
     const { scope, scp } = request.identity?.payload ?? {};
     const granted = [scope, scp].flatMap((claim) => (typeof claim === 'string' ? claim.split(' ') : claim));
     const missing = scopes.filter((needed) => !granted.includes(needed));

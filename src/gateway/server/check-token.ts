@@ -6,8 +6,8 @@ import type { GatewayRequest } from './request.js';
 import type { Step } from './steps.js';
 
 /**
- * The step that verifies a bearer token. Unless one is `required`, a request without one goes on with no identity.
- * A refused request never reaches a later step, so it is counted against `limit` here.
+ * The step that verifies a bearer token. If `required` is false, a request with no token continues with no identity. A
+ * refused request never reaches the rate-limit step, so it is counted against `limit` here.
  */
 export function checkToken(authenticate: Authenticate, logger: Logger, limit: Step | undefined, required = true): Step {
   async function answer(request: GatewayRequest, verifying: Promise<Identity | Problem>): Promise<MaybeResponse> {
@@ -16,7 +16,7 @@ export function checkToken(authenticate: Authenticate, logger: Logger, limit: St
     const tooMany = await limit?.(request);
     if (tooMany) return tooMany;
     const response = new HttpResponse();
-    // RFC 6750 names no error to a client that has not tried a bearer token.
+    // RFC 6750 says to leave out the error code if the client sent no bearer token.
     const error = /^Bearer +\S/i.test(request.headers.authorization ?? '') ? ', error="invalid_token"' : '';
     if (verdict.status === 401) response.setHeader('www-authenticate', `Bearer realm="stashbridge"${error}`);
     request.failure = verdict.detail;

@@ -11,16 +11,16 @@ import {
 import { type Logger, messageOf } from '../../base/log.js';
 import { within } from '../../base/time.js';
 
-/** A token can be neither accepted nor refused, because the provider's keys cannot be had. */
+/** A token cannot be verified, because the identity provider's keys cannot be fetched or imported. */
 export class KeysUnavailable extends Error {}
 
 type Keys = ReturnType<typeof createLocalJWKSet>;
 
 const MAX_AGE = 600_000;
-/** Anyone can send a token with an unknown key, so that causes a fetch only this long after the last one. */
+/** Anyone can send a token with an unknown key, so such a token causes a fetch only this long after the last fetch. */
 const COOLDOWN = 30_000;
 const FETCH_TIMEOUT = 5000;
-/** How long a request waits for fresh keys when there are old ones to use. */
+/** How long a request waits for a refresh before it falls back on the old keys. */
 const REFRESH_WAIT = 1000;
 const FIRST_RETRY = 1000;
 const LONGEST_RETRY = 10_000;
@@ -36,7 +36,7 @@ export class RemoteKeySet {
   #fetching: Promise<void> | undefined;
   /** When the last fetch ended. */
   #triedAt = -Infinity;
-  /** Fetches that have failed in a row, and why the last one did. */
+  /** How many fetches in a row have failed. `#reason` says why the last one failed. */
   #failures = 0;
   #reason: string | undefined;
 
@@ -52,7 +52,7 @@ export class RemoteKeySet {
     this.#url.password = '';
   }
 
-  /** The keys in use, unless it is time to fetch them again. */
+  /** Identifies the current keys, for the token cache. It is `undefined` once a refresh is due. */
   get version(): unknown {
     return this.#isDue(MAX_AGE) ? undefined : this.#keys;
   }
@@ -94,7 +94,7 @@ export class RemoteKeySet {
   /** A fetch is due when the keys are older than `maxAge`, or it is time for a retry. */
   #isDue(maxAge: number): boolean {
     const pause = this.#failures > 0 ? Math.min(FIRST_RETRY * 2 ** (this.#failures - 1), LONGEST_RETRY) : maxAge;
-    // A clock that is set back must not put the next fetch off.
+    // `Math.abs` keeps a system clock that is set back from delaying the next fetch.
     return Math.abs(Date.now() - this.#triedAt) >= pause;
   }
 
@@ -137,7 +137,7 @@ export class RemoteKeySet {
 }
 
 function reasonFor(error: unknown): string {
-  // A JSON error quotes the answer, which may repeat the request.
+  // A JSON parse error is not logged, because it quotes the response, which may echo the request's credentials.
   if (error instanceof SyntaxError || error instanceof errors.JWKSInvalid)
     return 'the answer is not a JSON Web Key Set';
   if (!(error instanceof Error)) return messageOf(error);

@@ -20,23 +20,23 @@ const REQUEST_ID = /^[\w.:=+/-]{1,128}$/;
 
 export interface ListenerOptions extends Pick<Config, 'clients' | 'https'> {
   log: Logger;
-  /** Requests for these are logged at the debug level. */
+  /** Requests for these paths are logged at the debug level. */
   quietPaths: string[];
   count?: CountRequest;
 }
 
 interface Connection {
   ip: string | undefined;
-  /** How many responses it is owed. */
+  /** The number of requests on this connection whose responses are not finished. */
   owed: number;
 }
 
-/** An HTTP server that numbers and logs its requests, drops slow clients, and can wait for its last response. */
+/** An HTTP server that gives each request an id and a log line, drops slow clients, and can wait until it is idle. */
 export class Listener {
   readonly #server: Server;
   readonly #scheme: string;
   readonly #connections = new WeakMap<Socket, Connection>();
-  /** The TCP sockets of an HTTPS server, whose `closeAllConnections` misses those that are still in the handshake. */
+  /** An HTTPS server's TCP sockets, tracked because `closeAllConnections` misses those still in the TLS handshake. */
   readonly #sockets = new Set<Socket>();
   #active = 0;
   #onIdle: (() => void) | undefined;
@@ -49,7 +49,7 @@ export class Listener {
     const options = {
       headersTimeout,
       requestTimeout,
-      // Longer than the idle timeout of the usual load balancers, so that they close first.
+      // Longer than the idle timeout of common load balancers, so that the load balancer closes a connection first.
       keepAliveTimeout: Math.ceil(clients?.keepAliveTimeout ?? 75_000),
       connectionsCheckingInterval: Math.min(1000, headersTimeout),
     };
@@ -93,7 +93,7 @@ export class Listener {
         this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket))),
       );
     }
-    // A quiet connection is dropped, unless it is quiet because we owe it an answer.
+    // An inactive connection is dropped, unless its client has read all that we sent and is waiting for a response.
     this.#server.setTimeout(clients?.readTimeout ?? 30_000, (socket) => {
       if (socket.writableLength > 0 || !this.#connections.get(socket)?.owed) socket.destroy();
     });

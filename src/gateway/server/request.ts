@@ -7,7 +7,7 @@ const NONE = Object.freeze({});
 
 /** A request, and what the gateway's steps have found out about it. */
 export class GatewayRequest extends NodeRequest {
-  /** The router sets these three. */
+  /** The router sets `route`, `params` and `query`. */
   route: string | undefined;
   params: Params = NONE;
   query: object = NONE;
@@ -15,12 +15,12 @@ export class GatewayRequest extends NodeRequest {
   /** The address of the connection, or the one that a trusted proxy reports. */
   ip: string | undefined;
   viaTrustedProxy = false;
-  /** Whose token the request has, once that is verified. */
+  /** The identity in the request's bearer token, once the token has been verified. */
   identity: Identity | undefined;
   /** What went wrong, for the request's log line. */
   failure: string | undefined;
   timeoutReason: string | undefined;
-  /** Aborts when the gateway stops taking requests. Its reason is whether `shutdown.grace` is set. */
+  /** Aborts when the gateway stops taking requests. The abort reason is a boolean: whether `shutdown.grace` is set. */
   draining: AbortSignal | undefined;
 
   onShutdown(listener: (isGraceSet: boolean) => void): void {

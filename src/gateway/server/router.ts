@@ -18,8 +18,8 @@ export interface Mount {
 export const get = (path: string, step: Step): Mount => ({ method: 'GET', path, steps: [step] });
 
 /**
- * The step that runs the first mount that fits a request. Paths match in any case, with or without a last slash.
- * `beforeRefusal` may answer a request that fits none.
+ * The step that runs the first mount that matches a request. Matching ignores case and a trailing slash.
+ * `beforeRefusal` runs before the router's own 400, 404 or 405, and may answer instead.
  */
 export function route(mounts: Mount[], beforeRefusal?: Step): Step {
   const routes = mounts.map(({ method, path, steps }) => {
@@ -69,7 +69,7 @@ export function route(mounts: Mount[], beforeRefusal?: Step): Step {
   };
 }
 
-/** A client may send a whole URL, as it would to a proxy. `undefined` if that URL cannot be parsed. */
+/** Also handles the absolute URL that a client would send to a proxy. `undefined` if that URL cannot be parsed. */
 function pathnameOf({ req }: GatewayRequest): string | undefined {
   try {
     return parseUrl(req)?.pathname ?? undefined;

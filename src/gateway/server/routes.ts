@@ -21,7 +21,7 @@ import type { GatewayRequest } from './request.js';
 import type { Mount } from './router.js';
 import { internalError, type Step } from './steps.js';
 
-/** On a route without `auth` these are left out, so that its results belong to nobody even if a poll has a token. */
+/** A route without `auth` omits these hooks, so that its results have no owner, even if a poll carries a token. */
 const identityHooks: Pick<RouteHooks<GatewayRequest>, 'subject' | 'issuer' | 'claims'> = {
   subject: ({ identity }) => identity?.subject,
   issuer: ({ identity }) => identity?.issuer,
@@ -42,7 +42,7 @@ const fail: RouteHooks<GatewayRequest>['fail'] = (error, request, response, endp
   return isClientFacing(error) ? endpoint.replyHeaders.problem(error, response) : internalError(response);
 };
 
-/** The steps of a configured route. A new step for single routes is registered here. */
+/** Builds the steps of a configured route. Add here any step that applies to individual routes. */
 export function mountOf(
   route: RouteConfig,
   config: Config,

@@ -5,8 +5,8 @@ import type { HttpResponse, MaybeResponse } from '../../http/response/response.j
 import type { GatewayRequest } from './request.js';
 
 /**
- * One thing that the gateway does with a request. It answers with a response, or lets the next step run by returning
- * `undefined`. A header that belongs on the response whichever step answers is set on `request.res`.
+ * One stage of the gateway's request handling, like a middleware. It returns a response, or `undefined` to let the next
+ * step run. To add a header to the response of whichever step answers, set it on `request.res`.
  */
 export type Step = (request: GatewayRequest) => MaybeResponse | Promise<MaybeResponse>;
 

@@ -12,7 +12,7 @@ export interface BodySchema {
   validate(message: unknown): FieldIssue[];
 }
 
-/** Past this size, checking stops at the first error, so that `maxItems` and `maxLength` also limit the work. */
+/** A larger message is checked only up to its first error, so that `maxItems` and `maxLength` also limit the work. */
 const SMALL_MESSAGE = 16 * 1024;
 const MAX_PATH_LENGTH = 512;
 
@@ -49,7 +49,7 @@ function compile(source: Record<string, unknown>, options: Options): (message: u
   }
 }
 
-/** Counts values and characters, and stops at the limit. A message that is small as JSON is small by this count. */
+/** Counts values and characters up to `SMALL_MESSAGE`. The count never exceeds the length of the message's JSON. */
 function isSmall(message: unknown): boolean {
   let size = 0;
   const pending = [message];
@@ -69,7 +69,7 @@ function isSmall(message: unknown): boolean {
 
 function toIssue({ instancePath, params, message = 'is not valid' }: ErrorObject): FieldIssue {
   const steps = shorten(instancePath, MAX_PATH_LENGTH).split('/').slice(1).map(fromStep);
-  // Ajv blames the object; the client needs the field.
+  // Ajv reports a missing or extra property at the parent object's path, but the client needs the field's path.
   if (params.missingProperty) return { path: [...steps, params.missingProperty].join('.'), message: 'is required' };
   if (params.additionalProperty)
     return { path: [...steps, shorten(params.additionalProperty)].join('.'), message: 'is not allowed' };

@@ -4,12 +4,12 @@ import { DuplicateFinder } from './duplicates.js';
 // Ajv has no option that bounds its work. Even without `allErrors` it gathers an error for every item under
 // `contains`, checks a subtree again for each branch of a recursive `anyOf`, and escapes a property's name again for
 // every value below it. So we edit the code that it generates, through its `code.process` option.
-// No custom keyword can do it, since `$ref` and the building of error paths are not open to one. The edits depend on
-// the text that Ajv writes, which is why its version is pinned.
+// A custom keyword cannot do this, since it has no access to `$ref` or to how error paths are built. The edits depend
+// on the exact code that Ajv generates, which is why Ajv's version is pinned.
 
 const MAX_ERRORS = 50;
 const MAX_NAME_LENGTH = 128;
-/** A result that took fewer nested calls than this is cheaper to work out again than to remember. */
+/** A result that took fewer nested calls than this is cheaper to compute again than to cache. */
 const CALLS_WORTH_REMEMBERING = 16;
 
 type Check = Pick<ValidateFunction, 'errors' | 'evaluated'> & ((data: unknown, context: unknown) => boolean);
@@ -23,14 +23,14 @@ interface Result {
 export const shorten = (text: string, length = MAX_NAME_LENGTH): string =>
   text.length > length ? `${text.slice(0, length)}…` : text;
 
-/** What the edited code calls, as `self.bounds`. */
+/** The functions that Ajv's edited code calls through `self.bounds`. */
 class Bounds {
   readonly duplicates = new DuplicateFinder();
   readonly shorten = shorten;
   readonly #results = new Map<Check, Map<unknown, Result>>();
   #calls = 0;
 
-  /** Adds to a list of errors until it is full. Ajv decides validity by its own count, which is not capped. */
+  /** Appends errors up to `MAX_ERRORS`. Ajv decides validity by a separate error count, which is not capped. */
   append(errors: ErrorObject[] | null, more: ErrorObject[]): ErrorObject[] {
     const list = errors ?? [];
     for (let index = 0; index < more.length && list.length < MAX_ERRORS; index++) list.push(more[index] as ErrorObject);
@@ -63,14 +63,14 @@ class Bounds {
   }
 }
 
-/** A caller adds its own properties to `props`, so a remembered one cannot be shared. */
+/** Ajv's calling code adds properties to `evaluated.props`, so a cached value must be copied and not shared. */
 function copyOf(evaluated: Check['evaluated']): Check['evaluated'] {
   if (!evaluated) return undefined;
   const { props, items } = evaluated;
   return { ...evaluated, items, props: typeof props === 'object' ? { ...props } : props };
 }
 
-/** Replaces a pattern in code. String literals come from the schema, and are left alone. */
+/** Replaces a pattern in generated code, except inside string literals, which come from the schema. */
 function edit(code: string, pattern: RegExp, replace: (name: string) => string): string {
   const outsideStrings = new RegExp(`"(?:[^"\\\\]|\\\\.)*"|(${pattern.source})`, 'g');
   return code.replace(outsideStrings, (whole, match, name) => (match ? replace(name) : whole));
@@ -84,7 +84,7 @@ function addBounds(source: string): string {
   );
   code = edit(code, /vErrors\.push\((\w+)\);/, (error) => `if(errors < ${MAX_ERRORS}) vErrors[errors] = ${error};`);
   code = edit(code, /vErrors\.length = (\w+);/, (count) => `if(${count} < ${MAX_ERRORS}) vErrors.splice(${count});`);
-  // These three edits are only right together. Code that we do not recognise stays as Ajv wrote it.
+  // The three edits above are correct only together, so if any was missed, Ajv's code is used unedited.
   if (edit(code, /vErrors\.(push|concat|length)/, () => '') !== code) return source;
   code = edit(code, /\b(\w+)\.replace\(\/~\/g/, (name) => `self.bounds.shorten(${name}).replace(/~/g`);
   const opened = edit(
@@ -102,7 +102,7 @@ function addBounds(source: string): string {
 export function compileBounded(schema: object, create: (options: Options) => Ajv): (data: unknown) => ErrorObject[] {
   const bounds = new Bounds();
   const ajv = Object.assign(create({ code: { process: addBounds } }), { bounds });
-  // Ajv's own keyword compares every pair of items.
+  // Ajv's own `uniqueItems` compares every pair of items, which takes quadratic time.
   ajv.removeKeyword('uniqueItems').addKeyword({
     keyword: 'uniqueItems',
     type: 'array',

@@ -1,8 +1,8 @@
 const MAX_KEY_LENGTH = 64;
 
-/** Finds equal JSON values in a list, in time that is in proportion to its size. */
+/** Finds equal JSON values in an array, in time proportional to the array's total size. */
 export class DuplicateFinder {
-  /** A large value gets a short key, so that lists within lists do not spell it out again at every level. */
+  /** A large value is given a short key, so that nested arrays do not serialise it again at every level. */
   readonly #keysByText = new Map<string, string>();
   readonly #keysByValue = new Map<object, string>();
 
@@ -19,14 +19,14 @@ export class DuplicateFinder {
     return undefined;
   }
 
-  /** Lets go of the values that it has seen. */
+  /** Clears the cached keys, so that the values can be garbage-collected. */
   forget(): void {
     if (this.#keysByValue.size === 0) return;
     this.#keysByText.clear();
     this.#keysByValue.clear();
   }
 
-  /** The same text for equal values, whatever the order of their properties. */
+  /** Returns the same key for equal values, whatever the order of their properties. */
   #keyOf(value: unknown): string {
     if (typeof value === 'string') return JSON.stringify(value);
     if (typeof value !== 'object' || value === null) return `=${value}`;

@@ -1,8 +1,8 @@
 import { isIPv4, isIPv6 } from 'node:net';
 
 /**
- * One spelling for each address, or `undefined` for text that is none. Some proxies add a port, and a listener on `::`
- * reports an IPv4 client as `::ffff:1.2.3.4`.
+ * Normalises an IP address, or returns `undefined` if the text is not an address. Some proxies add a port, and a
+ * listener on `::` reports an IPv4 client as `::ffff:1.2.3.4`.
  */
 export function plainAddress(text = ''): string | undefined {
   if (isIPv4(text)) return text;
@@ -17,7 +17,7 @@ export function plainAddress(text = ''): string | undefined {
   return groups.flatMap((group) => [group >> 8, group & 255]).join('.');
 }
 
-/** What one client controls, given its plain address. An IPv6 client can send from any address of its /64. */
+/** The network that counts as one client: an IPv4 address, or an IPv6 /64, since a client can use all of its /64. */
 export function networkOf(address: string): string {
   if (!address.includes(':')) return address;
   const [head = [], tail = []] = address.split('::').map((part) => part.split(':').filter(Boolean));

@@ -31,7 +31,7 @@ export function allowOrigins(settings: NonNullable<Config['cors']>, routes: Rout
   return (request) => {
     const { method, headers, res } = request;
     const isPreflight = method === 'OPTIONS' && 'origin' in headers && 'access-control-request-method' in headers;
-    // `cors` takes every OPTIONS request for a preflight, but a route may have that method. It calls back at once.
+    // `cors` treats any OPTIONS request as a preflight, so other requests are passed as GET. It runs synchronously.
     setHeaders({ method: isPreflight ? 'OPTIONS' : 'GET', headers }, res, ignore);
     if (!isPreflight) return undefined;
     request.route = '(preflight)';

@@ -3,7 +3,7 @@ import type { Config } from '../../config/load.js';
 import type { Step } from '../steps.js';
 import type { RateLimits } from './rate-limits.js';
 
-// Each of these features, and its library, is loaded only by a config that uses it.
+// Proxy trust, CORS and rate limits are imported, with their libraries, only if the config uses them.
 
 /** The steps that come before routing. */
 export async function loadClientSteps({ trustProxy, cors, routes }: Config): Promise<Step[]> {

@@ -3,10 +3,10 @@ import type { Count } from './shared-counts.js';
 
 export const MAX_CLIENTS = 50_000;
 
-/** Counts each client's requests in this process. With too many clients, the count that began first is forgotten. */
+/** Counts each client's requests in this process. Beyond `MAX_CLIENTS`, the oldest count is dropped. */
 export class LocalCount {
   readonly #limiter: RateLimiterMemory;
-  /** A ring of the latest intervals to have begun. The limiter has no bound of its own. */
+  /** A ring buffer of the most recently started intervals, kept because RateLimiterMemory has no size limit. */
   readonly #intervals: { client: string; endsAt: number }[] = [];
   #next = 0;
 
@@ -19,7 +19,7 @@ export class LocalCount {
     const count = await this.#limiter.penalty(client);
     if (count.isFirstInDuration) {
       const oldest = this.#intervals[this.#next];
-      // If that interval is over, its client has no count, or a newer one with its own place in the ring.
+      // An interval that has ended needs no eviction: its client has no count, or a newer one elsewhere in the ring.
       if (oldest && oldest.endsAt > now) void this.#limiter.delete(oldest.client);
       this.#intervals[this.#next] = { client, endsAt: now + count.msBeforeNext };
       this.#next = (this.#next + 1) % MAX_CLIENTS;

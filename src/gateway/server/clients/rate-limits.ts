@@ -8,9 +8,9 @@ import { networkOf } from './address.js';
 import { LocalCount } from './local-count.js';
 import { SharedCounts } from './shared-counts.js';
 
-/** The steps that count a request, for its verified subject or else for its address, and refuse one too many. */
+/** Makes the steps that count requests by verified subject, or else by address, and answer 429 over the limit. */
 export class RateLimits {
-  /** The top-level limit. All that it covers shares one count for each client. */
+  /** The top-level limit. A client has a single count across all the paths that this limit covers. */
   readonly general: Step | undefined;
   readonly #shared: SharedCounts | undefined;
 

@@ -3,11 +3,11 @@ import { within } from '../../../base/time.js';
 import { inNextTurn } from '../../../base/turns.js';
 import { RedisConnection, type RedisSettings } from '../../../results/stores/redis-connection.js';
 
-/** How long a request waits for Redis, and how long Redis is left alone after it has failed. */
+/** A request waits `MAX_WAIT` ms for Redis. After a failure, Redis is not asked again for `PAUSE` ms. */
 const MAX_WAIT = 250;
 const PAUSE = 1000;
 
-// Counts one request for each key, whose interval is the argument in the same place. A key may be there several times.
+// Counts one request for each entry of KEYS, whose interval is at the same index of ARGV. A key may be repeated.
 const ADD = `
   local counts = {}
   for index, key in ipairs(KEYS) do
@@ -21,7 +21,7 @@ const ADD = `
   end
   return counts`;
 
-/** The requests in a client's current interval, and the milliseconds that are left of it. */
+/** The number of requests in a client's current interval, and the milliseconds until the interval ends. */
 export type Count = [requests: number, left: number];
 
 interface Question {
@@ -33,7 +33,7 @@ interface Question {
 /** The request counts that all gateways on one Redis share. */
 export class SharedCounts {
   readonly #redis: RedisConnection;
-  /** The requests of one turn of the event loop share a round trip. */
+  /** The requests of one event-loop tick, which are counted in a single round trip to Redis. */
   #questions: Question[] = [];
   #failing = false;
   #pausedUntil = 0;
@@ -44,10 +44,10 @@ export class SharedCounts {
     });
   }
 
-  /** Counts one request. Resolves to `undefined` if Redis cannot say, and never rejects. */
+  /** Counts one request. Gives `undefined` if Redis is failing or too slow, and never rejects. */
   add(client: string, interval: number): Promise<Count | undefined> | undefined {
     if (performance.now() < this.#pausedUntil) return undefined;
-    // The interval is in the key, so that a count under an earlier config's longer interval does not linger.
+    // The key includes the interval, so that after a config change a count with the old, longer expiry is not reused.
     const key = `${this.settings.prefix}rate:${interval}:${client}`;
     return new Promise((resolve) => {
       if (this.#questions.push({ key, interval, resolve }) === 1) inNextTurn(() => void this.#ask());

@@ -13,7 +13,7 @@ export function trustProxy(proxies: number | string[]): Step {
   return (request) => {
     request.viaTrustedProxy = trust(request.ip ?? '', 0);
     if (request.headers['x-forwarded-for'] === undefined) return undefined;
-    // The nearest hop is first. If the last is not an address, the proxy that reported it stands for the client.
+    // Hops are listed nearest first. If the farthest is not an address, the proxy that reported it is used instead.
     const hops = proxyAddr.all(request.req, trust);
     request.ip = plainAddress(hops.at(-1)) ?? plainAddress(hops.at(-2)) ?? request.ip;
     return undefined;
