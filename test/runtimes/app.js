@@ -13,18 +13,21 @@ export const OFFLINE = {
   DO_NOT_TRACK: '1',
 };
 
-/** The first block of code in a language under a heading of the manual, or '' if the section has none. */
-export function snippet(page, heading, language) {
-  const [section] = readFileSync(`docs/${page}.md`, 'utf8').split(`## ${heading}\n`)[1].split('\n## ');
-  return section.split(`\`\`\`${language}\n`)[1]?.split('```')[0] ?? '';
+/** The blocks of code in a language under a heading of the manual. */
+function snippets(page, heading, language) {
+  const [section] = readFileSync(`docs/${page}.md`, 'utf8').split(`## ${heading}\n`)[1].split(/^##+ /m);
+  const [, ...blocks] = section.split(`\`\`\`${language}\n`);
+  return blocks.map((block) => block.split('```')[0]);
 }
+
+/** The first block of code in a language under a heading of the manual, or '' if the section has none. */
+export const snippet = (page, heading, language) => snippets(page, heading, language)[0] ?? '';
 
 /** The files in the code under a heading of the manual. Each starts with its name, as a comment. */
 export function recipe(heading, page = 'frameworks') {
   return Object.fromEntries(
-    snippet(page, heading, 'javascript')
-      .split(/^\/\/ (?=\S+\.js$)/m)
-      .slice(1)
+    snippets(page, heading, 'javascript')
+      .flatMap((block) => block.split(/^\/\/ (?=\S+\.js$)/m).slice(1))
       .map((file) => [file.split('\n')[0], `// ${file}`]),
   );
 }
