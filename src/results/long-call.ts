@@ -26,6 +26,7 @@ export class LongCall implements ReplyHandler {
 
   constructor(
     readonly id: string,
+    readonly key: string | undefined,
     readonly replyTo: string,
     readonly headers: Headers,
     private readonly store: Records,

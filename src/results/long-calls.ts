@@ -31,7 +31,8 @@ const LAST_LOOK = 500;
 export class LongCalls {
   readonly watchers: Watchers;
   readonly #queue: OutcomeQueue;
-  readonly #local = new Set<LongCall>();
+  /** The calls that this process has made and that have not ended, by id. */
+  readonly #local = new Map<string, LongCall>();
   /** The ids of records whose removal failed and has to be tried again. */
   readonly #pendingRemovals = new Set<string>();
   /** Resolves once the first attempt to reach the store has succeeded or failed. */
@@ -45,11 +46,11 @@ export class LongCalls {
     ownsStore: boolean,
   ) {
     this.watchers = new Watchers(store);
-    this.#queue = new OutcomeQueue(core, store, this.watchers);
+    this.#queue = new OutcomeQueue(core, store, this.watchers, (id) => this.#local.get(id)?.key);
     this.#firstStoreAttempt = store.identity().catch(ignore);
     core.on('closing', () => {
       this.watchers.wakeAll();
-      for (const long of this.#local) if (long.detached) this.detach(long);
+      for (const long of this.#local.values()) if (long.detached) this.detach(long);
     });
     core.beforeDisconnect(async () => {
       this.watchers.stop();
@@ -113,7 +114,7 @@ export class LongCalls {
       return earlier && !asksForRetry(earlier.outcome) ? earlier : this.#start(request, accepted, holder);
     }
 
-    const long = new LongCall(id, replyTo, request.headers, this.store);
+    const long = new LongCall(id, accepted.key, replyTo, request.headers, this.store);
     const options = { ...request.options, timeout: left(), persistent: true, onProgress: ignore };
     long.call = this.core.dispatcher.dispatch(request.target, request.body, options, long);
     this.#watch(long);
@@ -123,9 +124,8 @@ export class LongCalls {
   /** Ends the call once its outcome is in the store. */
   #watch(long: LongCall): void {
     const { id, call } = long;
-    this.#local.add(long);
-    const stopWatching = this.watchers.add(id, (record, orphan) => {
-      const outcome = record?.outcome ?? orphan;
+    this.#local.set(id, long);
+    const stopWatching = this.watchers.add(id, (record, outcome = record?.outcome) => {
       if (outcome) void this.#settleWith(long, outcome);
     });
     // Redis announces neither a flush nor that it hangs, and a timeout that either has caused is not the target's fault.
@@ -136,7 +136,7 @@ export class LongCalls {
     const delay = Math.max(call.timeout - LAST_LOOK, call.timeout / 2);
     const timer = setTimeout(lookAgain, Math.min(delay, MAX_DELAY)).unref();
     void long.ended.then(() => {
-      this.#local.delete(long);
+      this.#local.delete(id);
       clearTimeout(timer);
       stopWatching();
     });

@@ -32,6 +32,8 @@ export class OutcomeQueue {
     private readonly core: BridgeCore,
     private readonly store: Records,
     private readonly watchers: Watchers,
+    /** Gives the idempotency key of a call that this process has made. */
+    private readonly keyOf: (id: string) => string | undefined,
   ) {
     this.#recovering = new RecoveringChannel(core.link, {
       setup: (channel) => this.#attach(channel),
@@ -108,7 +110,7 @@ export class OutcomeQueue {
     const reply = { body, contentType, contentEncoding, headers };
     for (let attempt = 0; channel.open; attempt++) {
       try {
-        if (await this.store.complete(id, { kind: 'reply', reply })) return true;
+        if (await this.watchers.complete(id, { kind: 'reply', reply }, this.keyOf(id))) return true;
         const late = !delivery.redelivered && !this.watchers.has(id);
         await this.store.keepOrphan(id, reply);
         if (late) this.core.emit('lateReply', { correlationId: id });

@@ -55,8 +55,11 @@ export interface Records extends ResultStore {
   read(id: string): Promise<ResultRecord | undefined>;
   /** Stores the latest progress report, unless the record is unknown or complete. */
   report(id: string, progress: string): Promise<void>;
-  /** Stores the outcome unless the record already has one. Resolves to whether it was stored. */
-  complete(id: string, outcome: Outcome): Promise<boolean>;
+  /**
+   * Stores the outcome unless the record already has an outcome, and resolves to whether it was stored. Giving the
+   * record's idempotency key, if it is known, saves Redis a command.
+   */
+  complete(id: string, outcome: Outcome, key?: string): Promise<boolean>;
   /**
    * Keeps a reply whose record is gone for a short while, and announces it, since a call may still wait for it in some
    * process. Does nothing if the record exists.

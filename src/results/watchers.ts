@@ -1,13 +1,18 @@
 import type { Outcome, Records, ResultRecord } from './store.js';
 
-/** Gets the completed record. If the record is gone, it gets the reply that came for it all the same, once there is one. */
-type Watcher = (record: ResultRecord | undefined, orphan?: Outcome) => void;
+/**
+ * Gets the completed record, or else only the outcome: when this process has just stored that outcome, or when the record
+ * is gone and its reply has come all the same.
+ */
+type Watcher = (record: ResultRecord | undefined, outcome?: Outcome) => void;
 
 const RETRY_AFTER = 1000;
 
 /** Waits for records to be completed or removed. The store is read when it announces a change, never in a loop. */
 export class Watchers {
   readonly #watchers = new Map<string, Set<Watcher>>();
+  /** The ids whose outcome this process is storing. The store's announcement of that change needs no read. */
+  readonly #completing = new Set<string>();
   readonly stop: () => void;
   #retry: NodeJS.Timeout | undefined;
 
@@ -28,6 +33,21 @@ export class Watchers {
     return this.#watchers.has(id);
   }
 
+  /** Stores an outcome as the store's `complete` does, and gives it to the watchers without reading it back. */
+  async complete(id: string, outcome: Outcome, key: string | undefined): Promise<boolean> {
+    let stored = false;
+    this.#completing.add(id);
+    try {
+      stored = await this.store.complete(id, outcome, key);
+      return stored;
+    } finally {
+      this.#completing.delete(id);
+      // If the outcome was not stored, an announcement that was skipped meanwhile told of another change.
+      if (stored) for (const watcher of this.#take(id)) watcher(undefined, outcome);
+      else this.#changed(id);
+    }
+  }
+
   /** Calls every watcher with `undefined`, and removes none of them. */
   wakeAll(): void {
     for (const watchers of this.#watchers.values()) for (const watcher of watchers) watcher(undefined);
@@ -42,13 +62,8 @@ export class Watchers {
       const record = await this.store.read(id);
       if (record && !record.outcome) return true;
       const orphan = record ? undefined : await this.store.readOrphan(id);
-      const watchers = this.#watchers.get(id);
-      const due = [...(watchers ?? [])];
       // The watchers of a record that is gone stay, since its reply may yet come.
-      if (record || orphan) {
-        watchers?.clear();
-        this.#watchers.delete(id);
-      }
+      const due = record || orphan ? this.#take(id) : [...(this.#watchers.get(id) ?? [])];
       for (const watcher of due) watcher(record, orphan);
       return record !== undefined;
     } catch {
@@ -60,8 +75,16 @@ export class Watchers {
     }
   }
 
+  /** Removes and returns the watchers of a record. */
+  #take(id: string): Watcher[] {
+    const due = [...(this.#watchers.get(id) ?? [])];
+    this.#watchers.get(id)?.clear();
+    this.#watchers.delete(id);
+    return due;
+  }
+
   #changed(id: string | undefined): void {
     for (const each of id === undefined ? this.#watchers.keys() : [id])
-      if (this.#watchers.has(each)) void this.look(each);
+      if (this.#watchers.has(each) && !this.#completing.has(each)) void this.look(each);
   }
 }

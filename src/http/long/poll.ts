@@ -78,8 +78,8 @@ async function awaitOutcome(
   let stop: (() => void) | undefined;
   let completed: ResultRecord | undefined;
   const changed = new Promise<void>((resolve) => {
-    stop = longCalls.watchers.add(record.id, (found, orphan) => {
-      completed = orphan ? { ...record, outcome: orphan } : found;
+    stop = longCalls.watchers.add(record.id, (found, outcome) => {
+      completed = outcome ? { ...record, outcome } : found;
       resolve();
     });
     request.onClose(resolve);

@@ -148,7 +148,7 @@ class RedisStore implements Records {
   }
 
   async create(id: string, accepted: Accepted, replaces = ''): Promise<string | undefined> {
-    const key = accepted.key && `${this.#prefix}key:${accepted.key}`;
+    const key = accepted.key && this.#keyName(accepted.key);
     const args = [RECORD_VERSION, JSON.stringify(accepted), lifetimeOf(accepted), replaces];
     const holder = (await this.#run(CREATE, id, key, args)) as string | null;
     if (!holder) return undefined;
@@ -158,7 +158,7 @@ class RedisStore implements Records {
   }
 
   async holderOf(key: string): Promise<string | undefined> {
-    return (await this.#redis.run((client) => client.get(`${this.#prefix}key:${key}`))) ?? undefined;
+    return (await this.#redis.run((client) => client.get(this.#keyName(key)))) ?? undefined;
   }
 
   async read(id: string): Promise<ResultRecord | undefined> {
@@ -177,8 +177,8 @@ class RedisStore implements Records {
     await this.#run(REPORT, id, undefined, [progress]);
   }
 
-  async complete(id: string, outcome: Outcome): Promise<boolean> {
-    return this.#change(COMPLETE, id, undefined, [...toFields(outcome), Date.now()]);
+  async complete(id: string, outcome: Outcome, key?: string): Promise<boolean> {
+    return this.#change(COMPLETE, id, key && this.#keyName(key), [...toFields(outcome), Date.now()]);
   }
 
   async keepOrphan(id: string, reply: Message): Promise<void> {
@@ -202,6 +202,10 @@ class RedisStore implements Records {
 
   async close(): Promise<void> {
     this.#redis.close();
+  }
+
+  #keyName(key: string): string {
+    return `${this.#prefix}key:${key}`;
   }
 
   /** Runs a script that announces its change, and resolves to whether it made one. */
