@@ -3,7 +3,7 @@ import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { Redis, ReplyError } from 'ioredis';
 import { type Logger, messageOf } from '../../base/log.js';
 import { backoff } from '../../base/time.js';
-import { inNextTurn } from '../../base/turns.js';
+import { inNextTick } from '../../base/turns.js';
 import { RedisChanges } from './redis-changes.js';
 
 const TIMEOUT = 2000;
@@ -106,12 +106,12 @@ export class RedisConnection {
     this.changes.close();
   }
 
-  /** All the commands of one event-loop tick go out in one write, which costs more than a command does. */
+  /** Commands that are given together go out in one write. */
   #holdWrites(): void {
     const { stream, status } = this.#client;
     if (status !== 'ready' || stream.writableCorked > 0) return;
     stream.cork();
-    inNextTurn(() => stream.uncork());
+    inNextTick(() => stream.uncork());
   }
 
   async #probe(): Promise<void> {
