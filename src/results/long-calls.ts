@@ -80,14 +80,12 @@ export class LongCalls {
   }
 
   async #startForIssuer(request: LongRequest, accepted: Accepted): Promise<LongCall | ResultRecord> {
-    const { key, issuer, deadline } = accepted;
+    const { key, issuer } = accepted;
     if (!key || !issuer) return this.#start(request, accepted);
     // A key is stored without its issuer, so that a retry is recognised by gateways that know of no issuers too.
     // Only when the same subject of another issuer has taken it is the issuer added.
     const issuersKey = `${key}.${issuer}`;
-    const earlier = await this.#recordWith(issuersKey, deadline);
-    if (earlier) return earlier;
-    const started = await this.#start(request, accepted);
+    const started = await this.#start(request, accepted, undefined, issuersKey);
     if (started instanceof LongCall || isFromIssuer(started, issuer)) return started;
     return this.#start(request, { ...accepted, key: issuersKey });
   }
@@ -100,14 +98,21 @@ export class LongCalls {
     return asksForRetry(record?.outcome) ? undefined : record;
   }
 
-  async #start(request: LongRequest, accepted: Accepted, replaces?: string): Promise<LongCall | ResultRecord> {
+  async #start(
+    request: LongRequest,
+    accepted: Accepted,
+    replaces?: string,
+    otherKey?: string,
+  ): Promise<LongCall | ResultRecord> {
     const left = (): number => Math.max(1, accepted.deadline - Date.now());
     // A retry with a known idempotency key is answered from the store, even while the broker is down.
-    const record = accepted.key && !this.#queue.up && (await this.#recordWith(accepted.key, accepted.deadline));
-    if (record) return record;
+    for (const key of this.#queue.up ? [] : [otherKey, accepted.key]) {
+      const record = key && (await this.#recordWith(key, accepted.deadline));
+      if (record) return record;
+    }
     const replyTo = await this.#queue.address(Math.min(left(), ACCEPT_TIMEOUT));
     const id = uuid();
-    const holder = await this.#create(id, accepted, left(), replaces);
+    const holder = await this.#awaitCreation(id, this.store.create(id, accepted, replaces, otherKey), left());
     if (holder) {
       // The record that held the key may be gone by now, if its call failed without being delivered.
       const earlier = await this.read(holder);
@@ -177,8 +182,11 @@ export class LongCalls {
     return cancelled;
   }
 
-  async #create(id: string, accepted: Accepted, timeout: number, replaces?: string): Promise<string | undefined> {
-    const creating = this.store.create(id, accepted, replaces);
+  async #awaitCreation(
+    id: string,
+    creating: Promise<string | undefined>,
+    timeout: number,
+  ): Promise<string | undefined> {
     try {
       if (!(await within(timeout, creating.catch(ignore)))) throw new Error('it did not answer in time');
       return await creating;

@@ -48,8 +48,11 @@ export interface Records extends ResultStore {
   failedSince(time: number): boolean;
   /** An id that is the same in every process that shares the store. Waits for a first connection. */
   identity(): Promise<string>;
-  /** Does nothing if the key is taken, other than by the record `replaces`, and then resolves to the id that has it. */
-  create(id: string, accepted: Accepted, replaces?: string): Promise<string | undefined>;
+  /**
+   * Creates a record, unless another record holds `otherKey` or the call's idempotency key. In that case it resolves to
+   * the holder's id. The record `replaces` does not count as a holder of the call's key.
+   */
+  create(id: string, accepted: Accepted, replaces?: string, otherKey?: string): Promise<string | undefined>;
   /** Resolves to the id of the record that has this idempotency key. */
   holderOf(key: string): Promise<string | undefined>;
   read(id: string): Promise<ResultRecord | undefined>;

@@ -60,6 +60,31 @@ describe.skipIf(!hasRedis)('on Redis', () => {
     expect((await as('a', '/users/7', KEY)).body).toBe('run 1 for 1');
   });
 
+  test('a new key costs two Redis commands, and its key expires with its record', async () => {
+    const { as, redis } = await setup();
+    const monitor = await redis.monitor();
+    onTestFinished(() => monitor.disconnect());
+    const commands = [];
+    monitor.on('monitor', (_time, args, source) => source !== 'lua' && commands.push(args));
+    expect((await as('a', '/users/7', { 'idempotency-key': 'new' })).body).toBe('run 2 for 1');
+    await redis.echo('end');
+    await expect.poll(() => commands.some(([name]) => name === 'echo')).toBe(true);
+    const forRecords = commands.filter((args) => /:(key|result):(?!probe)/.test(args.join(' ')));
+    expect(forRecords.map(([name]) => name)).toEqual(['eval', 'eval']);
+    const [record, key] = forRecords[1].slice(3);
+    expect(await redis.pexpiretime(key)).toBeGreaterThanOrEqual(await redis.pexpiretime(record));
+    expect((await redis.pexpiretime(key)) - (await redis.pexpiretime(record))).toBeLessThan(1000);
+  });
+
+  test("an issuer's own key is free again once its record is gone", async () => {
+    const { as, redis, id } = await setup();
+    expect((await as('b', '/users/7', KEY)).body).toBe('run 2 for 1');
+    await redis.del((await redis.keys('stashbridge:result:*')).find((name) => !name.endsWith(id)));
+    const bodies = [];
+    for (const iss of ['b', 'b', 'a']) bodies.push((await as(iss, '/users/7', KEY)).body);
+    expect(bodies).toEqual(['run 3 for 1', 'run 3 for 1', 'run 1 for 1']);
+  });
+
   test("a key still replays after the other issuer's has expired", async () => {
     const { as, redis, record } = await setup();
     expect((await as('b', '/users/7', KEY)).body).toBe('run 2 for 1');

@@ -57,7 +57,8 @@ export function createMemoryStore(options: MemoryStoreOptions = {}): ResultStore
     lasting: false,
     failedSince: () => false,
     identity: async () => identity,
-    async create(id, accepted, replaces): Promise<string | undefined> {
+    async create(id, accepted, replaces, otherKey): Promise<string | undefined> {
+      if (otherKey && ids.has(otherKey)) return ids.get(otherKey);
       const holder = accepted.key && ids.get(accepted.key);
       if (holder && holder !== replaces) return holder;
       if (records.size >= maxRecords) throw new StoreFull(`the result store holds maxRecords (${maxRecords})`);

@@ -45,6 +45,8 @@ function isWellFormed(url: string): boolean {
 // In every script KEYS[1] is the record, ARGV[1] the prefix and ARGV[2] the id. A script may touch only what is in KEYS,
 // so one that learns the name of an idempotency key from the record returns that name.
 const CREATE = `
+  local other = KEYS[3] and redis.call('GET', KEYS[3])
+  if other then return other end
   if KEYS[2] then
     local holder = redis.call('GET', KEYS[2])
     if holder and holder ~= ARGV[6] then return holder end
@@ -147,10 +149,10 @@ class RedisStore implements Records {
     return this.#identity;
   }
 
-  async create(id: string, accepted: Accepted, replaces = ''): Promise<string | undefined> {
-    const key = accepted.key && this.#keyName(accepted.key);
+  async create(id: string, accepted: Accepted, replaces = '', otherKey?: string): Promise<string | undefined> {
+    const keys = [accepted.key, otherKey].map((key) => key && this.#keyName(key));
     const args = [RECORD_VERSION, JSON.stringify(accepted), lifetimeOf(accepted), replaces];
-    const holder = (await this.#run(CREATE, id, key, args)) as string | null;
+    const holder = (await this.#run(CREATE, id, keys, args)) as string | null;
     if (!holder) return undefined;
     // A key can outlast its record. A record that is gone never returns, and only one caller can take the key from it.
     const exists = await this.#redis.run((client) => client.exists(`${this.#prefix}result:${holder}`));
@@ -174,7 +176,7 @@ class RedisStore implements Records {
   }
 
   async report(id: string, progress: string): Promise<void> {
-    await this.#run(REPORT, id, undefined, [progress]);
+    await this.#run(REPORT, id, [], [progress]);
   }
 
   async complete(id: string, outcome: Outcome, key?: string): Promise<boolean> {
@@ -210,18 +212,18 @@ class RedisStore implements Records {
 
   /** Runs a script that announces its change, and resolves to whether it made one. */
   async #change(script: string, id: string, secondKey: string | undefined, args: RedisValue[]): Promise<boolean> {
-    const answer = (await this.#run(script, id, secondKey, args)) as ChangeAnswer;
+    const answer = (await this.#run(script, id, [secondKey], args)) as ChangeAnswer;
     if (answer === 0) return false;
     if (typeof answer === 'string') return this.#change(script, id, answer, args);
     if (!this.#redis.changes.live) this.#redis.changes.announce(id);
     const [lifetime, key] = answer;
     // Nothing waits for this, because a key that outlasts its record counts as free and still expires.
-    if (lifetime && key) this.#run(EXPIRE_KEY, id, key, [lifetime]).catch(ignore);
+    if (lifetime && key) this.#run(EXPIRE_KEY, id, [key], [lifetime]).catch(ignore);
     return true;
   }
 
-  #run(script: string, id: string, secondKey: string | undefined, args: RedisValue[]): Promise<unknown> {
-    const keys = [`${this.#prefix}result:${id}`, ...(secondKey ? [secondKey] : [])];
+  #run(script: string, id: string, moreKeys: (string | undefined)[], args: RedisValue[]): Promise<unknown> {
+    const keys = [`${this.#prefix}result:${id}`, ...moreKeys.flatMap((key) => key || [])];
     return this.#redis.run((client) => client.eval(script, keys.length, ...keys, this.#prefix, id, ...args));
   }
 }
