@@ -12,8 +12,8 @@ import { BROKER_OPTIONS, brokerOf, connect } from './connect.js';
 
 /** Gives the reply's body undecoded, and adds a final newline to text or JSON that lacks one. */
 const asOutput: ReplyDecoder<Buffer> = {
-  reply(reply, maxBodyBytes) {
-    const { body, contentType = BYTES_TYPE } = toPlainContent(reply, maxBodyBytes);
+  reply(reply, limits) {
+    const { body, contentType = BYTES_TYPE } = toPlainContent(reply, limits);
     const type = mediaType(contentType);
     const needsLineEnd = (isJsonType(type) || type.startsWith('text/')) && body.at(-1) !== 0x0a;
     return needsLineEnd ? Buffer.concat([body, Buffer.from('\n')]) : body;

@@ -20,7 +20,7 @@ export class LongCall implements ReplyHandler {
   reply!: Message;
   /** No client is waiting here any more. */
   detached = false;
-  /** The store was asked for the record shortly before the deadline, and has not produced it. */
+  /** The store was asked for the record shortly before the deadline, and has not returned it. */
   recordMissing = false;
   #resolve!: (ending: Message | BridgeError) => void;
 
@@ -54,7 +54,7 @@ export class LongCall implements ReplyHandler {
     call.settle(noReply(call, problem, obstacle));
   }
 
-  /** Its replies never come on the bridge's own queue. */
+  /** A long call's replies come on the outcome queue, never on the bridge's reply queue. */
   receive(): boolean {
     return false;
   }

@@ -27,7 +27,7 @@ export const ACCEPT_TIMEOUT = 10_000;
 /** How long before its deadline a call that has no outcome checks that its record is still there. */
 const LAST_LOOK = 500;
 
-/** Makes calls whose outcomes are stored, and finds them again. What it throws is a Failure. */
+/** Makes calls whose outcomes are stored, and finds them again. Its methods throw only Failures. */
 export class LongCalls {
   readonly watchers: Watchers;
   readonly #queue: OutcomeQueue;
@@ -37,7 +37,7 @@ export class LongCalls {
   readonly #pendingRemovals = new Set<string>();
   /** Resolves once the first attempt to reach the store has succeeded or failed. */
   readonly #firstStoreAttempt: Promise<unknown>;
-  /** The bodies that wait for their record or for the outcome queue, and that the outbox does not count yet. */
+  /** The bytes of the requests that wait for the store or the outcome queue. The outbox does not count them yet. */
   #startingBytes = 0;
 
   constructor(
@@ -64,7 +64,7 @@ export class LongCalls {
     if (!this.store.up) throw unavailable('the result store cannot be reached');
   }
 
-  /** Records the call and sends it; or, if its key is taken, resolves to the record that has it. */
+  /** Records the call and sends it. If its idempotency key is taken, resolves to the key's record instead. */
   async start(request: LongRequest, accepted: Accepted): Promise<LongCall | ResultRecord> {
     const { maxUnsentBytes } = this.core.settings;
     const size = request.body instanceof Encoded ? request.body.body.length : 0;
@@ -82,8 +82,8 @@ export class LongCalls {
   async #startForIssuer(request: LongRequest, accepted: Accepted): Promise<LongCall | ResultRecord> {
     const { key, issuer } = accepted;
     if (!key || !issuer) return this.#start(request, accepted);
-    // A key is stored without its issuer, so that a retry is recognised by gateways that know of no issuers too.
-    // Only when the same subject of another issuer has taken it is the issuer added.
+    // A key is stored without its issuer, so that a retry is recognised by older gateways, which ignore issuers.
+    // The issuer is appended only if a user with the same subject from another issuer has taken the key.
     const issuersKey = `${key}.${issuer}`;
     const started = await this.#start(request, accepted, undefined, issuersKey);
     if (started instanceof LongCall || isFromIssuer(started, issuer)) return started;
@@ -133,7 +133,7 @@ export class LongCalls {
     const stopWatching = this.watchers.add(id, (record, outcome = record?.outcome) => {
       if (outcome) void this.#settleWith(long, outcome);
     });
-    // Redis announces neither a flush nor that it hangs, and a timeout that either has caused is not the target's fault.
+    // Redis does not announce a flush or a hang. Check the record, so that the timeout is not blamed on the target.
     const lookAgain = async (): Promise<void> => {
       long.recordMissing = true;
       long.recordMissing = !(await this.watchers.look(id));
@@ -164,7 +164,7 @@ export class LongCalls {
       long.call.settle(new Failure('CLOSED', 'the bridge closed; the outcome will be in the store'));
   }
 
-  /** Forgets a call that nobody can ask about, and with `cancel` stops its work. */
+  /** Forgets a call that nobody can ask about, and tells its worker to stop if `cancel` is set. */
   async abandon({ call, id }: LongCall, cancel: boolean): Promise<void> {
     call.settle(aborted('the client left'));
     if (cancel && call.delivered === 'maybe') this.core.control.cancel(call.route, id, call.remaining());
@@ -191,7 +191,7 @@ export class LongCalls {
       if (!(await within(timeout, creating.catch(ignore)))) throw new Error('it did not answer in time');
       return await creating;
     } catch (error) {
-      // The store may have acted and only its answer been lost; the key must not stay taken by work that never ran.
+      // The record may exist although the store's answer was lost. Remove it, so that the key is free for a retry.
       if (!(error instanceof StoreFull)) void creating.catch(ignore).then(() => this.#remove(id));
       return storeFailed(error);
     }
@@ -213,7 +213,7 @@ export class LongCalls {
         for (const id of this.#pendingRemovals)
           await this.store.remove(id).then(() => this.#pendingRemovals.delete(id));
       } catch {
-        // Still down.
+        // The store is still down.
       }
     }
   }

@@ -17,8 +17,8 @@ const WEEK = 7 * 86_400_000;
 const HOUR = 3_600_000;
 
 /**
- * The queue on which the replies to long calls come. Everyone who shares a store consumes the same one, and a reply
- * is acked only once it is stored: so an outcome needs no particular gateway, and waits here while the store is down.
+ * The queue on which the replies to long calls come. All gateways that share a store consume the same queue, and ack a
+ * reply only once it is stored. So any gateway can store an outcome, and it waits in the queue while the store is down.
  */
 export class OutcomeQueue {
   /** Why the queue cannot be consumed. */
@@ -43,13 +43,12 @@ export class OutcomeQueue {
         for (const wake of this.#waiting) wake();
       },
       onDown: (error) => {
-        // The queue's name comes from the store. Without a name it is the store that is down, and the store logs that
-        // itself.
+        // The queue's name comes from the store. If there is no name, the store is down, and logs that itself.
         if (error && this.#name && error.message !== this.#error?.message) {
           core.logger.warn({ queue: this.#name }, `Cannot consume ${JSON.stringify(this.#name)}: ${error.message}`);
         }
         this.#error = error;
-        // An unanswered declaration can leave a queue that never works. Only a queue that is ours alone can be renamed.
+        // An unanswered declaration can leave a queue that never works. Use a new name, unless it is shared.
         if (error instanceof UnansweredError && !this.#wasUp && !store.lasting)
           this.#name = `stashbridge.results.${uuid()}`;
       },

@@ -27,7 +27,7 @@ export function asksForRetry(outcome: Outcome | undefined): boolean {
 
 export const timedOut = (): Failure => new Failure('TIMEOUT', 'no reply by the deadline', { delivered: 'maybe' });
 
-/** The successful reply in an outcome, as a direct call would have read it. Throws the Failure that it would have had. */
+/** Reads a stored outcome as a direct call reads its reply: resolves to a successful reply, or throws the Failure. */
 export async function replyIn(outcome: Outcome | undefined, route: Route, limits: ReplyLimits): Promise<Message> {
   if (outcome?.kind === 'cancelled') throw aborted('the call was cancelled');
   if (!outcome || outcome.reply.headers?.[REPLY.kind] === 'expired') throw timedOut();

@@ -20,7 +20,7 @@ export interface Accepted {
   fingerprint?: string;
   /** A hash of the request that ignores its layout. Records of earlier releases have none. */
   canonical?: string;
-  /** For a route whose `respond` may read them. */
+  /** The first request's params and query, which a route's `respond` gets when it answers a poll or a retry. */
   request?: { params: object; query: object };
 }
 
@@ -28,7 +28,7 @@ export type Outcome = { kind: 'reply'; reply: Message } | { kind: 'cancelled' };
 
 export interface ResultRecord extends Accepted {
   id: string;
-  /** JSON. */
+  /** The latest progress report, as JSON. */
   progress?: string;
   outcome?: Outcome;
 }
@@ -40,11 +40,11 @@ export interface ResultStore {
 
 /** The internal interface of a store. Every operation is atomic, and rejects if the store cannot be reached. */
 export interface Records extends ResultStore {
-  /** Whether it can be reached, as far as is known. */
+  /** Whether the store can be reached, as far as is known. */
   readonly up: boolean;
   /** Whether its records outlive this process. */
   readonly lasting: boolean;
-  /** Whether it has failed or refused anything since this time on the `performance.now()` clock. */
+  /** Whether the store has failed or refused anything since this time on the `performance.now()` clock. */
   failedSince(time: number): boolean;
   /** An id that is the same in every process that shares the store. Waits for a first connection. */
   identity(): Promise<string>;
@@ -72,8 +72,8 @@ export interface Records extends ResultStore {
   /** Removes the record and frees its idempotency key. */
   remove(id: string): Promise<void>;
   /**
-   * Calls the listener when a record is completed or removed, and without an id if any may have been. Returns a
-   * function that stops listening.
+   * Calls the listener when a record is completed or removed, and without an id if any record may have changed.
+   * Returns a function that stops listening.
    */
   onChange(listener: (id?: string) => void): () => void;
 }

@@ -1,8 +1,8 @@
 import type { Outcome, Records, ResultRecord } from './store.js';
 
 /**
- * Gets the completed record, or else only the outcome: when this process has just stored that outcome, or when the record
- * is gone and its reply has come all the same.
+ * Gets the completed record. It gets only the outcome if this process has just stored that outcome, or if a reply has
+ * come for a record that is gone.
  */
 type Watcher = (record: ResultRecord | undefined, outcome?: Outcome) => void;
 
@@ -42,7 +42,7 @@ export class Watchers {
       return stored;
     } finally {
       this.#completing.delete(id);
-      // If the outcome was not stored, an announcement that was skipped meanwhile told of another change.
+      // If the outcome was not stored, something else may have changed the record while announcements were ignored.
       if (stored) for (const watcher of this.#take(id)) watcher(undefined, outcome);
       else this.#changed(id);
     }

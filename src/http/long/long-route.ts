@@ -26,7 +26,7 @@ export interface SharedResults {
 /** A handler may still be finishing this long after its deadline. A retry in that time is told to wait. */
 const LINGER = 10_000;
 
-/** A store keeps a report of bytes in the form that `Buffer#toJSON` gives. */
+/** A progress report that was a Buffer is stored as `Buffer#toJSON` writes it, and becomes a Buffer again here. */
 function toProgress(json: string): unknown {
   const value = JSON.parse(json);
   return json.startsWith('{"type":"Buffer","data":[') && Object.keys(value).length === 2
@@ -89,7 +89,7 @@ export class LongRoute {
       .json(202, { id, status: 'pending', location, progress: progress && bytesAsBase64(toProgress(progress)) });
   }
 
-  /** What the direct call would have answered. With `evenLate`, a reply that missed the deadline counts. */
+  /** Answers with the stored outcome, as a direct call would have. With `evenLate`, a reply that missed the deadline counts. */
   async ended(
     record: ResultRecord,
     evenLate: boolean,
@@ -153,10 +153,10 @@ export class LongRoute {
       const shutdown = new Promise((resolve) => longCalls.store.lasting && request.onShutdown?.(resolve));
       await within(patience, Promise.race([over, shutdown]));
     }
-    // A 202 says that the request is safe, so it waits for the broker's confirm.
+    // A 202 says that the request is safe, so it waits for the publisher confirm.
     const answerable = await within(ACCEPT_TIMEOUT, Promise.race([long.accepted, over]));
 
-    // A reply can overtake the confirm. It is in the store by then, and a client that asked for a 202 still gets one.
+    // A reply can arrive before the confirm. The reply is stored by then, so a client that asked for a 202 gets a 202.
     const pollable = call.ended ? patience === 0 && call.hasAnswer : answerable;
     if (pollable && !isOver(request)) {
       if (preferencesOf(request).respondAsync) response.setHeader('preference-applied', 'respond-async');

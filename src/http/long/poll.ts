@@ -10,7 +10,7 @@ import type { LongRoute } from './long-route.js';
 
 const MAX_WAIT = 60_000;
 
-/** Answers a `GET` or a `DELETE` on a result's location. Rejects only with a bug that belongs to no route. */
+/** Answers a `GET` or a `DELETE` on a result's location. Rejects only on a bug before the route is known. */
 export async function servePoll(
   longCalls: LongCalls,
   routes: Map<string, LongRoute>,
@@ -23,7 +23,7 @@ export async function servePoll(
     await longCalls.checkStore(MAX_WAIT);
     let record = await longCalls.read(id);
     route = record && routes.get(record.route);
-    // Someone else's result looks exactly like none.
+    // Another user's result gets the same 404 as an unknown id.
     if (!record || !route?.isOwner(request, record)) return unknownResult();
     const refusal = route.endpoint.hooks.authorizePoll?.(request);
     if (refusal) return refusal;

@@ -49,7 +49,7 @@ export interface ResultsHooks<Request extends HttpRequest = HttpRequest> {
 
 const resultsByBridge = shared('results', new WeakMap<BridgeCore, Results>());
 
-/** The long routes of one bridge, and the locations of their results. Making it turns on long calls for the bridge. */
+/** The long routes of one bridge, and the locations of their results. Creating this turns on long calls. */
 export class Results implements SharedResults {
   readonly longCalls: LongCalls;
   readonly retention: number;
@@ -90,7 +90,7 @@ export class Results implements SharedResults {
   }
 }
 
-/** `undefined` for a route that makes no long calls. */
+/** Returns `undefined` for a route that has neither `async` nor `idempotency`. */
 export function longRouteOf(endpoint: Endpoint): LongRoute | undefined {
   const { async, idempotency, name: given } = endpoint.options;
   if (!async && !idempotency) return undefined;
@@ -112,7 +112,7 @@ export function longRouteOf(endpoint: Endpoint): LongRoute | undefined {
     throw new TypeError(`rpc: option "async" must have an "after" below the timeout of ${timeout} ms`);
   }
   let name = given ?? endpoint.route.label;
-  // A saved route cannot be told from another of its name, so each keeps its own results.
+  // A dev server makes a route again on each reload. That looks like a second route of the name, so it gets a new name.
   if (endpoint.hooks.reloads && results.routes.has(name)) name += ` ${uuid()}`;
   if (results.routes.has(name)) {
     throw new TypeError(

@@ -20,7 +20,7 @@ function sizeOf({ progress = '', request, outcome }: ResultRecord): number {
 
 /**
  * Keeps results in this process, and loses them with it. At either limit it refuses new calls; the outcomes of
- * those that it has accepted are still stored.
+ * the calls that it has accepted are still stored.
  */
 export function createMemoryStore(options: MemoryStoreOptions = {}): ResultStore {
   checkOptions('createMemoryStore', options, { maxRecords: limit, maxBytes: limit });
@@ -82,7 +82,7 @@ export function createMemoryStore(options: MemoryStoreOptions = {}): ResultStore
       const record = records.get(id);
       if (!record || record.outcome) return false;
       take(id);
-      // A copy of its own, since a delivered body is a slice of a much larger socket buffer.
+      // The body is copied, because a delivered body is a slice of a much larger socket buffer.
       const kept =
         outcome.kind === 'reply'
           ? {

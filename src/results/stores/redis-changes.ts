@@ -22,7 +22,7 @@ export class RedisChanges {
   ) {
     this.#subscriber = client
       .duplicate()
-      // The main connection logs the errors that affect both, and polling makes up for any other.
+      // The main connection logs the errors that affect both connections. After any other error, polling takes over.
       .on('error', ignore)
       // An empty message is a probe.
       .on('message', (_channel, id) => id && this.announce(id))
@@ -48,7 +48,7 @@ export class RedisChanges {
     for (const listener of this.#listeners) listener(id);
   }
 
-  /** To be called every few seconds, with what the probe found. */
+  /** Called every few seconds by the connection's probe, which finds out whether the user may publish. */
   check(mayPublish: boolean): void {
     this.#mayPublish = mayPublish;
     if (!mayPublish) this.#denied();

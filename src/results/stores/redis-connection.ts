@@ -10,7 +10,7 @@ const TIMEOUT = 2000;
 const PROBE_INTERVAL = 5000;
 const RETRY_INTERVAL = 1000;
 
-// Uses the commands and kinds of key that records need, and leaves nothing. Returns 0 if it may not publish.
+// Tries every command and kind of key that records need, and leaves no key behind. Returns 0 if PUBLISH is denied.
 const PROBE = `
   redis.call('HSET', KEYS[1], 'probe', 1)
   redis.call('PEXPIRE', KEYS[1], 0)
@@ -78,7 +78,7 @@ export class RedisConnection {
     });
   }
 
-  /** Short of memory, disk or replicas, a primary takes no new record, but still serves those that it has. */
+  /** A primary that is short of memory, disk or replicas refuses writes, but still serves the records that it has. */
   get readOnly(): boolean {
     return /\b(OOM|MISCONF|NOREPLICAS)\b/.test(this.#refusal ?? '');
   }
@@ -93,7 +93,7 @@ export class RedisConnection {
       return await command(this.#client);
     } catch (error) {
       this.failedAt = performance.now();
-      // The probe tells a fault of the whole store from a fault of one record.
+      // The probe finds out whether the whole store has failed, or only this command.
       if (error instanceof ReplyError && this.#refusal === undefined) void this.#probe();
       throw new Error(this.#describe(error));
     }
@@ -160,7 +160,7 @@ export class RedisConnection {
     this.#warned = kind;
   }
 
-  /** Redis quotes the arguments of a command that it does not know, and those of `AUTH` are credentials. */
+  /** Redis quotes the arguments of a command that it does not know, and the arguments of `AUTH` are credentials. */
   #describe(error: unknown): string {
     return messageOf(error).replace(/,? with args beginning with.*| script: [\da-f]{40}.*/s, '');
   }

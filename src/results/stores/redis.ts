@@ -42,8 +42,8 @@ function isWellFormed(url: string): boolean {
   }
 }
 
-// In every script KEYS[1] is the record, ARGV[1] the prefix and ARGV[2] the id. A script may touch only what is in KEYS,
-// so one that learns the name of an idempotency key from the record returns that name.
+// In every script KEYS[1] is the record, ARGV[1] the prefix and ARGV[2] the id. A script may touch only the names
+// in KEYS. So a script that finds an idempotency key in the record returns the key's name, for a second script to use.
 const CREATE = `
   local other = KEYS[3] and redis.call('GET', KEYS[3])
   if other then return other end
@@ -61,7 +61,7 @@ const LOAD = `
   local key = accepted.key and ARGV[1] .. 'key:' .. accepted.key`;
 const IF_PENDING = `${LOAD}
   if redis.call('HEXISTS', KEYS[1], 'outcome') == 1 then return 0 end`;
-// A script that fails keeps its earlier writes, so a user who may not publish must not make it fail.
+// Redis does not roll back a failed script, so `pcall` ignores the error of a user who may not publish.
 const ANNOUNCE = `
   redis.pcall('PUBLISH', ARGV[1] .. 'changes', ARGV[2])`;
 const REPORT = `${IF_PENDING}
@@ -74,7 +74,7 @@ const COMPLETE = `${IF_PENDING}
   redis.call('PEXPIRE', KEYS[1], retention)
   if KEYS[2] then redis.call('PEXPIRE', KEYS[2], retention) end ${ANNOUNCE}
   return {retention, not KEYS[2] and key}`;
-/** A waiting call reads its reply as soon as that is announced, or as soon as it has reconnected. */
+/** An orphan is a reply whose record is gone. It is kept long enough for a waiting gateway to reconnect and read it. */
 const ORPHAN_LIFETIME = 60_000;
 const KEEP_ORPHAN = `
   if redis.call('EXISTS', KEYS[1], KEYS[2]) > 0 then return 0 end
@@ -87,7 +87,7 @@ const REMOVE = `${LOAD}
 const EXPIRE_KEY = `
   if redis.call('GET', KEYS[2]) == ARGV[2] then redis.call('PEXPIRE', KEYS[2], ARGV[3]) end`;
 
-/** No change; or the key that the script needs first; or a change, with any key whose life is left to shorten. */
+/** 0 means no change. A string names a key to run the script again with. A list means a change, and names a key to expire. */
 type ChangeAnswer = 0 | string | [lifetime?: string, key?: string | null];
 
 /**
@@ -123,7 +123,7 @@ class RedisStore implements Records {
   constructor(settings: RedisSettings) {
     this.#prefix = settings.prefix;
     this.#redis = new RedisConnection(settings, () => {
-      // Writes the identity again, in case Redis has restarted empty. It names the queue that outcomes come on.
+      // Writes the identity again, in case Redis has restarted empty. The outcome queue is named after it.
       this.identity().catch(ignore);
       this.#redis.changes.announce();
     });
@@ -154,7 +154,7 @@ class RedisStore implements Records {
     const args = [RECORD_VERSION, JSON.stringify(accepted), lifetimeOf(accepted), replaces];
     const holder = (await this.#run(CREATE, id, keys, args)) as string | null;
     if (!holder) return undefined;
-    // A key can outlast its record. A record that is gone never returns, and only one caller can take the key from it.
+    // A key can outlast its record. The script lets only one caller take such a key over.
     const exists = await this.#redis.run((client) => client.exists(`${this.#prefix}result:${holder}`));
     return exists ? holder : this.create(id, accepted, holder);
   }
@@ -210,14 +210,14 @@ class RedisStore implements Records {
     return `${this.#prefix}key:${key}`;
   }
 
-  /** Runs a script that announces its change, and resolves to whether it made one. */
+  /** Runs a script that announces its change, and resolves to whether anything changed. */
   async #change(script: string, id: string, secondKey: string | undefined, args: RedisValue[]): Promise<boolean> {
     const answer = (await this.#run(script, id, [secondKey], args)) as ChangeAnswer;
     if (answer === 0) return false;
     if (typeof answer === 'string') return this.#change(script, id, answer, args);
     if (!this.#redis.changes.live) this.#redis.changes.announce(id);
     const [lifetime, key] = answer;
-    // Nothing waits for this, because a key that outlasts its record counts as free and still expires.
+    // This is not awaited, because a key that outlasts its record counts as free and still expires.
     if (lifetime && key) this.#run(EXPIRE_KEY, id, [key], [lifetime]).catch(ignore);
     return true;
   }
