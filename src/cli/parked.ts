@@ -11,7 +11,7 @@ import { type Command, type Flags, UsageError } from './command.js';
 import { BROKER_OPTIONS, brokerOf, createLink } from './connect.js';
 import { countOf } from './count.js';
 import { resetDeliveryCounts, takeAll } from './parked-queues.js';
-import { printable } from './terminal.js';
+import { printable, printableJson } from './terminal.js';
 
 const PREVIEW_LENGTH = 200;
 /** A replay drops these headers, about the caller, who has gone, and about earlier runs. The parked id is kept. */
@@ -114,7 +114,7 @@ async function actOn(
     } catch (error) {
       throw new Error(`stopped after ${done} of ${chosen.length}, and the rest are still parked: ${messageOf(error)}`);
     }
-    console.log('%s', json ? JSON.stringify(describe(request)) : toLines(request));
+    console.log('%s', json ? printableJson(describe(request)) : toLines(request));
   }
   const count = `${chosen.length} parked ${chosen.length === 1 ? 'request' : 'requests'}`;
   if (!json) console.log('%s', `${replay ? 'Replayed ' : drop ? 'Dropped ' : ''}${count} of ${quote(queue)}.`);
