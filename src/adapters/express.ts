@@ -10,7 +10,7 @@ import { type RouteOptions, routeRules } from '../http/options.js';
 import { serveHealth, serveMetrics } from '../http/probes.js';
 import { isClientFacing } from '../http/response/problem.js';
 import type { MaybeResponse } from '../http/response/response.js';
-import { responseToThrown } from '../http/response/thrown.js';
+import { dropContentHeaders, responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
 import type { AnyRegistry } from '../telemetry/registry.js';
 import { traceHttp } from '../telemetry/tracing.js';
@@ -129,8 +129,7 @@ export function health(source: { health(): { ready: boolean } }): Probe {
 export function problem(error: unknown, _req: Request, res: Response, next: NextFunction): void {
   const response = res.headersSent ? undefined : responseToThrown(error);
   if (!response) return void next(error);
-  // These headers describe the body that the route meant to send, and would be wrong for the problem+json.
-  for (const name of ['disposition', 'encoding', 'language', 'length', 'range']) res.removeHeader(`content-${name}`);
+  dropContentHeaders(res);
   send(response, res);
 }
 

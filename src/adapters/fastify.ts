@@ -11,7 +11,7 @@ import { serveHealth, serveMetrics } from '../http/probes.js';
 import { pathOf } from '../http/request/request.js';
 import { isClientFacing } from '../http/response/problem.js';
 import type { MaybeResponse } from '../http/response/response.js';
-import { responseToThrown } from '../http/response/thrown.js';
+import { dropContentHeaders, responseToThrown } from '../http/response/thrown.js';
 import { serveEndpoint } from '../http/rpc.js';
 import type { AnyRegistry } from '../telemetry/registry.js';
 import { traceHttp } from '../telemetry/tracing.js';
@@ -155,6 +155,7 @@ export function health(source: { health(): { ready: boolean } }): Handler {
 export function problem(error: unknown, _request: Unchecked, reply: Unchecked): void {
   const response = responseToThrown(error);
   if (!response) throw error;
+  dropContentHeaders(reply);
   send(response, reply);
 }
 

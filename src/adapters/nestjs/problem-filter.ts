@@ -7,6 +7,7 @@ import { checkOptions } from '../../base/options.js';
 import { allowList, headerNames, RESPONSE_HEADERS } from '../../http/allowed-headers.js';
 import { isClientFacing } from '../../http/response/problem.js';
 import { ReplyHeaders } from '../../http/response/reply-headers.js';
+import { dropContentHeaders } from '../../http/response/thrown.js';
 import { BridgeError, type ReplyError } from '../../wire/errors.js';
 import { JobContext } from '../../worker/context.js';
 import { send as sendToFastify } from '../fastify-response.js';
@@ -45,6 +46,7 @@ function respond(error: BridgeError | ReplyError, host: ArgumentsHost, logger: L
   const target = error instanceof BridgeError ? error.target : '';
   const response = new ReplyHeaders(allowList(RESPONSE_HEADERS, allowed), logger, target).problem(error);
   response.setHeader('content-length', String(Buffer.byteLength(response.body as string)));
+  dropContentHeaders(reply);
   if ('raw' in reply) sendToFastify(response, reply);
   else send(response, reply);
 }

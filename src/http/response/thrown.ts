@@ -10,3 +10,9 @@ const replyHeaders = new ReplyHeaders(allowList(RESPONSE_HEADERS, undefined), to
 export function responseToThrown(error: unknown): HttpResponse | undefined {
   return isClientFacing(error) ? replyHeaders.problem(error) : undefined;
 }
+
+/** Removes the headers that described the content that an app's own route meant to send before it failed. */
+export function dropContentHeaders(response: { removeHeader(name: string): unknown }): void {
+  for (const name of ['disposition', 'encoding', 'language', 'length', 'range'])
+    response.removeHeader(`content-${name}`);
+}

@@ -59,3 +59,13 @@ test("in Express, problem drops the headers that described the route's own conte
     'none',
   ]);
 });
+
+test('so does problem in Fastify', async () => {
+  const app = newFastify().setErrorHandler(fastifyProblem);
+  app.get('/', (_req, res) => {
+    res.header('content-disposition', 'attachment');
+    throw new ReplyError('No such report', { status: 404 });
+  });
+  const response = await (await listen(app))('/');
+  expect([response.status, response.headers.get('content-disposition')]).toEqual([404, null]);
+});
