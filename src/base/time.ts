@@ -3,10 +3,13 @@ import { nextTurn } from './turns.js';
 /** The longest delay that `setTimeout` honours. With a longer delay, the timer fires at once. */
 export const MAX_DELAY = 2 ** 31 - 1;
 
+/** A delay that `setTimeout` takes without printing a warning. */
+export const toDelay = (ms: number): number => Math.max(0, Math.min(ms, MAX_DELAY));
+
 /** Waits for `work` for at most `ms`, and says whether it succeeded in time. Leaves no timer behind. */
 export function within(ms: number, work: Promise<unknown> | undefined): Promise<boolean> {
   return new Promise((resolve) => {
-    const timer = setTimeout(resolve, Math.min(ms, MAX_DELAY), false);
+    const timer = setTimeout(resolve, toDelay(ms), false);
     const end = (succeeded: boolean) => (): void => {
       clearTimeout(timer);
       resolve(succeeded);

@@ -1,6 +1,6 @@
 import { inNeutralContext } from '../base/async-context.js';
 import { ListNode } from '../base/list.js';
-import { MAX_DELAY } from '../base/time.js';
+import { toDelay } from '../base/time.js';
 import { timerClock } from '../base/turns.js';
 
 /** An entry is a node in the list of its `TimerBucket`. An entry that never expires is in no bucket. */
@@ -94,9 +94,7 @@ export class ExpiringMap<Value, Key = string> {
   }
 
   #startTimer(bucket: TimerBucket<Value>, delay: number): void {
-    bucket.timer = inNeutralContext(() =>
-      setTimeout(() => this.#expireDue(bucket), Math.min(Math.ceil(delay), MAX_DELAY)),
-    );
+    bucket.timer = inNeutralContext(() => setTimeout(() => this.#expireDue(bucket), toDelay(Math.ceil(delay))));
     if (this.options?.unref) bucket.timer.unref();
   }
 

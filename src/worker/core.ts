@@ -136,7 +136,7 @@ export class WorkerCore extends Emitter<CoreEvents> implements ConsumerOwner {
     for (const consumer of this.consumers) consumer.abandon();
     const ends = performance.now() + timeout;
     // Replies that an event-loop stall has delayed may need a new connection, so wait for them before closing.
-    await within(Math.max(timeout, 0), this.recovery.drain());
+    await within(timeout, this.recovery.drain());
     this.#control.close();
     this.majority.close();
     const recovered = this.recovery.close();

@@ -1,4 +1,4 @@
-import { MAX_DELAY } from '../../base/time.js';
+import { toDelay } from '../../base/time.js';
 import type { Message } from '../../wire/message.js';
 import { type QueueArguments, type QueueSettings, settingsOf } from './arguments.js';
 import { type DeathReason, type Published, toDeadLetter } from './dead-letter.js';
@@ -155,7 +155,7 @@ export class MemoryQueue {
     if (this.#settings.deadLetterExchange === undefined) return;
     clearTimeout(this.#headTimer);
     const wait = (this.#first?.expiresAt ?? Infinity) - performance.now();
-    if (wait < Infinity) this.#headTimer = setTimeout(() => this.dispatch(), Math.min(wait, MAX_DELAY)).unref();
+    if (wait < Infinity) this.#headTimer = setTimeout(() => this.dispatch(), toDelay(wait)).unref();
   }
 
   /** Of the consumers with room in their prefetch, those with the highest priority are chosen round-robin. */
