@@ -1,9 +1,9 @@
-import { copyFileSync, existsSync, readdirSync, readFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { copyFileSync, existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
 import { expect, test } from 'vitest';
 import { loadConfig } from '../../src/gateway/config/load.js';
 import { launchNode } from '../support/fixtures.js';
-import { configFile } from '../support/gateway.js';
+import { configFile, folderWith } from '../support/gateway.js';
 import { findProgram, freePort, isListening, run, runScript, until } from '../support/processes.js';
 
 const pages = [
@@ -29,6 +29,18 @@ test("the README's program answers", async () => {
   launchNode(['--input-type=module', '-e', code.replace('3000', port)], { env: { AMQP_URL: undefined } });
   await until(() => isListening(port));
   expect(await (await fetch(`http://127.0.0.1:${port}/users/7`)).json()).toEqual({ id: '7', name: 'Ada' });
+});
+
+test("the README's contract compiles, and prints what it says", async () => {
+  const [[, , code]] = snippets('ts', ['README.md']);
+  const folder = folderWith({ 'readme.mts': code });
+  mkdirSync(join(folder, 'node_modules'));
+  symlinkSync(resolve('.'), join(folder, 'node_modules/stashbridge'));
+  symlinkSync(resolve('node_modules/zod'), join(folder, 'node_modules/zod'));
+  const flags = '--strict --skipLibCheck --module nodenext --target es2022 readme.mts'.split(' ');
+  const tsc = resolve('node_modules/typescript/bin/tsc');
+  expect(await run(process.execPath, [tsc, ...flags], { cwd: folder })).toMatchObject({ code: 0, stdout: '' });
+  expect((await run(process.execPath, ['readme.mjs'], { cwd: folder })).stdout).toBe('placed\n');
 });
 
 test.each(snippets('js', pages.slice(1)))('%s: program %i ends, and prints what it says', async (_page, _n, code) => {
