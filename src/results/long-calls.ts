@@ -83,11 +83,13 @@ export class LongCalls {
     const { key, issuer } = accepted;
     if (!key || !issuer) return this.#start(request, accepted);
     // A key is stored without its issuer, so that a retry is recognised by older gateways, which ignore issuers.
-    // The issuer is appended only if a user with the same subject from another issuer has taken the key.
+    // The issuer is appended only if a user with the same subject from another issuer has taken the key. Each attempt
+    // checks both keys in one step, so that two duplicates cannot take one key each.
     const issuersKey = `${key}.${issuer}`;
-    const started = await this.#start(request, accepted, undefined, issuersKey);
-    if (started instanceof LongCall || isFromIssuer(started, issuer)) return started;
-    return this.#start(request, { ...accepted, key: issuersKey });
+    let started = await this.#start(request, accepted, [], issuersKey);
+    while (!(started instanceof LongCall || isFromIssuer(started, issuer)))
+      started = await this.#start(request, { ...accepted, key: issuersKey }, [started.id], key);
+    return started;
   }
 
   async #recordWith(key: string, deadline: number): Promise<ResultRecord | undefined> {
@@ -101,22 +103,24 @@ export class LongCalls {
   async #start(
     request: LongRequest,
     accepted: Accepted,
-    replaces?: string,
+    ignored: string[] = [],
     otherKey?: string,
   ): Promise<LongCall | ResultRecord> {
     const left = (): number => Math.max(1, accepted.deadline - Date.now());
     // A retry with a known idempotency key is answered from the store, even while the broker is down.
     for (const key of this.#queue.up ? [] : [otherKey, accepted.key]) {
       const record = key && (await this.#recordWith(key, accepted.deadline));
-      if (record) return record;
+      if (record && !ignored.includes(record.id)) return record;
     }
     const replyTo = await this.#queue.address(Math.min(left(), ACCEPT_TIMEOUT));
     const id = uuid();
-    const holder = await this.#awaitCreation(id, this.store.create(id, accepted, replaces, otherKey), left());
+    const holder = await this.#awaitCreation(id, this.store.create(id, accepted, ignored, otherKey), left());
     if (holder) {
       // The record that held the key may be gone by now, if its call failed without being delivered.
       const earlier = await this.read(holder);
-      return earlier && !asksForRetry(earlier.outcome) ? earlier : this.#start(request, accepted, holder);
+      return earlier && !asksForRetry(earlier.outcome)
+        ? earlier
+        : this.#start(request, accepted, [...ignored, holder], otherKey);
     }
 
     const long = new LongCall(id, accepted.key, replyTo, request.headers, this.store);

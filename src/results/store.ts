@@ -50,9 +50,9 @@ export interface Records extends ResultStore {
   identity(): Promise<string>;
   /**
    * Creates a record, unless another record holds `otherKey` or the call's idempotency key. In that case it resolves to
-   * the holder's id. The record `replaces` does not count as a holder of the call's key.
+   * the holder's id. The records in `ignored` do not count as holders.
    */
-  create(id: string, accepted: Accepted, replaces?: string, otherKey?: string): Promise<string | undefined>;
+  create(id: string, accepted: Accepted, ignored?: string[], otherKey?: string): Promise<string | undefined>;
   /** Resolves to the id of the record that has this idempotency key. */
   holderOf(key: string): Promise<string | undefined>;
   read(id: string): Promise<ResultRecord | undefined>;

@@ -36,7 +36,7 @@ for (const [kind, open] of Object.entries(KINDS)) {
       const [one, two] = await open();
       const record = accepted({ key: 'k' });
       await one.create('a', record);
-      expect([await one.create('b', record, 'a'), await two.create('c', record, 'a')]).toEqual([undefined, 'b']);
+      expect([await one.create('b', record, ['a']), await two.create('c', record, ['a'])]).toEqual([undefined, 'b']);
       expect(await two.read('a')).toMatchObject({ id: 'a' });
       await one.remove('a');
       expect(await two.holderOf('k')).toBe('b');

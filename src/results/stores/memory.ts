@@ -57,10 +57,11 @@ export function createMemoryStore(options: MemoryStoreOptions = {}): ResultStore
     lasting: false,
     failedSince: () => false,
     identity: async () => identity,
-    async create(id, accepted, replaces, otherKey): Promise<string | undefined> {
-      if (otherKey && ids.has(otherKey)) return ids.get(otherKey);
-      const holder = accepted.key && ids.get(accepted.key);
-      if (holder && holder !== replaces) return holder;
+    async create(id, accepted, ignored = [], otherKey): Promise<string | undefined> {
+      for (const key of [otherKey, accepted.key]) {
+        const holder = key && ids.get(key);
+        if (holder && !ignored.includes(holder)) return holder;
+      }
       if (records.size >= maxRecords) throw new StoreFull(`the result store holds maxRecords (${maxRecords})`);
       if (bytes + BYTES_PER_RECORD > maxBytes) throw new StoreFull(`the result store holds maxBytes (${maxBytes})`);
       put({ ...accepted, id }, lifetimeOf(accepted));

@@ -45,13 +45,11 @@ function isWellFormed(url: string): boolean {
 // In every script KEYS[1] is the record, ARGV[1] the prefix and ARGV[2] the id. A script may touch only the names
 // in KEYS. So a script that finds an idempotency key in the record returns the key's name, for a second script to use.
 const CREATE = `
-  local other = KEYS[3] and redis.call('GET', KEYS[3])
-  if other then return other end
-  if KEYS[2] then
-    local holder = redis.call('GET', KEYS[2])
-    if holder and holder ~= ARGV[6] then return holder end
-    redis.call('SET', KEYS[2], ARGV[2], 'PX', ARGV[5])
+  for index = #KEYS, 2, -1 do
+    local holder = redis.call('GET', KEYS[index])
+    if holder and not string.find(ARGV[6], ',' .. holder .. ',', 1, true) then return holder end
   end
+  if KEYS[2] then redis.call('SET', KEYS[2], ARGV[2], 'PX', ARGV[5]) end
   redis.call('HSET', KEYS[1], 'version', ARGV[3], 'accepted', ARGV[4])
   redis.call('PEXPIRE', KEYS[1], ARGV[5])`;
 const LOAD = `
@@ -149,14 +147,14 @@ class RedisStore implements Records {
     return this.#identity;
   }
 
-  async create(id: string, accepted: Accepted, replaces = '', otherKey?: string): Promise<string | undefined> {
+  async create(id: string, accepted: Accepted, ignored: string[] = [], otherKey?: string): Promise<string | undefined> {
     const keys = [accepted.key, otherKey].map((key) => key && this.#keyName(key));
-    const args = [RECORD_VERSION, JSON.stringify(accepted), lifetimeOf(accepted), replaces];
+    const args = [RECORD_VERSION, JSON.stringify(accepted), lifetimeOf(accepted), `,${ignored.join()},`];
     const holder = (await this.#run(CREATE, id, keys, args)) as string | null;
     if (!holder) return undefined;
     // A key can outlast its record. The script lets only one caller take such a key over.
     const exists = await this.#redis.run((client) => client.exists(`${this.#prefix}result:${holder}`));
-    return exists ? holder : this.create(id, accepted, holder);
+    return exists ? holder : this.create(id, accepted, [...ignored, holder], otherKey);
   }
 
   async holderOf(key: string): Promise<string | undefined> {
