@@ -1,4 +1,5 @@
 import { brand } from '../base/copies.js';
+import { isRecord } from '../base/options.js';
 import type { Message } from '../wire/message.js';
 
 export const RECORD_VERSION = 1;
@@ -88,3 +89,9 @@ export const isFromIssuer = (record: Accepted, issuer: string | undefined): bool
 
 export const lifetimeOf = ({ deadline, retention }: Accepted): number =>
   Math.ceil(Math.max(deadline - Date.now(), 0) + retention);
+
+/** A store keeps a Buffer in JSON as `Buffer#toJSON` writes it. This makes a Buffer of that again. */
+export function reviveBuffer(value: unknown): unknown {
+  const isBuffer = isRecord(value) && value.type === 'Buffer' && Object.keys(value).length === 2;
+  return isBuffer && Array.isArray(value.data) ? Buffer.from(value.data) : value;
+}

@@ -1,7 +1,9 @@
 import { createHash } from 'node:crypto';
 import { Redis } from 'ioredis';
 import { SignJWT } from 'jose';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { reply } from 'stashbridge';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { gate } from '../support/fixtures.js';
 import { gatewayHost, send } from '../support/http.js';
 import { hasRedis, startRedis } from '../support/redis.js';
 
@@ -9,11 +11,11 @@ const secret = 's'.repeat(32);
 const KEY = { 'idempotency-key': 'k' };
 const ASYNC = { prefer: 'respond-async' };
 
-async function gateway(issuer, config) {
+async function gateway(issuer, config, ownHandler) {
   let runs = 0;
   const handler = (_body, ctx) => `run ${++runs} for ${ctx.http.subject}`;
   const { url } = await gatewayHost(
-    handler,
+    ownHandler ?? handler,
     { async: true, idempotency: true },
     { auth: { secret, issuer }, ...config },
   );
@@ -83,6 +85,38 @@ describe.skipIf(!hasRedis)('on Redis', () => {
     const bodies = [];
     for (const iss of ['b', 'b', 'a']) bodies.push((await as(iss, '/users/7', KEY)).body);
     expect(bodies).toEqual(['run 3 for 1', 'run 3 for 1', 'run 1 for 1']);
+  });
+
+  test("a key runs once when the other issuer's call frees it between two duplicates", async () => {
+    const [started, refuse, paused, resume] = [gate(), gate(), gate(), gate()];
+    let runs = 0;
+    const as = await gateway(['a', 'b'], { store: (await startRedis()).url }, async () => {
+      if (++runs > 1) return `run ${runs}`;
+      started.open();
+      await refuse;
+      return reply('busy', { status: 503, headers: { 'retry-after': '1' } });
+    });
+    const first = as('a', '/users/7', KEY);
+    await started;
+    // Holds back the script by which b takes a key of its own, which has a dot before the issuer's hash.
+    const evaluate = Redis.prototype.eval;
+    vi.spyOn(Redis.prototype, 'eval').mockImplementation(async function (...args) {
+      if (/:key:.*\./.test(args[3])) await (paused.open() ?? resume);
+      return evaluate.apply(this, args);
+    });
+    const delayed = as('b', '/users/7', KEY);
+    await paused;
+    refuse.open();
+    expect((await first).status).toBe(503);
+    expect((await as('b', '/users/7', KEY)).body).toBe('run 2');
+    resume.open();
+    expect([(await delayed).body, runs]).toEqual(['run 2', 2]);
+  });
+
+  test('a header of bytes is the same in the first response and in its replay', async () => {
+    const handler = () => reply('done', { headers: { etag: Buffer.from('"v1"') } });
+    const as = await gateway('a', { store: (await startRedis()).url }, handler);
+    for (let count = 0; count < 2; count++) expect((await as('a', '/users/7', KEY)).headers.etag).toBe('"v1"');
   });
 
   test("a key still replays after the other issuer's has expired", async () => {

@@ -3,7 +3,7 @@ import { fallBack } from '../../bridge/replies/one-reply.js';
 import { LongCall } from '../../results/long-call.js';
 import { ACCEPT_TIMEOUT, type LongCalls } from '../../results/long-calls.js';
 import { cameLate, replyIn, timedOut } from '../../results/outcome.js';
-import { isFromIssuer, type ResultRecord } from '../../results/store.js';
+import { isFromIssuer, type ResultRecord, reviveBuffer } from '../../results/store.js';
 import type { LongCallEvent } from '../../telemetry/result-metrics.js';
 import { BridgeError, Failure, ReplyError } from '../../wire/errors.js';
 import type { Message } from '../../wire/message.js';
@@ -25,14 +25,6 @@ export interface SharedResults {
 
 /** A handler may still be finishing this long after its deadline. A retry in that time is told to wait. */
 const LINGER = 10_000;
-
-/** A progress report that was a Buffer is stored as `Buffer#toJSON` writes it, and becomes a Buffer again here. */
-function toProgress(json: string): unknown {
-  const value = JSON.parse(json);
-  return json.startsWith('{"type":"Buffer","data":[') && Object.keys(value).length === 2
-    ? Buffer.from(value.data)
-    : value;
-}
 
 /** A route with `async` or `idempotency`: how its calls start, and how their records become responses. */
 export class LongRoute {
@@ -86,7 +78,12 @@ export class LongRoute {
       .setHeader('location', location)
       .setHeader('retry-after', '1')
       .setHeader('cache-control', 'no-store')
-      .json(202, { id, status: 'pending', location, progress: progress && bytesAsBase64(toProgress(progress)) });
+      .json(202, {
+        id,
+        status: 'pending',
+        location,
+        progress: progress && bytesAsBase64(reviveBuffer(JSON.parse(progress))),
+      });
   }
 
   /** Answers with the stored outcome, as a direct call would have. With `evenLate`, a reply that missed the deadline counts. */

@@ -14,6 +14,7 @@ import {
   type Records,
   type ResultRecord,
   type ResultStore,
+  reviveBuffer,
 } from '../store.js';
 import { RedisConnection, type RedisSettings } from './redis-connection.js';
 
@@ -85,7 +86,10 @@ const REMOVE = `${LOAD}
 const EXPIRE_KEY = `
   if redis.call('GET', KEYS[2]) == ARGV[2] then redis.call('PEXPIRE', KEYS[2], ARGV[3]) end`;
 
-/** 0 means no change. A string names a key to run the script again with. A list means a change, and names a key to expire. */
+/**
+ * 0: nothing changed. A string: run the script again with this idempotency key in KEYS. A list: the record changed, and
+ * this idempotency key is to get this lifetime.
+ */
 type ChangeAnswer = 0 | string | [lifetime?: string, key?: string | null];
 
 /**
@@ -108,7 +112,7 @@ function toFields(outcome: Outcome): [outcome: string, body: Buffer] {
 }
 
 function toOutcome(json: Buffer, body: Buffer | undefined): Outcome {
-  const { kind, ...reply } = JSON.parse(String(json));
+  const { kind, ...reply } = JSON.parse(String(json), (_name, value) => reviveBuffer(value));
   return kind === 'reply' ? { kind, reply: { ...reply, body } } : { kind };
 }
 
