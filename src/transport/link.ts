@@ -32,7 +32,7 @@ const STABLE_AFTER = 100;
 
 /**
  * Keeps a connection open to one of the URLs until `close()` is called. amqplib's own recovery is not used, because it
- * takes only one URL and silently retries a wrong password.
+ * takes only one URL, silently retries a wrong password, and does not reopen closed channels.
  */
 export class Link extends Emitter<LinkEvents> {
   connection: Connection | undefined;
