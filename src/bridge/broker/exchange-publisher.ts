@@ -147,7 +147,7 @@ export class ExchangePublisher {
     const channel = this.#channel as Channel;
     const { maxMessageBytes } = this.owner.link;
     const request = call.stamp(replyTo);
-    if (!request) return; // The stash is about to expire it.
+    if (!request) return; // The call's deadline has passed, and its timer is about to fail the call.
     if (call.size > maxMessageBytes) return void call.settle(overBrokerLimit(maxMessageBytes));
     const node = this.#unconfirmed.add(call);
     const confirm = (result: Confirmation): void => {

@@ -23,7 +23,7 @@ export interface Run {
    * process. `answered`: the run is complete except for its ack. `ended`: the run is to be removed from the ledger.
    */
   state: 'running' | 'stalled' | 'crashed' | 'answered' | 'ended';
-  /** No other suspect ran in the same process during this run. */
+  /** No other request that is suspected of crashing workers ran in this process during this run. */
   alone?: boolean;
   /** When the run is forgotten, in Unix ms. Nothing else removes the runs of a request that expires in its queue. */
   until: number;
