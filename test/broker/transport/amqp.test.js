@@ -134,7 +134,8 @@ onRabbit('on RabbitMQ', () => {
     await Promise.all([bridge.call(queue), bridge.call(queue)]);
     const write = vi.spyOn(Socket.prototype, 'write');
     await Promise.all(Array.from({ length: 50 }, () => bridge.call(queue, 'marker')));
-    const requests = write.mock.calls.filter(([bytes]) => bytes.includes(queue) && bytes.includes('marker'));
+    // The worker's replies hold the marker too, and its answer to another test's discover() names the queue.
+    const requests = write.mock.calls.filter(([bytes]) => bytes.includes('x-sb-deadline') && bytes.includes('marker'));
     vi.restoreAllMocks();
     expect(requests).toHaveLength(1);
   });
