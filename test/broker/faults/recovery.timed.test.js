@@ -197,6 +197,8 @@ onRabbit('recovery', () => {
       await blocker;
       await worker.printed(/outcome (expired|cancelled)/);
       await bridge.call(queue, { n: 5 }, { timeout: 2500 });
+      // The reply can overtake the worker's output.
+      await worker.printed(/ran 5/);
       expect(worker.stdout.match(/ran \d/g)).toEqual(['ran 1', 'ran 3', 'ran 5']);
     },
   );
