@@ -1,4 +1,5 @@
 import { v4 as uuid } from 'uuid';
+import { unsharedCopy } from '../../base/bytes.js';
 import { checkOptions, limit } from '../../base/options.js';
 import { ExpiringMap } from '../../stash/expiring-map.js';
 import { lifetimeOf, type Records, type ResultRecord, type ResultStore, StoreFull } from '../store.js';
@@ -86,10 +87,7 @@ export function createMemoryStore(options: MemoryStoreOptions = {}): ResultStore
       // The body is copied, because a delivered body is a slice of a much larger socket buffer.
       const kept =
         outcome.kind === 'reply'
-          ? {
-              ...outcome,
-              reply: { ...outcome.reply, body: Buffer.alloc(outcome.reply.body.length, outcome.reply.body) },
-            }
+          ? { ...outcome, reply: { ...outcome.reply, body: unsharedCopy(outcome.reply.body) } }
           : outcome;
       put({ ...record, outcome: kept }, record.retention);
       announce(id);
