@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { v4 as uuid } from 'uuid';
 import { messageOf } from '../base/log.js';
-import { backoff, ignore, MAX_DELAY, within } from '../base/time.js';
+import { backoff, ignore, toDelay, within } from '../base/time.js';
 import type { BridgeCore } from '../bridge/core.js';
 import { aborted, closed, overloaded, unavailable } from '../bridge/failures.js';
 import type { CallOptions } from '../bridge/options.js';
@@ -143,7 +143,7 @@ export class LongCalls {
       long.recordMissing = !(await this.watchers.look(id));
     };
     const delay = Math.max(call.timeout - LAST_LOOK, call.timeout / 2);
-    const timer = setTimeout(lookAgain, Math.min(delay, MAX_DELAY)).unref();
+    const timer = setTimeout(lookAgain, toDelay(delay)).unref();
     void long.ended.then(() => {
       this.#local.delete(id);
       clearTimeout(timer);

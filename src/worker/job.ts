@@ -1,6 +1,6 @@
 import { captureContext, type InContext } from '../base/async-context.js';
 import type { ListNode } from '../base/list.js';
-import { MAX_DELAY } from '../base/time.js';
+import { toDelay } from '../base/time.js';
 import type { Acks } from '../transport/acks.js';
 import type { Delivery } from '../transport/transport.js';
 import type { Dialect } from '../wire/dialects/dialect.js';
@@ -193,7 +193,6 @@ export class Job {
   #watchDeadline(): void {
     const left = this.remaining();
     if (left === 0) this.stop('expired');
-    else if (left < Infinity)
-      this.#timer = setTimeout(() => this.#watchDeadline(), Math.min(Math.ceil(left), MAX_DELAY));
+    else if (left < Infinity) this.#timer = setTimeout(() => this.#watchDeadline(), toDelay(Math.ceil(left)));
   }
 }

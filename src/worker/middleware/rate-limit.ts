@@ -1,5 +1,5 @@
 import { captureContext } from '../../base/async-context.js';
-import { MAX_DELAY } from '../../base/time.js';
+import { toDelay } from '../../base/time.js';
 import type { Handler } from '../answer.js';
 import { JobContext } from '../context.js';
 import type { Job } from '../job.js';
@@ -23,7 +23,7 @@ export function rateLimited(handler: Handler, { limit, interval }: RateLimit): H
     for (const [job, start] of waiting) {
       const wait = busyUntil.length < limit ? 0 : (busyUntil[0] as number) - performance.now();
       if (wait > 0) {
-        timer = setTimeout(startWaiting, Math.min(Math.ceil(wait), MAX_DELAY));
+        timer = setTimeout(startWaiting, toDelay(Math.ceil(wait)));
         return;
       }
       waiting.delete(job);

@@ -1,4 +1,4 @@
-import { MAX_DELAY } from '../../base/time.js';
+import { toDelay } from '../../base/time.js';
 import type { Link } from '../../transport/link.js';
 import { RecoveringChannel } from '../../transport/recovering-channel.js';
 import { BrokerError, type Channel } from '../../transport/transport.js';
@@ -33,7 +33,7 @@ export class ConfirmedReplies {
         resolve(confirmed);
       };
       const entry = { job, replyTo, reply, end };
-      const timer = setTimeout(end, Math.min(job.remaining() + RETRY_PAST_DEADLINE, MAX_DELAY), false).unref();
+      const timer = setTimeout(end, toDelay(job.remaining() + RETRY_PAST_DEADLINE), false).unref();
       if (this.#closed) return;
       this.#unconfirmed.add(entry);
       this.#recovering ??= new RecoveringChannel(this.link, {
