@@ -174,3 +174,10 @@ interface FailureDetails extends ErrorDetails {
   /** The cause lies on the calling side, such as in one of its limits, so the target is not to blame. */
   local?: boolean;
 }
+
+/** What a worker answers when a request or a reply breaks its contract. */
+export function schemaError(status: number, code: ErrorCode, what: string, issues: FieldIssue[]): ReplyError {
+  return new ReplyError(breaksSchema(code, what, issues).message, { status, code, data: { issues } });
+}
+
+export const badReply = (issues: FieldIssue[]): ReplyError => schemaError(502, 'BAD_REPLY', 'The reply', issues);

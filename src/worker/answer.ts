@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
 import type { Logger } from '../base/log.js';
 import { checkBodySize, decodeBody, mediaType, TEXT_TYPE } from '../wire/body.js';
-import { breaksSchema, Failure, ReplyError } from '../wire/errors.js';
+import { badReply, Failure, ReplyError } from '../wire/errors.js';
 import { checkHeaderSize, encodeHeaders, isReservedHeader } from '../wire/headers.js';
 import { type Limits, type Message, REPLY, REQUEST, type Unchecked } from '../wire/message.js';
 import { discard, isAsyncIterable, isStream, isWebBody, muteErrors } from '../wire/readable.js';
@@ -117,10 +117,7 @@ function failureReply(job: Job, thrown: unknown, limits: Limits, logger: Logger)
   logger.error(fields, `${handler} gave a reply that cannot be sent: ${err.message}`);
   // If the handler has a contract, name the offending field to the caller, as for any reply that breaks a contract.
   const { issues } = err.details;
-  if (issues && job.registration?.route.contract) {
-    const { message } = breaksSchema('BAD_REPLY', 'The reply', issues);
-    return encodeFailure({ status: 502, code: 'BAD_REPLY', message, data: { issues } });
-  }
+  if (issues && job.registration?.route.contract) return encodeFailure(badReply(issues));
   if (err.code !== 'TOO_LARGE') return encodeFailure(INTERNAL);
   return encodeFailure({ status: 500, code: 'REPLY_TOO_LARGE', message: `The reply cannot be sent: ${err.message}` });
 }

@@ -1,16 +1,12 @@
 import type { Logger } from '../../base/log.js';
 import { type Contract, validate } from '../../wire/contract.js';
-import { breaksSchema, type ErrorCode, type FieldIssue, listPaths, ReplyError } from '../../wire/errors.js';
+import { badReply, listPaths, schemaError } from '../../wire/errors.js';
 import { isAsyncIterable, isStream } from '../../wire/readable.js';
 import type { Handler } from '../answer.js';
 import { JobContext } from '../context.js';
 import type { Job } from '../job.js';
 import { stoppable } from '../replies/collect.js';
 import { HandlerReply } from '../reply.js';
-
-function schemaError(status: number, code: ErrorCode, what: string, issues: FieldIssue[]): ReplyError {
-  return new ReplyError(breaksSchema(code, what, issues).message, { status, code, data: { issues } });
-}
 
 /** Checks the request before the handler runs, and its reply or items afterwards. */
 export function underContract(handler: Handler, contract: Contract, logger: Logger): Handler {
@@ -22,7 +18,7 @@ export function underContract(handler: Handler, contract: Contract, logger: Logg
       job.logFields,
       `The handler of ${JSON.stringify(job.queue)} gave a reply that breaks its contract at ${listPaths(issues)}`,
     );
-    throw schemaError(502, 'BAD_REPLY', 'The reply', issues);
+    throw badReply(issues);
   }
 
   async function* checkedItems(items: AsyncIterable<unknown>, job: Job): AsyncGenerator<unknown> {
@@ -48,7 +44,7 @@ export function underContract(handler: Handler, contract: Contract, logger: Logg
     if (contract.streams) {
       const message = 'must come from an async generator, because the contract streams';
       logger.error(job.logFields, `The reply of ${JSON.stringify(job.queue)} ${message}`);
-      throw schemaError(502, 'BAD_REPLY', 'The reply', [{ path: '', message }]);
+      throw badReply([{ path: '', message }]);
     }
     await checked(content, job);
     return result;
